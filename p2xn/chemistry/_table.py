@@ -1,0 +1,108 @@
+"""The peak table: what was found, how much of it, and where."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any, Self
+
+import pandas as pd
+import xarray as xr
+
+# Below this match factor a library's best hit is a poor one, and its name would mislead.
+MIN_MATCH = 700.0
+
+# Columns that describe a compound, and so are the same in every sample.
+_IDENTITY = ("name", "target", "match", "reverse_match", "library_ri", "base_mz", "region")
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class PeakTable:
+    """Every compound's area and position in every sample, with its spectrum.
+
+    Attributes
+    ----------
+    peaks : DataFrame
+        A row for each peak and sample: `peak`, `sample`, `area`, `area_error`, `signal_to_noise`,
+        `detected`, `rt1_s`, `rt2_s`, `base_mz` and `flags` (words joined by ";"). Naming and
+        calibration add columns.
+    spectra : DataFrame
+        Peaks × m/z. The columns are the masses that were measured.
+    maps : mapping of peak to DataArray
+        Each peak's elution profile in the sample that holds most of it, which `attrs["sample"]`
+        names, over the times measured in that run.
+    notes : tuple of str
+        Warnings that a reader of the table should see.
+    """
+
+    peaks: pd.DataFrame
+    spectra: pd.DataFrame
+    maps: Mapping[str, xr.DataArray] = field(default_factory=dict)
+    notes: tuple[str, ...] = ()
+
+    @property
+    def samples(self) -> list[str]:
+        """The samples' names, in the order given. A table without peaks has none."""
+        return list(self.peaks["sample"].unique())
+
+    @property
+    def areas(self) -> pd.DataFrame:
+        """Areas, samples × peaks."""
+        return self.wide("area")
+
+    @property
+    def compounds(self) -> pd.DataFrame:
+        """A row for each peak: its identity, median position, largest area and all its flags."""
+        by_peak = self.peaks.groupby("peak", sort=False)
+        found = self.peaks[self.peaks["detected"].astype(bool)].groupby("peak", sort=False)
+        places = [c for c in self.peaks.columns if c.endswith(("_s", "_apex", "retention_index"))]
+        summary = by_peak[[c for c in _IDENTITY if c in self.peaks]].first()
+        summary[places] = (
+            found[places].median().reindex(summary.index).fillna(by_peak[places].median())
+        )
+        summary["detected_in"] = by_peak["detected"].sum().astype(int)
+        summary["max_area"] = by_peak["area"].max()
+        summary["max_signal_to_noise"] = by_peak["signal_to_noise"].max()
+        summary["flags"] = by_peak["flags"].unique().map(_merge_flags)
+        return summary
+
+    def wide(self, column: str) -> pd.DataFrame:
+        """One column of `peaks` as samples × peaks."""
+        values = self.peaks.pivot(index="sample", columns="peak", values=column)
+        return values.reindex(index=self.samples, columns=self.spectra.index)
+
+    def with_names(self, hits: pd.DataFrame, min_match: float = MIN_MATCH) -> Self:
+        """Add `name`, `match`, `reverse_match` and `library_ri` from each peak's best hit.
+
+        Parameters
+        ----------
+        hits : DataFrame
+            From `search_library`.
+        min_match : float
+            A peak whose best match factor is lower gets no new name.
+        """
+        best = hits.drop_duplicates("peak").set_index("peak").reindex(self.peaks["peak"])
+        best.index = self.peaks.index
+        good = best["match"] >= min_match
+        return self.assign(
+            name=best["name"].where(good, self.peaks.get("name", "")),
+            match=best["match"],
+            reverse_match=best["reverse_match"],
+            library_ri=best["library_ri"].where(good),
+        )
+
+    def assign(self, **columns: Any) -> Self:
+        """A table with these columns of `peaks` added or replaced, as `DataFrame.assign`."""
+        return replace(self, peaks=self.peaks.assign(**columns))
+
+    def __repr__(self) -> str:
+        return f"{self._title()}\n{self.compounds}"
+
+    def _repr_html_(self) -> str:
+        return f"<p>{self._title()}</p>{self.compounds.to_html(max_rows=30, na_rep='')}"
+
+    def _title(self) -> str:
+        return f"PeakTable: {len(self.spectra)} peaks in {len(self.samples)} samples"
+
+
+def _merge_flags(cells: Any) -> str:
+    words = (word for cell in cells if isinstance(cell, str) for word in cell.split(";"))
+    return ";".join(dict.fromkeys(filter(None, words)))
