@@ -1,0 +1,204 @@
+"""Spectral libraries in the MSP and MSL text formats."""
+
+import math
+import re
+import warnings
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import dataclass, field
+from functools import lru_cache
+
+import numpy as np
+
+from p2xn._errors import DataWarning, InputError
+from p2xn._files import PathLike, atomic_path
+from p2xn._memory import require_memory
+from p2xn.io._limits import MAX_LIBRARY_BYTES, require_within
+from p2xn.io._paths import existing_file
+from p2xn.io._peak_list import looks_like_peaks, parse_peaks
+from p2xn.io._text import read_text, simplified
+
+_FIELD = re.compile(r"\n[ \t]*([A-Za-z][^:\n]{0,80}):(.*)")
+_COMMENT_PAIR = re.compile(r'"([^"=]{1,80})=([^"]*)"|\b(\w{1,80})="([^"]*)"')
+_NUMBER = re.compile(r"-?\d+(?:[.,]\d+)?")
+_NAME_KEYS = ("name", "compoundname")
+_COUNT_KEYS = ("numpeaks", "numberofpeaks", "npeaks")
+_INDEX_KEYS = ("retentionindex", "ri", "kovatsretentionindex", "kovatsindex", "kovats")
+_MEMORY_A_BYTE = 6  # the file, its text and the entries
+_NAMED_IN_WARNING = 10
+
+_key = lru_cache(maxsize=4096)(simplified)
+
+
+@dataclass(frozen=True, eq=False, slots=True)
+class LibraryEntry:
+    """A reference spectrum.
+
+    Attributes
+    ----------
+    name
+        The compound.
+    mz, intensity : (peaks,)
+        The peaks as the library gives them: neither rounded nor scaled.
+    retention_index
+        None if it is not known.
+    metadata
+        The record's other fields, under the keys that it uses. A repeated field has a line for
+        each value.
+    """
+
+    name: str
+    mz: np.ndarray
+    intensity: np.ndarray
+    retention_index: float | None = None
+    metadata: Mapping[str, str] = field(default_factory=dict)
+
+    def __repr__(self) -> str:
+        return f"<LibraryEntry {self.name!r}: {len(self.mz)} peaks>"
+
+
+def read_library(path: PathLike, *, encoding: str | None = None) -> list[LibraryEntry]:
+    """Read an MSP or MSL library in the NIST, Golm, MS-DIAL, MoNA or AMDIS dialect.
+
+    A record that cannot be read is skipped, and named in a `DataWarning`.
+
+    Parameters
+    ----------
+    path
+        The file.
+    encoding
+        Needed only for a legacy code page other than the Western one.
+
+    Returns
+    -------
+    list of LibraryEntry
+    """
+    file = existing_file(path)
+    size, remedy = file.stat().st_size, "Split it, or export only the spectra that you need."
+    require_within(size, MAX_LIBRARY_BYTES, str(file), "bytes", remedy)
+    require_memory(_MEMORY_A_BYTE * size, f"The library {file}", remedy)
+    text = "\n" + read_text(file, encoding)
+
+    entries, skipped = [], []
+    for record in _records(text):
+        try:
+            entries.append(_entry(record))
+        except ValueError as error:
+            skipped.append((record.position, record.name, str(error)))
+    faults = "; ".join(
+        f"{name[:80] or 'the record'} at line {text.count(chr(10), 0, position + 1)} ({reason})"
+        for position, name, reason in skipped[:_NAMED_IN_WARNING]
+    ) + ("; and more" if len(skipped) > _NAMED_IN_WARNING else "")
+    if not entries:
+        raise InputError(
+            f"{file} holds no spectra that can be read{': ' if faults else ''}{faults}. Export the "
+            "library as MSP or MSL text."
+        )
+    if skipped:
+        message = f"Skipped {len(skipped):,} of the records in {file}: {faults}."
+        warnings.warn(message, DataWarning, stacklevel=2)
+    return entries
+
+
+def write_msp(path: PathLike, entries: Iterable[LibraryEntry]) -> None:
+    """Write spectra as an MSP file, in the form that NIST MS Search and MS-DIAL import.
+
+    Parameters
+    ----------
+    path
+        The file to write. It appears only when it is complete.
+    entries
+        The spectra. Peaks without intensity are left out.
+    """
+    with atomic_path(path) as scratch, scratch.open("w", encoding="utf-8") as file:
+        for entry in entries:
+            fields = [("Name", entry.name)]
+            if entry.retention_index is not None and math.isfinite(entry.retention_index):
+                fields.append(("Retention_index", f"{entry.retention_index:.8g}"))
+            for key, values in entry.metadata.items():
+                if _key(key) not in (*_NAME_KEYS, *_COUNT_KEYS):
+                    fields += [(key, value) for value in str(values).split("\n")]
+            pairs = zip(np.ravel(entry.mz), np.ravel(entry.intensity), strict=True)
+            peaks = [f"{mz:.10g} {height:.8g}\n" for mz, height in pairs if height > 0]
+            for key, value in [*fields, ("Num Peaks", str(len(peaks)))]:
+                # A line break in a name must not start a field or a record of its own.
+                file.write(" ".join(f"{key}: {value}".splitlines()) + "\n")
+            file.write("".join(peaks) + "\n")
+
+
+@dataclass(slots=True)
+class _Record:
+    position: int
+    name: str = ""
+    count: str | None = None
+    fields: dict[str, str] = field(default_factory=dict)
+    peaks: str = ""
+
+
+def _records(text: str) -> Iterator[_Record]:
+    """Split a library at the end of each peak list, since blank lines cannot be relied on."""
+    record, end, label = None, 0, ""
+    for match in _FIELD.finditer(text):
+        start = match.start()
+        if record and start > end:
+            between = text[end:start]
+            if looks_like_peaks(between) or (record.count is not None and between.endswith("\n")):
+                record.peaks = between
+                yield record
+                record = None
+            elif label in record.fields and not between.isspace():  # a value that runs on
+                record.fields[label] += " " + " ".join(between.split())
+        end, label, value = match.end(), match[1].rstrip(), match[2].strip()
+        key = _key(label)
+        if record and record.name and key == "name":
+            yield record
+            record = None
+        record = record or _Record(start)
+        if key in _NAME_KEYS and not record.name:
+            record.name = value
+        elif key in _COUNT_KEYS:
+            record.count = value
+        elif label in record.fields:
+            record.fields[label] += "\n" + value
+        else:
+            record.fields[label] = value
+    if record:
+        record.peaks = text[end:]
+        yield record
+
+
+def _entry(record: _Record) -> LibraryEntry:
+    count = int(record.count) if record.count and record.count.isdecimal() else None
+    mz, intensity = parse_peaks(record.peaks, count)
+    known = _known_fields(record.fields)
+    # Golm's Name is an identifier; the compound is in a field of its own.
+    name = known.get("mstn") or record.name
+    if not name:
+        raise ValueError("it has no name")
+    if record.name and name != record.name:
+        record.fields.setdefault("ID", record.name)
+    indices = (_retention_index(known[key]) for key in _INDEX_KEYS if key in known)
+    return LibraryEntry(name, mz, intensity, next(filter(None, indices), None), record.fields)
+
+
+def _known_fields(fields: dict[str, str]) -> dict[str, str]:
+    """The fields by simplified key, with those packed into synonyms (Golm) and comments (MoNA)."""
+    known = {_key(label): value for label, value in fields.items()}
+    if "synon" in known:
+        for synonym in known["synon"].split("\n"):
+            label, _, value = synonym.partition(":")
+            if value:
+                known.setdefault(_key(label), value.strip())
+    for comment in (known.get("comments"), known.get("comment")):
+        if comment and "=" in comment:
+            for quoted, quoted_value, bare, bare_value in _COMMENT_PAIR.findall(comment):
+                known.setdefault(_key(quoted or bare), quoted_value or bare_value)
+    return known
+
+
+def _retention_index(text: str) -> float | None:
+    """A number, or of NIST's list by column type the semi-standard non-polar one if it is there."""
+    if "=" in text:
+        text = text[max(text.lower().find("semistdnp"), 0) :].partition("=")[2]
+    number = _NUMBER.search(text)
+    value = float(number[0].replace(",", ".")) if number else 0.0
+    return value if value > 0 else None

@@ -1,0 +1,88 @@
+"""The mass axis of a region, for runs that may have scanned different mass ranges."""
+
+import math
+import warnings
+from collections.abc import Iterable, Sequence
+
+import numpy as np
+
+from p2xn._errors import DataWarning, InputError
+from p2xn.io._limits import MAX_CHANNELS, require_within
+from p2xn.io._run import Run
+from p2xn.io._source import nominal_mass
+from p2xn.io._window import Placement, Span
+
+_SURVEY_POINTS = 1 << 19  # read from all over a run to learn its mass range: a few milliseconds
+# Below this share of every sample's signal, zeros in unscanned masses cannot bias an area
+# noticeably, and they fit faster than missing values.
+_NOTABLE_SHARE = 0.002
+
+
+def mass_axis(placements: Sequence[Placement], mz: Span, excluded: Iterable[float]) -> np.ndarray:
+    """The nominal masses within `mz`; at an open end, as far as the window holds any."""
+    low, high = mz
+    if math.isinf(low) or math.isinf(high):
+        spans = [p.run._mz_span(scans[scans >= 0]) for p in placements for scans in [p.scans()]]
+        found = [span for span in spans if span]
+        if not found:
+            raise InputError("The window is empty: its scans hold no ions. Choose another one.")
+        low = min(span[0] for span in found) if math.isinf(low) else low
+        high = max(span[1] for span in found) if math.isinf(high) else high
+    first, last = max(1, math.ceil(low)), math.floor(high)
+    require_within(last - first + 1, MAX_CHANNELS, "The mass range", "masses", "Narrow it with mz.")
+    masses = np.setdiff1d(np.arange(first, last + 1), nominal_mass(np.fromiter(excluded, float)))
+    if len(masses) == 0:
+        raise InputError(
+            f"The window is empty: no masses are left in {low:g}:{high:g}. Widen the mass range or "
+            "leave out fewer masses."
+        )
+    return masses.astype(np.int64)
+
+
+def unscanned(runs: Sequence[Run], masses: np.ndarray, signal: np.ndarray) -> np.ndarray:
+    """(L, J): the masses that a run did not scan although they matter in another.
+
+    `signal` (L, J) is the size of each mass in each run's window.
+    """
+    missing = np.zeros(signal.shape, bool)
+    if not signal.any():
+        ranges = [_scanned_range(run) for run in runs]
+        if all(masses[-1] < low or masses[0] > high for low, high in ranges):
+            raise InputError(
+                f"The window is empty: {runs[0].path} has no masses in {masses[0]}:{masses[-1]}. "
+                "Choose another mass range."
+            )
+        return missing
+
+    shares = signal / np.maximum(signal.sum(axis=1, keepdims=True), np.finfo(float).tiny)
+    for run, own, row in zip(runs, signal, missing, strict=True):
+        seen = masses[own > 0]
+        outside = (masses < seen[0]) | (masses > seen[-1]) if len(seen) else np.ones_like(row)
+        if (shares @ outside).max() > _NOTABLE_SHARE:
+            low, high = _scanned_range(run)
+            outside &= (masses < low) | (masses > high)
+            row[:] = outside & ((shares @ outside).max() > _NOTABLE_SHARE)
+    if missing.any():
+        names = [run.name for run, row in zip(runs, missing, strict=True) if row.any()]
+        shared = masses[~missing.any(axis=0)]
+        remedy = f" Keep to m/z {shared[0]}:{shared[-1]} for a faster fit." if len(shared) else ""
+        warnings.warn(
+            f"The runs differ in mass range. Masses beyond that of {', '.join(names[:5])}"
+            f"{' and others' if len(names) > 5 else ''} count as not measured there.{remedy}",
+            DataWarning,
+            stacklevel=3,
+        )
+    return missing
+
+
+def _scanned_range(run: Run) -> tuple[float, float]:
+    """The range in a survey of the scans, widened to the one that the file states."""
+    if "scanned" not in run._facts:
+        filled = np.flatnonzero(run._source.counts)
+        stride = math.ceil(run._source.counts.sum(dtype=np.int64) / _SURVEY_POINTS)
+        low, high = run._mz_span(filled[:: max(stride, 1)]) or (0, math.inf)
+        if run._source.stated_mz:
+            stated_low, stated_high = nominal_mass(np.array(run._source.stated_mz))
+            low, high = min(low, stated_low), max(high, stated_high)
+        run._facts["scanned"] = (low, high)
+    return run._facts["scanned"]

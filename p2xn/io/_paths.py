@@ -1,0 +1,110 @@
+"""From what the user typed to files."""
+
+import glob
+import os
+import re
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+
+from p2xn._errors import InputError
+from p2xn._files import PathLike
+
+RUN_SUFFIXES = (".cdf", ".mzml", ".nc", ".netcdf")
+# A saved model is a .nc file too, so a folder is not searched for that ending.
+_SUFFIXES_IN_FOLDERS = (".cdf", ".mzml")
+
+
+def expand_paths(
+    patterns: PathLike | Iterable[PathLike], suffixes: Sequence[str] = _SUFFIXES_IN_FOLDERS
+) -> list[Path]:
+    """List the files meant by some files, folders and patterns.
+
+    Parameters
+    ----------
+    patterns
+        Files, folders, or patterns with ``*``, ``?``, ``[...]`` and ``**``. The ending of a
+        pattern matches in any letter case.
+    suffixes
+        The endings, in lower case, of the files to take from a folder.
+
+    Returns
+    -------
+    list of Path
+        Each file once, in the order given; within a folder or a pattern, in natural order
+        (run2 before run10).
+    """
+    if isinstance(patterns, str | os.PathLike):
+        patterns = [patterns]
+    found: dict[Path, Path] = {}
+    for pattern in patterns:
+        for path in _expand(Path(os.path.expanduser(pattern)), suffixes):
+            found.setdefault(path.resolve(), path)
+    if not found:
+        raise InputError("No files were given. Give files, a folder or a pattern such as *.cdf.")
+    return list(found.values())
+
+
+def _expand(path: Path, suffixes: Sequence[str]) -> list[Path]:
+    if os.path.isdir(path):
+        # Hidden files include the ._ companions that macOS leaves on shared drives.
+        visible = (file for file in path.iterdir() if not file.name.startswith("."))
+        files = [file for file in visible if file.suffix.lower() in suffixes and file.is_file()]
+        if not files:
+            raise InputError(
+                f"The folder {path} holds no {' or '.join(suffixes)} files. Give the folder that "
+                "the runs were exported to."
+            )
+    elif os.path.exists(path) or not re.search(r"[*?[]", str(path)):
+        return [existing_file(path)]
+    else:
+        pattern = str(path)
+        if path.suffix[1:].isalnum():
+            any_case = "".join(f"[{letter.lower()}{letter.upper()}]" for letter in path.suffix[1:])
+            pattern = pattern.removesuffix(path.suffix[1:]) + any_case
+        files = [Path(name) for name in glob.glob(pattern, recursive=True) if os.path.isfile(name)]
+        if not files:
+            raise InputError(f"No file matches {path}. Check the folder and the pattern.")
+    return sorted(files, key=_natural_order)
+
+
+def _natural_order(path: Path) -> tuple[list[str | int], str]:
+    pieces = re.split(r"([0-9]+)", str(path).casefold())
+    return [int(piece) if i % 2 else piece for i, piece in enumerate(pieces)], str(path)
+
+
+def existing_file(path: PathLike) -> Path:
+    """Return `path` if it is a readable file with something in it; otherwise say what it is."""
+    file = Path(os.path.expanduser(path))
+    if os.path.isdir(file):
+        raise InputError(f"{file} is a folder. Give a file.")
+    if not os.path.exists(file):
+        raise InputError(f"{file} does not exist. Check its name and folder.")
+    if not file.is_file() or not os.access(file, os.R_OK):
+        raise InputError(f"{file} cannot be read. Check that it is a file that you may open.")
+    if file.stat().st_size == 0:
+        raise InputError(f"{file} is empty. Export or copy it again.")
+    return file
+
+
+def first_bytes(path: Path, count: int = 1024) -> bytes:
+    """The start of a file, which tells its format better than its name does."""
+    with path.open("rb") as file:
+        return file.read(count)
+
+
+def unique_names(paths: Sequence[Path]) -> list[str]:
+    """A name for each file: its stem, with its folder, its ending or a number where stems clash."""
+    names = [path.stem for path in paths]
+    for longer in (
+        lambda i: f"{paths[i].absolute().parent.name}/{paths[i].stem}",
+        lambda i: paths[i].name,
+        lambda i: "/".join(paths[i].absolute().with_suffix("").parts[-3:]),
+        lambda i: f"{paths[i].stem} ({i + 1})",
+    ):
+        for name in set(names):
+            clashing = [i for i, other in enumerate(names) if other == name]
+            proposed = {longer(i) for i in clashing}
+            if len(proposed) == len(clashing) > 1 and proposed.isdisjoint(names):
+                for i in clashing:
+                    names[i] = longer(i)
+    return names
