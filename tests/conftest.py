@@ -15,3 +15,18 @@ def data_dir():
     if not folder or not Path(folder).is_dir():
         pytest.skip("set P2XN_DATA to the folder of public data (see CONTRIBUTING.md)")
     return Path(folder)
+
+
+@pytest.fixture
+def device(request):
+    """The CPU's name, and then that of each accelerator that this machine has."""
+    return request.param
+
+
+def pytest_generate_tests(metafunc):
+    chosen = [mark.args[0] for mark in metafunc.definition.iter_markers("parametrize")]
+    if "device" in metafunc.fixturenames and not any("device" in names for names in chosen):
+        import torch  # only here, so that tests of files and chemistry start without it
+
+        present = [name for name in ("cpu", "cuda", "mps") if getattr(torch, name).is_available()]
+        metafunc.parametrize("device", present, indirect=True)
