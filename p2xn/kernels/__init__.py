@@ -1,0 +1,24 @@
+"""Batched numerical building blocks. They know nothing of the model.
+
+Every kernel is written in PyTorch, with fixed shapes and no host reads on an accelerator. Those
+that are slow on a CPU have a compiled twin in `_fused`, which ``P2XN_FUSED=0`` switches off.
+"""
+
+from p2xn.kernels._nnls import nnls, solve
+from p2xn.kernels._polar import inverse_sqrt, polar_by_svd
+from p2xn.kernels._products import mode_gram, mode_product, normalise, tiny
+from p2xn.kernels._resample import resample
+from p2xn.kernels._unimodal import unimodal_regression
+
+__all__ = [
+    "inverse_sqrt",
+    "mode_gram",
+    "mode_product",
+    "nnls",
+    "normalise",
+    "polar_by_svd",
+    "resample",
+    "solve",
+    "tiny",
+    "unimodal_regression",
+]
