@@ -14,8 +14,8 @@ from typing import Any, BinaryIO
 
 import numpy as np
 
-from p2xn._errors import InputError
 from p2xn.io._limits import MAX_HEADER_BYTES
+from p2xn.io._paths import damaged
 
 CLASSIC_SIGNATURES = (b"CDF\x01", b"CDF\x02", b"CDF\x05")
 HDF5_SIGNATURE = b"\x89HDF\r\n\x1a\n"
@@ -72,11 +72,6 @@ def open_hdf5(path: Path) -> Iterator[Any]:
             yield file
     except (OSError, KeyError, RuntimeError) as error:
         raise damaged(path, str(error)) from error
-
-
-def damaged(path: Path, detail: str) -> InputError:
-    """The error for a file that cannot be what its format demands."""
-    return InputError(f"{path} is truncated or damaged ({detail}). Export or copy it again.")
 
 
 def _hdf5_attributes(item: Any) -> dict[str, Any]:

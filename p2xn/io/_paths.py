@@ -9,7 +9,6 @@ from pathlib import Path
 from p2xn._errors import InputError
 from p2xn._files import PathLike
 
-RUN_SUFFIXES = (".cdf", ".mzml", ".nc", ".netcdf")
 # A saved model is a .nc file too, so a folder is not searched for that ending.
 _SUFFIXES_IN_FOLDERS = (".cdf", ".mzml")
 
@@ -86,7 +85,12 @@ def existing_file(path: PathLike) -> Path:
     return file
 
 
-def first_bytes(path: Path, count: int = 1024) -> bytes:
+def damaged(path: Path, detail: str) -> InputError:
+    """The error for a file that cannot be what its format demands."""
+    return InputError(f"{path} is truncated or damaged ({detail}). Export or copy it again.")
+
+
+def first_bytes(path: Path, count: int = 4096) -> bytes:
     """The start of a file, which tells its format better than its name does."""
     with path.open("rb") as file:
         return file.read(count)

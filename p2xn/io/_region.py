@@ -16,6 +16,7 @@ from p2xn._memory import require_memory
 from p2xn.io._folding import Folding
 from p2xn.io._masses import mass_axis, unscanned
 from p2xn.io._paths import expand_paths, unique_names
+from p2xn.io._period import check_period
 from p2xn.io._run import Run, read_run
 from p2xn.io._window import Placement, Span, Window, folded_window, unfolded_window
 
@@ -88,6 +89,7 @@ def read_region(
 
     if period is not None or scans_per_modulation is not None:
         window = folded_window(runs, folding, span1, span2, moves, scan_interval)
+        check_period(runs, folding)
     elif rt2 is None:
         window = unfolded_window(runs, span1, moves, scan_interval)
     else:

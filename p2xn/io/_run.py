@@ -15,6 +15,7 @@ from p2xn._memory import require_memory
 from p2xn.io._andi import open_andi
 from p2xn.io._clock import Clock
 from p2xn.io._limits import MAX_CHANNELS, require_within
+from p2xn.io._mzml import is_mzml, open_mzml
 from p2xn.io._netcdf import CLASSIC_SIGNATURES, HDF5_SIGNATURE
 from p2xn.io._paths import existing_file, first_bytes
 from p2xn.io._source import Points, Source, nominal_mass
@@ -42,6 +43,8 @@ def read_run(path: PathLike) -> "Run":
     start = first_bytes(file)
     if start.startswith((*CLASSIC_SIGNATURES, HDF5_SIGNATURE)):
         return Run(open_andi(file.absolute()))
+    if is_mzml(start):
+        return Run(open_mzml(file.absolute()))
     raise InputError(
         f"{file} is not an ANDI-MS (netCDF) or mzML file. Export the run in one of these formats "
         "from the instrument's software, and unpack it if it is compressed."
@@ -159,7 +162,7 @@ class Run:
         return scans.astype(np.intp)
 
     def _read(self, scans: np.ndarray, width: int = 1) -> Iterator[tuple[slice, Points]]:
-        """Yield the points of `scans` a block at a time, with the part of `scans` that it covers."""
+        """Yield the points of `scans` a block at a time, each with its part of `scans`."""
         if not self.has_spectra:
             raise self._no_spectra()
         if _stamp(self.path) != self._stamp:

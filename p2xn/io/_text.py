@@ -1,11 +1,12 @@
-"""Text as programs and people really save it: its encodings and its ways to write numbers."""
+"""Text as programs and people really save it."""
 
 import codecs
 import re
 import unicodedata
+import warnings
 from pathlib import Path
 
-from p2xn._errors import InputError
+from p2xn._errors import DataWarning, InputError
 
 # UTF-32 comes first, because its little-endian mark starts with that of UTF-16.
 _MARKS = {
@@ -14,39 +15,94 @@ _MARKS = {
     codecs.BOM_UTF16_LE: "utf-16",
     codecs.BOM_UTF16_BE: "utf-16",
 }
+# What Excel saves as "CSV" around the world. The Western pages come first and win a tie.
+_WESTERN_PAGES = ("cp1252", "mac_roman", "cp850")
+_OTHER_PAGES = ("cp1250", "cp1251", "cp1253", "cp1254", "cp932", "gb18030", "cp949", "cp950")
+_USUAL_IN_THE_WEST = set("àáâãäåæçèéêëíîïñòóôõöøùúûüßÅÄÉÖØÜµ°±×²³®™–—‘’“”€\xa0")
+# The wrong page gives rows of accented letters, or capitals and signs inside words.
+_GARBLED = re.compile(r"[^\x00-\x7f\xa0]{3}|[a-z][ÅÄÉÖØÜ]|[A-Za-z][”‘“²³®™±×][a-z]")
+_INVISIBLE = dict.fromkeys(map(ord, "\u200b\u200c\u200d\u200e\u200f\u2060\xad"))
 
 
 def read_text(path: Path, encoding: str | None = None) -> str:
     """The text of a file, with plain line ends."""
     data = path.read_bytes()
     try:
-        text = data.decode(encoding) if encoding else _decode(data)
+        text = data.decode(encoding) if encoding else _decode(data, path)
     except (UnicodeError, LookupError) as error:
         raise InputError(f"{path} cannot be read as text ({error}). Save it as UTF-8.") from error
     if "\r" in text:
-        text = (
-            re.sub(r"\r+\n|\r", "\n", text)
-            if "\r\r" in text
-            else text.replace("\r\n", "\n").replace("\r", "\n")
-        )
+        text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
     # Files that were joined keep a mark at each seam, and DOS ends a file with Ctrl-Z.
     text = text.replace("\ufeff", "").rstrip("\0\x1a")
+    if "\0" in text:
+        raise InputError(f"{path} is not a text file. Export it as plain text.")
     return unicodedata.normalize("NFC", text)
 
 
-def _decode(data: bytes) -> str:
+def _decode(data: bytes, path: Path) -> str:
     for mark, encoding in _MARKS.items():
         if data.startswith(mark):
             return data.decode(encoding)
-    even, odd = data[:4096:2], data[1:4096:2]
-    if max(even.count(0), odd.count(0)) > len(even) / 2:  # UTF-16 without its mark
-        return data.decode("utf-16-be" if even.count(0) > odd.count(0) else "utf-16-le")
+    even, odd = data[:4096:2].count(0), data[1:4096:2].count(0)
+    if abs(even - odd) > len(data[:4096]) / 4:  # UTF-16 without its mark
+        return data.decode("utf-16-be" if even > odd else "utf-16-le")
     try:
         return data.decode("utf-8")
     except UnicodeDecodeError:
-        return data.decode("cp1252", errors="replace")
+        data = data.removeprefix(codecs.BOM_UTF8)
+    if b"\0" in data.rstrip(b"\0"):  # not text in any code page
+        return data.decode("latin-1")
+    page = _code_page(data, path)
+    # Line by line, because a library may be put together from files in several encodings.
+    return "".join(_line(line, page) for line in data.splitlines(keepends=True))
+
+
+def _line(line: bytes, page: str) -> str:
+    try:
+        return line.decode("utf-8" if page in _WESTERN_PAGES else page)
+    except UnicodeDecodeError:
+        return line.decode(page, errors="replace")
+
+
+def _code_page(data: bytes, path: Path) -> str:
+    """The legacy encoding of a file, with a warning unless it is plainly Windows' Western one."""
+    lines = [line for line in data.splitlines() if not line.isascii() and not _is_utf8(line)]
+    sample = b"\n".join(lines[:200])
+    page = next((page for page in _WESTERN_PAGES if _reads_well(sample, page)), None)
+    if page == _WESTERN_PAGES[0]:
+        return page
+    if page is None:
+        from charset_normalizer import from_bytes
+
+        best = from_bytes(sample, cp_isolation=[_WESTERN_PAGES[0], *_OTHER_PAGES]).best()
+        page = best.encoding if best else _WESTERN_PAGES[0]
+    example = sample.decode(page, errors="replace").partition("\n")[0][:60]
+    warnings.warn(
+        f"{path} does not say what its encoding is, and was read as {page}: {example!r}. If that "
+        "looks wrong, save the file as UTF-8.",
+        DataWarning,
+        stacklevel=2,
+    )
+    return page
+
+
+def _reads_well(sample: bytes, page: str) -> bool:
+    text = sample.decode(page, errors="replace")
+    usual = all(letter.isascii() or letter in _USUAL_IN_THE_WEST for letter in text)
+    return usual and not _GARBLED.search(text)
+
+
+def _is_utf8(line: bytes) -> bool:
+    return "\ufffd" not in line.decode("utf-8", errors="replace")
+
+
+def normalised(text: str) -> str:
+    """Typed text with plain digits, signs and single spaces."""
+    text = unicodedata.normalize("NFKC", text).translate(_INVISIBLE)
+    return " ".join(text.replace("−", "-").split())
 
 
 def simplified(label: str) -> str:
     """A heading or a key without its letter case, spaces and punctuation."""
-    return re.sub(r"[\W_]+", "", unicodedata.normalize("NFKC", label).casefold())
+    return re.sub(r"[\W_]+", "", normalised(label).casefold())
