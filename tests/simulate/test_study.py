@@ -27,7 +27,9 @@ def test_given_amounts_and_positions_are_kept(tmp_path):
 
 
 def test_a_late_peak_wraps_into_the_next_modulation(tmp_path):
-    made = simulate.study(tmp_path, 1, 1, positions=[[40, 1.98]], **STILL, **CLEAN)
+    made = simulate.study(
+        tmp_path, 1, 1, positions=[[40, 1.98]], tailing=0, slant=0, **STILL, **CLEAN
+    )
     folded = read_run(made.paths[0]).tic.reshape(40, 100)
     assert folded[:, -10:].sum(axis=1).argmax() + 1 == folded[:, :10].sum(axis=1).argmax()
 
