@@ -10,6 +10,23 @@ import xarray as xr
 # Below this match factor a library's best hit is a poor one, and its name would mislead.
 MIN_MATCH = 700.0
 
+FLAGS = {
+    "duplicate": "Another peak has nearly the same spectrum and profile. The rank may be too high.",
+    "empty": "The component holds almost nothing. The rank may be too high.",
+    "cut_off": "The peak reaches the edge of the window, so its area is too small.",
+    "starts_disagree": "Different starts of the fit gave different answers.",
+    "unmodelled": "The sample holds something that the model lacks, which may bias the area.",
+    "not_converged": "The fit stopped before it converged.",
+    "ri_mismatch": "The retention index is more than 50 from the library's: doubt the name.",
+    "blank_level": "The area is less than three times the mean area in the blanks.",
+    "no_internal_standard": "The internal standard was not detected in this sample.",
+    "below_lod": "The concentration is below the limit of detection.",
+    "below_loq": "The concentration is below the limit of quantification.",
+    "above_range": "The concentration is more than 10% above the highest standard.",
+}
+# These say how much a sample holds, and nothing against the peak as a whole.
+_LEVEL_FLAGS = ("", "blank_level", "no_internal_standard", "below_lod", "below_loq", "above_range")
+
 # Columns that describe a compound, and so are the same in every sample.
 _IDENTITY = ("name", "target", "match", "reverse_match", "library_ri", "base_mz", "region")
 
@@ -50,7 +67,7 @@ class PeakTable:
 
     @property
     def compounds(self) -> pd.DataFrame:
-        """A row for each peak: its identity, median position, largest area and all its flags."""
+        """A row for each peak: its identity, median position, largest area and the fit's flags."""
         by_peak = self.peaks.groupby("peak", sort=False)
         found = self.peaks[self.peaks["detected"].astype(bool)].groupby("peak", sort=False)
         places = [c for c in self.peaks.columns if c.endswith(("_s", "_apex", "retention_index"))]
@@ -93,6 +110,12 @@ class PeakTable:
         """A table with these columns of `peaks` added or replaced, as `DataFrame.assign`."""
         return replace(self, peaks=self.peaks.assign(**columns))
 
+    def with_flag(self, word: str, where: pd.Series) -> Self:
+        """A table in which exactly the rows `where` of `peaks` carry the flag `word`."""
+        flags = self.peaks["flags"].fillna("").astype(str)
+        others = flags.str.replace(rf"(^|;){word}(?=;|$)", "", regex=True)
+        return self.assign(flags=others.mask(where, others + f";{word}").str.lstrip(";"))
+
     def __repr__(self) -> str:
         return f"{self._title()}\n{self.compounds}"
 
@@ -105,4 +128,4 @@ class PeakTable:
 
 def _merge_flags(cells: Any) -> str:
     words = (word for cell in cells if isinstance(cell, str) for word in cell.split(";"))
-    return ";".join(dict.fromkeys(filter(None, words)))
+    return ";".join(dict.fromkeys(word for word in words if word not in _LEVEL_FLAGS))

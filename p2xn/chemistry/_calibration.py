@@ -1,0 +1,187 @@
+"""From areas to concentrations."""
+
+import warnings
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from p2xn._errors import DataWarning, InputError
+from p2xn.chemistry._curve import WEIGHT_POWERS, Weighting, fit_curve
+from p2xn.chemistry._lookup import find_peak
+from p2xn.chemistry._sheet import by_sample, tie_columns
+from p2xn.chemistry._table import PeakTable
+
+# A curve below this R² gets a warning.
+_GOOD_FIT = 0.99
+# A column that names no compound is taken to describe the peaks that follow it this well.
+_FOLLOWS = 0.9
+# Replicates of the top standard scatter around it, and should not be flagged for that.
+_RANGE_MARGIN = 1.1
+
+_CURVE_COLUMNS = [
+    *("peak", "compound", "unit", "slope", "intercept", "r_squared", "lod", "loq", "limits_from"),
+    *("lowest", "highest", "n_standards"),
+]
+_POINT_COLUMNS = ["peak", "sample", "known", "response", "response_error"]
+
+
+@dataclass(frozen=True, eq=False)
+class Calibration:
+    """Straight calibration lines: response = intercept + slope · concentration.
+
+    Attributes
+    ----------
+    curves : DataFrame
+        A row for each calibrated peak: `compound` and `unit` from the sheet, `slope`, `intercept`,
+        `r_squared`, `lod`, `loq`, `limits_from`, the `lowest` and `highest` standard, and
+        `n_standards`.
+    points : DataFrame
+        The standards: `peak`, `sample`, `known`, `response` and `response_error`.
+    internal_standard : str or None
+        The peak by whose area the others are divided to give the response.
+    """
+
+    curves: pd.DataFrame
+    points: pd.DataFrame
+    internal_standard: str | None = None
+
+    def quantify(self, table: PeakTable) -> PeakTable:
+        """Add `concentration`, `concentration_error` and `unit` to a table of the same peaks.
+
+        Values outside a curve's limits are kept as calculated, and flagged. The error is that of
+        the areas alone. With an internal standard, `relative_area` is added for every peak.
+        """
+        if table.peaks.empty:
+            return table
+        response, error = _responses(table, self.internal_standard)
+        if self.internal_standard:
+            table = table.assign(relative_area=response)
+            table = table.with_flag("no_internal_standard", response.isna())
+        if self.curves.empty:
+            return table
+        curve = self.curves.reindex(table.peaks["peak"]).set_axis(table.peaks.index)
+        value = (response - curve["intercept"]) / curve["slope"]
+        table = table.assign(
+            concentration=value,
+            concentration_error=error / curve["slope"],
+            unit=curve["unit"].fillna(""),
+        )
+        absent = value.notna() & ((value < curve["lod"]) | ~table.peaks["detected"])
+        table = table.with_flag("below_lod", absent)
+        table = table.with_flag("below_loq", ~absent & (value < curve["loq"]))
+        return table.with_flag("above_range", value > _RANGE_MARGIN * curve["highest"])
+
+
+def calibrate(
+    table: PeakTable,
+    sheet: pd.DataFrame | None,
+    *,
+    internal_standard: str | None = None,
+    weighting: Weighting = "none",
+) -> Calibration:
+    """Fit a calibration line for each compound whose concentrations a sample sheet gives.
+
+    A column's heading is tied to a peak by the start of its library name ("Adipic acid"), its
+    label ("P2"), its base peak ("m/z 111") or its target's name, and may end in a unit in brackets.
+    A heading that fits no peak, or several, is left out with a `DataWarning`. A column headed just
+    "concentration" serves every peak that follows it. Blanks count as standards of zero.
+
+    The limits of detection and quantification are 3.3 σ and 10 σ over the slope. σ is the standard
+    deviation of the blanks if there are three or more, and otherwise that of the residuals; it is
+    never less than the standard error of the lowest level's area.
+
+    Parameters
+    ----------
+    table : PeakTable
+    sheet : DataFrame or None
+        From `read_samples`, or a frame of concentrations (NaN if unknown) indexed by sample.
+        None gives no curves, only areas relative to the internal standard.
+    internal_standard : str, optional
+        A peak, named as in a heading, that has the same concentration in every sample.
+    weighting : "none", "1/x" or "1/x2"
+        The weights of the standards. Over a wide range, "1/x" serves the low end better.
+
+    Returns
+    -------
+    Calibration
+    """
+    if weighting not in WEIGHT_POWERS:
+        raise InputError(f"weighting is one of {', '.join(WEIGHT_POWERS)}, not {weighting!r}.")
+    standard = _find_standard(table, internal_standard) if internal_standard else None
+    response, error = _responses(table, standard)
+    measured = table.peaks[["peak", "sample"]].assign(response=response, response_error=error)
+    rows = pd.DataFrame() if sheet is None else by_sample(table, sheet)
+
+    curves, points = [], []
+    for peak, column in ({} if sheet is None else tie_columns(table, rows)).items():
+        known = rows[column.heading].astype(float)
+        if not known.dropna().between(0, np.inf, inclusive="left").all():
+            raise InputError(
+                f"'{column.heading}' has a negative or infinite concentration. Correct it."
+            )
+        if peak == standard:
+            if column.compound and known[known > 0].nunique() > 1:
+                raise InputError(
+                    f"The internal standard {standard} must be the same in every sample, but "
+                    f"'{column.heading}' varies. Choose another, or remove that column."
+                )
+            continue
+        known = known.mask(known.isna() & rows["blank"], 0.0)
+        used = measured[measured["peak"] == peak]
+        used = used.assign(known=used["sample"].map(known)).dropna(subset=["known", "response"])
+        if not (used["known"] > 0).any():
+            _warn(f"{peak} is not calibrated: none of its standards has a response.")
+            continue
+        curve = fit_curve(*used[_POINT_COLUMNS[2:]].to_numpy(float).T, weighting)
+        name = column.compound or str(column.heading)
+        if _is_usable(f"{peak} ({name})", curve, named=bool(column.compound)):
+            curves.append(curve | {"peak": peak, "compound": name, "unit": column.unit})
+            points += used.to_dict("records")
+    return Calibration(
+        pd.DataFrame(curves, columns=_CURVE_COLUMNS).set_index("peak"),
+        pd.DataFrame(points, columns=_POINT_COLUMNS),
+        standard,
+    )
+
+
+def _find_standard(table: PeakTable, text: str) -> str:
+    try:
+        return find_peak(table, text)
+    except InputError as error:
+        raise InputError(f"The internal standard {error}") from None
+
+
+def _responses(table: PeakTable, standard: str | None) -> tuple[pd.Series, pd.Series]:
+    """Each row's area, over the internal standard's if there is one, and its standard error."""
+    peaks = table.peaks
+    if standard is None:
+        return peaks["area"], peaks["area_error"]
+    own = peaks[peaks["peak"] == standard].set_index("sample")
+    own = own[own["detected"] & (own["area"] > 0)]
+    if lacking := [sample for sample in table.samples if sample not in own.index]:
+        _warn(
+            f"The internal standard {standard} was not detected in {', '.join(lacking[:5])}"
+            f"{' and others' * (len(lacking) > 5)}, which therefore cannot be quantified."
+        )
+    area, error = (peaks["sample"].map(own[name]).astype(float) for name in ("area", "area_error"))
+    ratio = peaks["area"] / area
+    return ratio, (peaks["area_error"] ** 2 + (ratio * error) ** 2) ** 0.5 / area
+
+
+def _is_usable(title: str, curve: dict[str, float], named: bool) -> bool:
+    if curve["slope"] <= 0 or (not named and curve["r_squared"] < _FOLLOWS):
+        _warn(f"{title} is not calibrated: its area does not rise with the concentration.")
+        return False
+    if curve["r_squared"] < _GOOD_FIT:
+        _warn(
+            f"The calibration of {title} is poor (R² = {curve['r_squared']:.3f}). Check that the "
+            "column belongs to this peak, and look for saturation."
+        )
+    elif np.isnan(curve["r_squared"]):
+        _warn(f"The calibration of {title} has too few levels to show whether it is linear.")
+    return True
+
+
+def _warn(message: str) -> None:
+    warnings.warn(message, DataWarning, stacklevel=3)

@@ -1,0 +1,118 @@
+"""What a sample sheet says about a table's samples and peaks."""
+
+import re
+import warnings
+from typing import NamedTuple
+
+import pandas as pd
+
+from p2xn._errors import DataWarning, InputError
+from p2xn.chemistry._lookup import candidates, explain, words
+from p2xn.chemistry._table import PeakTable
+from p2xn.io import match_samples
+from p2xn.io._table import split_unit
+
+# A peak is usually not trusted until it is this many times its level in the blanks.
+_BLANK_FACTOR = 3.0
+# "ng/mL", "µM" or "pg on column", as against the "2TMS" in "Adipic acid (2TMS)".
+_UNIT = r"(?:%|pp[mbt]|[a-zµμ]?(?:g|mol)|[munpfµμ]?M)(?:(?:\s*/\s*|\s+)[\w%^⁻-]+){0,2}"
+_BRACKETED_UNIT = re.compile(_UNIT, re.IGNORECASE)
+_TRAILING_UNIT = re.compile(r"(.*?)[\s,_]+(?:in )?([a-zµμ]?(?:g|mol)/\w+|pp[mbt]|[munpµμ]M)")
+_CONCENTRATION = re.compile(
+    r"^\W*(known|nominal|true)?[\s_]*(conc(entration)?s?|amount)(?![^\W_])[\s_.:]*(of )?"
+    r"|[\s_,]+conc(entration)?\.?$",
+    re.IGNORECASE,
+)
+
+
+class Column(NamedTuple):
+    """A column of known concentrations. `compound` is empty if it holds for every compound."""
+
+    heading: str
+    compound: str
+    unit: str
+
+
+def by_sample(table: PeakTable, sheet: pd.DataFrame) -> pd.DataFrame:
+    """The sheet with a row for each of the table's samples, and `group` and `blank` columns."""
+    if "file" in sheet and sheet.index.name != "sample":
+        sheet = match_samples(sheet.assign(blank=sheet.get("blank", False)), table.samples)
+    sheet = sheet.rename(index=str)
+    if sheet.index.has_duplicates or (table.samples and not sheet.index.isin(table.samples).any()):
+        raise InputError(
+            "The sample sheet needs one row for each sample, named in a column 'file' or in its "
+            f"index. The samples are {', '.join(table.samples[:5])}."
+        )
+    rows = sheet.reindex(table.samples)
+    fixed = rows.reindex(columns=["group", "blank"])
+    return rows.assign(
+        group=fixed["group"].astype(object).fillna(""), blank=fixed["blank"].eq(True)
+    )
+
+
+def with_samples(table: PeakTable, sheet: pd.DataFrame) -> PeakTable:
+    """Add the columns `group` and `blank`, and flag the areas that blanks could explain."""
+    rows, peaks = by_sample(table, sheet), table.peaks
+    blank = peaks["sample"].map(rows["blank"]).astype(bool)
+    level = (
+        (peaks["area"] * peaks["detected"]).where(blank).groupby(peaks["peak"]).transform("mean")
+    )
+    suspect = ~blank & peaks["detected"] & (peaks["area"] < _BLANK_FACTOR * level)
+    table = table.assign(group=peaks["sample"].map(rows["group"]), blank=blank)
+    return table.with_flag("blank_level", suspect)
+
+
+def with_known(table: PeakTable, sheet: pd.DataFrame, curves: pd.DataFrame) -> PeakTable:
+    """Add `known_concentration` for the peaks in `curves`, to compare with what was found."""
+    rows = by_sample(table, sheet)
+    known = pd.Series(float("nan"), table.peaks.index)
+    for peak, column in tie_columns(table, rows).items():
+        if peak in curves.index:
+            known = known.mask(
+                table.peaks["peak"] == peak, table.peaks["sample"].map(rows[column.heading])
+            )
+    return table.assign(known_concentration=known)
+
+
+def tie_columns(table: PeakTable, sheet: pd.DataFrame) -> dict[str, Column]:
+    """The sheet's column of concentrations for each peak that has one. Warns of the rest."""
+    numeric = sheet.select_dtypes("number").drop(
+        columns=["blank", "group", "file"], errors="ignore"
+    )
+    compounds = table.compounds
+    tied: dict[str, Column] = {}
+    general, unmatched = None, []
+    for heading in numeric.columns[(numeric > 0).any()]:
+        column = _column(heading)
+        if not words(column.compound):
+            general = general or column._replace(compound="")
+            continue
+        found = candidates(compounds, table.spectra, column.compound)
+        if not found:
+            unmatched.append(column.compound)
+        elif len(found) > 1:
+            _warn(f"The sheet's column {explain(compounds, column.compound, found)}")
+        elif found[0] in tied:
+            first = tied[found[0]].heading
+            _warn(
+                f"The sheet's columns '{first}' and '{heading}' both match {found[0]}. The first "
+                "is used."
+            )
+        else:
+            tied[found[0]] = column
+    if unmatched:
+        others = f" The same goes for {', '.join(map(repr, unmatched[1:]))}." * bool(unmatched[1:])
+        _warn(f"The sheet's column {explain(compounds, unmatched[0], [])}{others}")
+    return {p: given for p in compounds.index if (given := tied.get(p, general)) is not None}
+
+
+def _column(heading: str) -> Column:
+    name, unit = split_unit(str(heading))
+    if not _BRACKETED_UNIT.fullmatch(unit) and _CONCENTRATION.sub("", name):
+        trailing = _TRAILING_UNIT.fullmatch(str(heading))
+        name, unit = trailing.groups() if trailing else (str(heading), "")
+    return Column(heading, _CONCENTRATION.sub("", name).strip(), unit)
+
+
+def _warn(message: str) -> None:
+    warnings.warn(message, DataWarning, stacklevel=4)
