@@ -1,0 +1,22 @@
+"""Figures of runs, models and results.
+
+Each function returns a Matplotlib figure that pyplot does not know of: save it with `savefig`, or
+let it be the last line of a notebook's cell.
+"""
+
+from p2xn.plot._components import maps, overlay, residuals
+from p2xn.plot._diagnostics import convergence, rank_evidence
+from p2xn.plot._results import calibration, overview, spectrum
+from p2xn.plot._runs import tic
+
+__all__ = [
+    "calibration",
+    "convergence",
+    "maps",
+    "overlay",
+    "overview",
+    "rank_evidence",
+    "residuals",
+    "spectrum",
+    "tic",
+]

@@ -1,0 +1,202 @@
+"""Pictures of a model over its drifting modes: maps, overlays and residuals."""
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import xarray as xr
+from matplotlib.colors import to_rgb
+from matplotlib.figure import Figure
+from matplotlib.patches import Patch
+from matplotlib.patheffects import withStroke
+
+from p2xn._errors import InputError
+from p2xn.chemistry._from_model import labelled, sample_map
+from p2xn.plot import _style as style
+
+if TYPE_CHECKING:
+    from p2xn.decomposition import Parafac2xNModel
+
+Samples = Sequence[str | int] | None
+
+
+def maps(
+    model: "Parafac2xNModel", samples: Samples = None, *, modes: Sequence[int] = (0, 1)
+) -> Figure:
+    """Draw each component's total signal over the drifting modes, in each sample.
+
+    Parameters
+    ----------
+    model : Parafac2xNModel
+    samples : sequence of names or positions, optional
+        By default all, or 5 spread evenly if there are more.
+    modes : pair of int
+        With more than two drifting modes, the two to show. The others are summed.
+    """
+    data = labelled(model)
+    if not data.sizes["component"]:
+        return style.message("No compounds were found.")
+    chosen = _choose(data, samples, most=5)
+    signal = _project(_signal(data), modes).clip(min=0)
+    figure, axes = style.grid(
+        data.sizes["component"], len(chosen), (2.1, 1.5), sharex="col", sharey="row"
+    )
+    for r, row in enumerate(axes):
+        top = float(signal[..., r].max()) or 1.0
+        for ax, sample in zip(row, chosen, strict=True):
+            plane = sample_map(data, signal[..., r], sample)
+            if plane.ndim == 1:
+                ax.plot(plane[plane.dims[0]], plane, color=style.colour(r))
+            else:
+                drawn = style.image(ax, plane, cmap=style.SEQUENTIAL, vmin=0, vmax=top)
+            if r == 0:
+                ax.set_title(style.literal(plane.attrs["sample"], 22), fontsize=9)
+        row[0].set_ylabel(f"P{r + 1}", color=style.colour(r), fontweight="bold")
+        if plane.ndim == 2:
+            figure.colorbar(drawn, ax=row, aspect=12, pad=0.02).set_label("Signal", fontsize=8)
+    _label(figure, plane)
+    return figure
+
+
+def overlay(
+    model: "Parafac2xNModel",
+    samples: Samples = None,
+    *,
+    modes: Sequence[int] = (0, 1),
+    names: Sequence[str] | None = None,
+) -> Figure:
+    """Draw all components of each sample together, each in its own colour.
+
+    A colour's depth is the square root of the component's signal over its largest in any sample,
+    so that trace compounds show, and amounts can be compared between panels.
+
+    Parameters
+    ----------
+    model : Parafac2xNModel
+    samples : sequence of names or positions, optional
+        By default all, or 12 spread evenly if there are more.
+    modes : pair of int
+        With more than two drifting modes, the two to show. The others are summed.
+    names : sequence of str, optional
+        The components' names, for the legend.
+    """
+    data = labelled(model)
+    rank = data.sizes["component"]
+    if not rank:
+        return style.message("No compounds were found.")
+    chosen = _choose(data, samples, most=12)
+    signal = _project(_signal(data), modes).clip(min=0)
+    tops = signal.values.reshape(-1, rank).max(axis=0)
+    inks = 1 - np.array([to_rgb(style.colour(r)) for r in range(rank)])
+    figure, axes = style.panels(len(chosen), 4, (4.2, 3.2) if len(chosen) < 3 else (2.6, 2.1))
+    for ax, sample in zip(axes, chosen, strict=True):
+        planes = [sample_map(data, signal[..., r], sample) for r in range(rank)]
+        if planes[0].ndim == 2:
+            depth = np.sqrt(signal.values[..., sample, :] / np.where(tops > 0, tops, 1))
+            style.image(ax, planes[0], (1 - depth[..., None] * inks).prod(axis=-2))
+        for r, plane in enumerate(planes):
+            place = [float(plane[dim][i]) for dim, i in plane.argmax(...).items()][::-1]  # type: ignore[union-attr]
+            if plane.ndim == 1:
+                ax.plot(plane[plane.dims[0]], plane, color=style.colour(r))
+                place.append(float(plane.max()))
+            if data["detected"].values[sample, r]:
+                halo = [withStroke(linewidth=2, foreground="white")]
+                ax.text(
+                    *place, f"P{r + 1}", fontsize=8, ha="center", va="bottom", path_effects=halo
+                )
+        ax.set_title(style.literal(planes[0].attrs["sample"]), fontsize=9)
+    legend = [
+        Patch(color=style.colour(r), label=style.literal(f"P{r + 1} {name}", 24))
+        for r, name in enumerate([""] * rank if names is None else names)
+    ]
+    figure.legend(handles=legend, loc="outside right upper", frameon=False, fontsize=8)
+    figure.set_figwidth(figure.get_figwidth() + 1)
+    _label(figure, planes[0])
+    return figure
+
+
+def residuals(
+    model: "Parafac2xNModel", tensor: Any, samples: Samples = None, *, modes: Sequence[int] = (0, 1)
+) -> Figure:
+    """Draw the data, the model and their difference, each summed over the measured masses.
+
+    A peak in the difference is a compound that the model lacks or describes badly.
+
+    Parameters
+    ----------
+    model : Parafac2xNModel
+    tensor : array or DataArray
+        What the model was fitted to.
+    samples : sequence of names or positions, optional
+        By default the 3 whose difference is largest.
+    modes : pair of int
+        With more than two drifting modes, the two to show. The others are summed.
+    """
+    data = labelled(model)
+    observed, fitted = (_project(total, modes) for total in _totals(model, data, tensor))
+    difference = observed - fitted
+    worst = np.abs(difference.values).reshape(-1, data.sizes["sample"]).max(axis=0).argsort()[-3:]
+    chosen = _choose(data, sorted(worst) if samples is None else samples)
+    figure, axes = style.grid(len(chosen), 3, (3.3, 2.0), sharex="row")
+    for row, sample in zip(axes, chosen, strict=True):
+        planes = [sample_map(data, values, sample) for values in (observed, fitted, difference)]
+        top, spread = (float(np.abs(planes[i]).max()) or 1.0 for i in (0, 2))
+        scales = [(style.SEQUENTIAL, 0.0, top)] * 2 + [(style.DIVERGING, -spread, spread)]
+        for ax, plane, (cmap, low, high) in zip(row, planes, scales, strict=True):
+            if plane.ndim == 1:
+                ax.plot(plane[plane.dims[0]], plane, color=style.BLUE, linewidth=1)
+                ax.set_ylim(1.05 * low, 1.05 * high)
+            else:
+                bar = figure.colorbar(style.image(ax, plane, cmap=cmap, vmin=low, vmax=high))
+                bar.ax.tick_params(labelsize=8)
+        row[0].set_ylabel(style.literal(planes[0].attrs["sample"], 22), fontsize=9)
+    for ax, title in zip(axes[0], ("Data", "Model", "Data − model"), strict=True):
+        ax.set_title(f"{title} (total signal)", fontsize=10)
+    _label(figure, planes[0])
+    return figure
+
+
+def _signal(data: xr.Dataset) -> xr.DataArray:
+    """Each component's signal summed over masses, (drifting modes…, sample, component)."""
+    return data["profiles"] * data["amounts"] * data["spectra"].sum("mz")
+
+
+def _totals(model: "Parafac2xNModel", data: xr.Dataset, tensor: Any) -> list[xr.DataArray]:
+    """Data and model summed over the channels measured at each position, (drifting…, sample)."""
+    observed, fitted = np.asarray(tensor), np.asarray(model.to_tensor())
+    measured = ~np.isnan(observed)
+    dims = data["profiles"].dims[:-1]
+    return [
+        xr.DataArray(each.sum(axis=1, where=measured), dims=dims) for each in (observed, fitted)
+    ]
+
+
+def _project(values: xr.DataArray, modes: Sequence[int]) -> xr.DataArray:
+    drifting = [dim for dim in values.dims if dim not in ("sample", "component")]
+    if len(drifting) <= 2:
+        return values
+    if len(set(modes)) != 2 or not set(modes) <= set(range(len(drifting))):
+        raise InputError(f"modes must be two of 0 to {len(drifting) - 1}, not {modes}.")
+    shown = [drifting[mode] for mode in modes]
+    return values.sum([dim for dim in drifting if dim not in shown]).transpose(*shown, ...)
+
+
+def _choose(data: xr.Dataset, samples: Samples, most: int = 0) -> list[int]:
+    names = list(data["sample"].values)
+    if samples is None:
+        return list(np.linspace(0, len(names) - 1, min(most, len(names))).round().astype(int))
+    positions: dict[Any, int] = {i: i % len(names) for i in range(-len(names), len(names))}
+    positions |= {name: i for i, name in enumerate(names)}
+    wanted = [samples] if isinstance(samples, str | int) else list(samples)
+    if not wanted or any(sample not in positions for sample in wanted):
+        raise InputError(
+            f"Cannot draw samples {wanted}. Give names such as '{names[0]}', or positions from 0 "
+            f"to {len(names) - 1}."
+        )
+    return [positions[sample] for sample in wanted]
+
+
+def _label(figure: Figure, plane: xr.DataArray) -> None:
+    labels = [style.axis_label(plane, dim) for dim in plane.dims]
+    figure.supxlabel(labels[-1], fontsize=10)
+    figure.supylabel(labels[0] if plane.ndim == 2 else "Total signal (counts)", fontsize=10)
