@@ -1,0 +1,118 @@
+// Small SVG charts. Text only ever enters the page as a text node, so names cannot become markup.
+"use strict";
+const BLUE = "#0072b2", VERMILION = "#d55e00", GREY = "#777";
+const SVG = document.createElementNS.bind(document, "http://www.w3.org/2000/svg");
+
+function attach(parent, element, attributes = {}, text = "") {
+  for (const [name, value] of Object.entries(attributes)) element.setAttribute(name, value);
+  element.textContent = text;
+  return parent.appendChild(element);
+}
+const add = (parent, tag, ...rest) => attach(parent, document.createElement(tag), ...rest);
+const draw = (parent, tag, ...rest) => attach(parent, SVG(tag), ...rest);
+
+function readable(value, digits = 4) {
+  if (!Number.isFinite(value)) return "";
+  const size = Math.abs(value);
+  if (size >= 1e7 || (size > 0 && size < 1e-3)) return Number(value.toPrecision(digits)).toExponential();
+  return size >= 10 ** digits ? Math.round(value).toLocaleString("en") : String(Number(value.toPrecision(digits)));
+}
+
+function extent(values, margin = 0.05) {
+  const finite = Array.from(values).filter(Number.isFinite);
+  const low = finite.reduce((a, b) => Math.min(a, b), finite[0] ?? 0);
+  const high = finite.reduce((a, b) => Math.max(a, b), finite[0] ?? 0);
+  const pad = (high - low) * margin || (high === low ? Math.abs(high) * 0.05 || 1 : 0);
+  return [low - pad, high + pad];
+}
+
+function ticks([low, high], count) {
+  const rough = (high - low) / count, power = 10 ** Math.floor(Math.log10(rough));
+  const step = power * [1, 2, 5, 10].find(multiple => multiple * power >= rough);
+  const first = Math.ceil(low / step);
+  return Array.from({ length: Math.floor(high / step) - first + 1 }, (_, i) => (first + i) * step);
+}
+
+// Axes are {range, label, text?}, where text(tick) may rename a tick. Returns the scales.
+function chart(parent, caption, xAxis, yAxis, [width, height] = [540, 230]) {
+  const figure = add(parent, "figure");
+  add(figure, "figcaption", {}, caption);
+  const svg = draw(figure, "svg", { viewBox: `0 0 ${width} ${height}`, role: "img", "aria-label": caption });
+  const left = 78, right = width - 16, top = 10, bottom = height - 38;
+  const scale = ([low, high], from, to) => value => from + (to - from) * (value - low) / (high - low);
+  const x = scale(xAxis.range, left, right), y = scale(yAxis.range, bottom, top);
+  const name = (axis, tick) => axis.text ? axis.text(tick) : readable(tick, 6);
+  for (const tick of ticks(xAxis.range, width / 70).filter(tick => name(xAxis, tick))) {
+    draw(svg, "path", { d: `M${x(tick)} ${bottom}v4`, stroke: GREY });
+    draw(svg, "text", { x: x(tick), y: bottom + 16, "text-anchor": "middle" }, name(xAxis, tick));
+  }
+  for (const tick of ticks(yAxis.range, 6)) {
+    draw(svg, "path", { d: `M${left} ${y(tick)}H${right}`, stroke: "#eceff2" });
+    draw(svg, "text", { x: left - 5, y: y(tick) + 4, "text-anchor": "end" }, name(yAxis, tick));
+  }
+  draw(svg, "path", { d: `M${left} ${top}V${bottom}H${right}`, stroke: GREY, fill: "none" });
+  draw(svg, "text", { x: (left + right) / 2, y: height - 5, "text-anchor": "middle" }, xAxis.label);
+  draw(svg, "text", { transform: `translate(11 ${(top + bottom) / 2}) rotate(-90)`, "text-anchor": "middle" }, yAxis.label);
+  return { svg, x, y, box: { x: left, y: top, width: right - left, height: bottom - top } };
+}
+
+function drawSpectrum(parent, { spectrum, reference }) {
+  const sides = [[spectrum, 1, BLUE], ...(reference ? [[reference.spectrum, -1, VERMILION]] : [])];
+  const { svg, x, y } = chart(
+    parent, reference ? `Spectrum (above) against ${reference.name}` : "Spectrum",
+    { range: extent(sides.flatMap(([[masses]]) => masses)), label: "m/z" },
+    { range: [reference ? -118 : 0, 118], label: "Intensity (% of base peak)", text: tick => String(Math.abs(tick)) });
+  for (const [[masses, heights], sign, colour] of sides) {
+    const tip = i => y(sign * heights[i] / 10), labelled = [];
+    draw(svg, "path", { d: masses.map((mz, i) => `M${x(mz)} ${y(0)}V${tip(i)}`).join(""), stroke: colour });
+    masses.forEach((mz, i) => {
+      if (labelled.length > 6 || heights[i] < 40 || labelled.some(at => Math.abs(at - x(mz)) < 22)) return;
+      labelled.push(x(mz));
+      draw(svg, "text", { x: x(mz), y: tip(i) + 4 - 7 * sign, "text-anchor": "middle" }, mz);
+    });
+  }
+}
+
+function drawElution(parent, { sample, axes, ranges, shape }, values) {
+  const caption = `Elution in ${sample}`;
+  if (shape.length === 1) {
+    const [start, end] = ranges[0], step = (end - start) / Math.max(shape[0] - 1, 1);
+    const { svg, x, y } = chart(parent, caption,
+      { range: extent(ranges[0], 0), label: axes[0] }, { range: [0, 105], label: "Signal (% of apex)" });
+    const points = Array.from(values, (value, i) => `${x(start + i * step)},${y(value / 2.55)}`);
+    draw(svg, "polyline", { points: points.join(" "), fill: "none", stroke: BLUE, "stroke-width": 1.5 });
+    return;
+  }
+  const [up, across] = [0, 1].map(i => ({ range: extent(ranges[i], 0.5 / Math.max(shape[i] - 1, 1)), label: axes[i] }));
+  const { svg, box } = chart(parent, caption, across, up);
+  const [rows, columns] = shape, pixels = new ImageData(columns, rows);
+  values.forEach((value, i) => {
+    const depth = Math.sqrt(value / 255), at = (rows - 1 - Math.floor(i / columns)) * columns + i % columns;
+    pixels.data.set([255 * (1 - depth) ** 1.5, 255 - 190 * depth, 255 - 120 * depth ** 1.5, value ? 255 : 0], 4 * at);
+  });
+  const canvas = Object.assign(document.createElement("canvas"), { width: columns, height: rows });
+  canvas.getContext("2d").putImageData(pixels, 0, 0);
+  draw(svg, "image", { ...box, href: canvas.toDataURL(), preserveAspectRatio: "none" });
+}
+
+function drawAreas(parent, samples, { area, area_error: error = [], detected }) {
+  const tops = Array.from(area, (value, i) => value + (error[i] || 0));
+  const { svg, x, y } = chart(parent, "Area in each sample, ± its standard error; hollow if not detected",
+    { range: [0.4, samples.length + 0.6], label: "Sample, in the order given", text: tick => Number.isInteger(tick) ? String(tick) : "" },
+    { range: extent([0, ...area, ...tops]), label: "Area (counts)" });
+  samples.forEach((sample, i) => {
+    if (!Number.isFinite(tops[i])) return;
+    draw(svg, "path", { d: `M${x(i + 1)} ${y(2 * area[i] - tops[i])}V${y(tops[i])}`, stroke: GREY });
+    const dot = draw(svg, "circle", { cx: x(i + 1), cy: y(area[i]), r: samples.length > 60 ? 2 : 4, stroke: BLUE, fill: detected[i] ? BLUE : "white" });
+    draw(dot, "title", {}, `${sample}: ${readable(area[i])}`);
+  });
+}
+
+function drawCurve(parent, { unit, relative, line: [intercept, slope], known, response }) {
+  const top = extent([0, ...known], 0)[1], ends = [intercept, intercept + slope * top];
+  const { svg, x, y } = chart(parent, "Calibration curve",
+    { range: extent([0, top]), label: `Concentration (${unit || "as in the sheet"})` },
+    { range: extent([...ends, ...response]), label: relative ? "Area ÷ internal standard" : "Area (counts)" });
+  draw(svg, "path", { d: `M${x(0)} ${y(ends[0])}L${x(top)} ${y(ends[1])}`, stroke: GREY });
+  known.forEach((level, i) => draw(svg, "circle", { cx: x(level), cy: y(response[i]), r: 4, fill: BLUE }));
+}

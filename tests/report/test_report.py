@@ -1,0 +1,151 @@
+import html
+import json
+import os
+import re
+import shutil
+import subprocess
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import p2xn
+from p2xn.io import LibraryEntry
+from p2xn.report import write_report
+from tests.chemistry.tables import table_of
+
+MARKUP = "</script><img src=x onerror=\"document.title='run'\"> $a^$ & <!-- 苯 {{ 1 }}"
+
+
+@pytest.fixture
+def browse(tmp_path):
+    """Open a page in headless Chromium, run a script's body in it, and return what that returns."""
+    browser = next(filter(None, map(shutil.which, ["chromium", "google-chrome"])), None)
+    if browser is None:
+        pytest.skip("install Chromium to check the report in a browser")
+
+    def run(page, script):
+        watch = "<script>var errors = []; onerror = message => errors.push(message);</script>"
+        probe = f"""<script>
+            const one = s => document.querySelector(s);
+            const all = s => [...document.querySelectorAll(s)];
+            let value;
+            try {{ value = (() => {{ {script} }})(); }} catch (e) {{ errors.push(`${{e}}`); }}
+            document.body.innerHTML = "<pre id=result></pre>";
+            one("pre").textContent = JSON.stringify([errors, value]);</script>"""
+        copy = tmp_path / "probed.html"
+        copy.write_text(
+            page.read_text("utf-8").replace("<body>", "<body>" + watch) + probe, "utf-8"
+        )
+        flags = [
+            *("--headless", "--disable-gpu", "--disable-quic", "--no-first-run", "--disable-sync"),
+            *("--disable-background-networking", "--disable-component-update"),
+            *("--host-resolver-rules=MAP * ~NOTFOUND", f"--user-data-dir={tmp_path / 'profile'}"),
+            *["--no-sandbox"] * (hasattr(os, "geteuid") and os.geteuid() == 0),
+        ]
+        command = [browser, *flags, "--dump-dom", copy.as_uri()]
+        dom = subprocess.run(command, capture_output=True, check=True, timeout=120).stdout.decode()
+        errors, value = json.loads(html.unescape(re.search('id="result">(.*?)</pre>', dom)[1]))
+        assert errors == []
+        return value
+
+    return run
+
+
+@pytest.fixture(scope="module")
+def calibrated_page(tmp_path_factory):
+    samples = ["blank", "low", "high", MARKUP]
+    table = table_of([[0, 90], [100, 80], [400, 70], [250, 60]], samples)
+    library = [LibraryEntry(MARKUP, table.spectra.columns.to_numpy(), table.spectra.to_numpy()[0])]
+    hits = p2xn.search_library(table, library)
+    table = replace(table.with_names(hits), notes=(f"Look at {MARKUP}",))
+    calibration = p2xn.calibrate(table, pd.DataFrame({"P1 (ng)": [0, 1, 4]}, samples[:3]))
+    path = tmp_path_factory.mktemp("report") / "report.html"
+    write_report(
+        path,
+        calibration.quantify(table),
+        calibration=calibration,
+        hits=hits,
+        library=library,
+        summary=MARKUP,
+        figures=[(MARKUP, p2xn.plot.spectrum(table, "P1", library[0]))],
+        settings={"files": [MARKUP]},
+    )
+    return path
+
+
+def test_the_page_is_self_contained_and_starts_with_the_answer(calibrated_page):
+    page = calibrated_page.read_text("utf-8")
+    order = ["2 compounds in 4 samples", "1 warning", "<h2>Concentrations", "<h2>Compounds"]
+    assert sorted(order, key=page.index) == order
+    assert all(link.startswith("data:") for link in re.findall(r'(?:src|href)="([^"]*)"', page))
+    assert "<img src=x" not in page
+
+
+def test_names_stay_text_and_the_evidence_is_drawn(calibrated_page, browse):
+    seen = browse(
+        calibrated_page,
+        """return {
+            title: document.title,
+            pictures: all("img").map(picture => picture.naturalWidth > 0),
+            name: one("#compounds tbody td.text").textContent,
+            heading: one("#evidence-title").textContent,
+            charts: all("#charts svg").length,
+            unknown: [...all("#concentrations tbody tr")].at(-1).innerText,
+            broken: all("svg").some(svg => /NaN|undefined/.test(svg.outerHTML)),
+        };""",
+    )
+    assert seen.pop("unknown").split("\t") == [MARKUP, "2.5"]
+    assert seen == {
+        "title": "p2xn report",
+        "pictures": [True],
+        "name": MARKUP,
+        "heading": f"Evidence for P1 {MARKUP}",
+        "charts": 4,
+        "broken": False,
+    }
+
+
+def test_a_large_study_sorts_filters_and_shows_any_peak(tmp_path, browse):
+    rng = np.random.default_rng(0)
+    areas = np.rint(rng.uniform(10, 9000, (200, 2000)))
+    areas[7, 1233] = 9999
+    table = table_of(areas)
+    table = table.with_flag(
+        "cut_off", (table.peaks["peak"] == "P1234") & (table.peaks["sample"] == "s8")
+    )
+    write_report(tmp_path / "report.html", table)
+    assert (tmp_path / "report.html").stat().st_size < 25e6
+    seen = browse(
+        tmp_path / "report.html",
+        """const heading = all("#compounds th").find(th => th.textContent === "Largest area");
+        heading.click(); heading.click();
+        one("#compounds tbody tr").click();
+        const found = words => {
+            one("#filter").value = words;
+            one("#filter").dispatchEvent(new Event("input"));
+            return all("#compounds tbody tr:not([hidden])").map(row => row.cells[0].textContent);
+        };
+        const values = all("#values tbody tr").map(row => [...row.cells].map(c => c.textContent));
+        return {
+            dots: all("#overview circle").length,
+            chosen: one("#evidence-title").textContent.trim(),
+            areas: values.map(row => Number(row[1])),
+            flagged: values.filter(row => row.at(-1)).map(row => row[0]),
+            found: [found("CUT_OFF"), found("p12"), found("349").length],
+        };""",
+    )
+    assert seen == {
+        "dots": 2000,
+        "chosen": "Evidence for P1234",
+        "areas": areas[:, 1233].tolist(),
+        "flagged": ["s8"],
+        "found": [["P1234"], ["P12"], 6],
+    }
+
+
+def test_no_compounds_is_a_page_too(tmp_path):
+    table = table_of([[1.0]])
+    write_report(tmp_path / "report.html", p2xn.PeakTable(table.peaks[:0], table.spectra[:0]))
+    assert "No compounds found" in (tmp_path / "report.html").read_text("utf-8")
