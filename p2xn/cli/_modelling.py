@@ -1,0 +1,131 @@
+"""The steps that `fit` and `apply` share."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import xarray as xr
+from matplotlib.figure import Figure
+
+from p2xn import plot
+from p2xn._errors import InputError
+from p2xn.chemistry import PeakTable
+from p2xn.chemistry._lookup import words
+from p2xn.chemistry._search import nominal_spectrum
+from p2xn.cli import _console as console
+from p2xn.cli._folder import MODEL
+from p2xn.cli._input import Runs, Tensor
+from p2xn.cli._references import References
+from p2xn.cli._results import publish
+from p2xn.cli._saved import save_model
+from p2xn.io import LibraryEntry, read_library
+
+if TYPE_CHECKING:
+    from p2xn.decomposition import Parafac2xNModel
+
+# Each panel takes a moment to draw, and the page's script draws every peak's map anyway.
+_MOST_PANELS = 8
+
+
+@contextmanager
+def fitting() -> Iterator[Any]:
+    """Show progress, and yield the solver's callback."""
+    with console.working("Fitting") as update:
+        yield lambda iteration, loss: update(f"(iteration {iteration}, loss {loss:.3g})")
+
+
+def known_entries(requests: Sequence[str], library: Sequence[LibraryEntry]) -> list[LibraryEntry]:
+    """The spectra that --known asks for: whole files, or single entries of the library."""
+    entries = []
+    for request in requests:
+        path = Path(request)
+        if path.suffix.lower() in (".msp", ".msl") or not library:
+            entries += read_library(path)
+            continue
+        key = words(request)
+        found = [entry for entry in library if words(entry.name) == key][:1] or [
+            entry for entry in library if words(entry.name)[: len(key)] == key
+        ]
+        if len(found) != 1:
+            listing = "".join(f", '{entry.name}'" for entry in found[:5])
+            raise InputError(
+                f"--known '{request}' matches {len(found)} entries of the library{listing}. Give "
+                "one entry's whole name, or an MSP file of the spectra to hold fixed."
+            )
+        entries += found
+    return list(dict.fromkeys(entries))
+
+
+def fixed_spectra(entries: Sequence[LibraryEntry], mz: np.ndarray) -> np.ndarray | None:
+    """The entries as columns over a region's masses."""
+    columns = [nominal_spectrum(entry).reindex(mz, fill_value=0.0) for entry in entries]
+    for column in columns:
+        if not column.any():
+            raise InputError(
+                f"The known spectrum '{column.name}' has no peak in m/z {mz[0]}:{mz[-1]}. Leave it "
+                "out, or widen --mz."
+            )
+    return np.column_stack(columns) if columns else None
+
+
+def publish_model(
+    model: "Parafac2xNModel",
+    table: PeakTable,
+    region: xr.DataArray,
+    source: Runs | Tensor,
+    references: References,
+    settings: Mapping[str, Any],
+) -> None:
+    """Write one model's results to ``settings["out"]``."""
+
+    def figures(named: PeakTable) -> Iterator[tuple[str, Figure]]:
+        n_samples = region.sizes["sample"]
+        some = np.linspace(0, n_samples - 1, min(n_samples, _MOST_PANELS)).round().astype(int)
+        which = "each sample" if len(some) == n_samples else f"{len(some)} of the samples"
+        if model.rank:
+            names = named.compounds.get("name")
+            overlay = plot.overlay(model, list(some), names=None if names is None else list(names))
+            yield f"The compounds in {which}.", overlay
+        yield (
+            "The samples fitted worst. A peak in the difference is something that the model lacks.",
+            plot.residuals(model, region),
+        )
+        if isinstance(source, Runs) and (whole_run := source.figure(region)):
+            yield "The region in the first run.", whole_run
+        if model.diagnostics.rank_evidence is not None:
+            yield "The evidence for the number of compounds.", plot.rank_evidence(model)
+        if model.rank:
+            yield "How the fit converged.", plot.convergence(model)
+
+    publish(
+        table,
+        settings["out"],
+        references,
+        {
+            **settings,
+            "files": source.files,
+            "fitted_rank": model.rank,
+            "explained_variance": float(model.explained_variance),
+        },
+        summary=_summary(model, region),
+        figures=figures,
+        save=lambda folder, analysis: save_model(folder / MODEL, model, analysis, references),
+    )
+
+
+def _summary(model: "Parafac2xNModel", region: xr.DataArray) -> str:
+    spans = [
+        f"{name} {region[dim].values[0]:.{digits}f}–{region[dim].values[-1]:.{digits}f}{unit}"
+        for dim, name, digits, unit in (
+            ("rt1", "rt1", 0, " s"),
+            ("rt2", "rt2", 2, " s"),
+            ("mz", "m/z", 0, ""),
+        )
+        if dim in region.dims
+    ]
+    where = ", ".join(spans) if "rt1" in region.dims else " × ".join(map(str, region.shape))
+    if not model.rank:
+        return f"Nothing in the region ({where}) stands out from the noise and the background."
+    return f"The model explains {model.explained_variance:.2%} of the variance ({where})."

@@ -1,0 +1,162 @@
+"""From a peak table to names, concentrations, files and the report."""
+
+import json
+import platform
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from dataclasses import replace
+from datetime import UTC, datetime
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib.figure import Figure
+from rich import box
+from rich.table import Table
+
+from p2xn import plot
+from p2xn._errors import InputError
+from p2xn._version import __version__
+from p2xn.chemistry import PeakTable
+from p2xn.cli import _console as console
+from p2xn.cli._folder import REPORT, SETTINGS, replacing_results
+from p2xn.cli._references import Analysis, References
+from p2xn.io import LibraryEntry, write_csv, write_msp
+from p2xn.report import write_report
+from p2xn.report._page import number, shown_columns
+
+_RECORDED_PACKAGES = ("numpy", "scipy", "torch", "tensorly", "numba", "xarray", "pandas")
+_PRINTED_ROWS = 15
+_DRAWN_CURVES = 9
+
+
+def publish(
+    table: PeakTable,
+    out: Path,
+    references: References,
+    settings: Mapping[str, Any],
+    *,
+    summary: str = "",
+    figures: Callable[[PeakTable], Iterable[tuple[str, Figure]]] = lambda table: (),
+    save: Callable[[Path, Analysis], None] = lambda folder, analysis: None,
+) -> None:
+    """Name and calibrate a table, write its files and report to `out`, and print the answer.
+
+    Parameters
+    ----------
+    table : PeakTable
+    out : Path
+        A folder that passed `check_out`.
+    references : References
+    settings : mapping
+        The command's options, for the record.
+    summary : str
+        A sentence for the top of the report.
+    figures : callable
+        Given the named table, the report's figures with their captions.
+    save : callable
+        Writes further results into the folder that it is given.
+    """
+    for note in table.notes:
+        console.warn(note)
+    with console.working("Writing the results"), replacing_results(out) as folder:
+        analysis = references.analyse(table)
+        table, calibration = analysis.table, analysis.calibration
+        _write_tables(folder, analysis)
+        save(folder, analysis)
+        pictures = list(figures(table))
+        if calibration and 0 < len(calibration.curves) <= _DRAWN_CURVES:
+            pictures.insert(0, ("Calibration curves.", plot.calibration(calibration)))
+        notes = [*filter(None, [analysis.failure]), *console.warned]
+        record = _record(settings)
+        write_report(
+            folder / REPORT,
+            replace(table, notes=tuple(notes)),
+            calibration=calibration,
+            hits=analysis.hits,
+            library=references.library,
+            summary=summary,
+            figures=pictures,
+            settings=record,
+        )
+        record |= {"warnings": notes, "outputs": sorted(path.name for path in folder.iterdir())}
+        (folder / SETTINGS).write_text(json.dumps(record, indent=2) + "\n", "utf-8")
+
+    _print_answer(analysis, summary)
+    console.say(f"Report: {(out / REPORT).absolute()}")
+    if analysis.failure:
+        raise InputError(analysis.failure)
+
+
+def _write_tables(folder: Path, analysis: Analysis) -> None:
+    table, compounds = analysis.table, analysis.table.compounds
+    write_csv(folder / "peaks.csv", table.peaks, index=False)
+    write_csv(folder / "areas.csv", table.areas.rename_axis("sample"), index=True)
+    write_csv(folder / "compounds.csv", compounds, index=True)
+    write_msp(folder / "spectra.msp", _entries(table.spectra, compounds))
+    if analysis.hits is not None:
+        write_csv(folder / "matches.csv", analysis.hits, index=False)
+    if analysis.calibration and len(curves := analysis.calibration.curves):
+        write_csv(folder / "calibration.csv", curves, index=True)
+        write_csv(
+            folder / "concentrations.csv", table.wide("concentration")[curves.index], index=True
+        )
+
+
+def _entries(spectra: pd.DataFrame, compounds: pd.DataFrame) -> Iterator[LibraryEntry]:
+    mz = spectra.columns.to_numpy(float)
+    rows = spectra.loc[compounds.index].to_numpy(float)
+    for (label, peak), spectrum in zip(compounds.iterrows(), rows, strict=True):
+        known = peak.dropna()
+        times = " ".join(f"{c}={known[c]:.3f}" for c in ("rt1_s", "rt2_s") if c in known)
+        yield LibraryEntry(
+            f"{label} {known.get('name') or known.get('target', '')}".strip(),
+            mz,
+            np.round(999 * spectrum / (spectrum.max() or 1), 2),
+            known.get("retention_index"),
+            {"Comments": times} if times else {},
+        )
+
+
+def _record(settings: Mapping[str, Any]) -> dict[str, Any]:
+    versions = {"p2xn": __version__, "python": platform.python_version()}
+    return {
+        **json.loads(json.dumps(dict(settings), default=_plain)),
+        "finished": datetime.now(UTC).isoformat(timespec="seconds"),
+        "versions": versions | {name: version(name) for name in _RECORDED_PACKAGES},
+    }
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, Path):
+        return str(value.absolute())
+    return value.tolist() if isinstance(value, np.ndarray | np.generic) else str(value)
+
+
+def _print_answer(analysis: Analysis, summary: str) -> None:
+    compounds = analysis.table.compounds
+    if compounds.empty:
+        console.say(f"No compounds were found. {summary}")
+        return
+    wanted = ("name", "target", "match", "base_mz", "rt1_s", "rt2_s", "max_area", "flags")
+    columns = {c: look for c, look in shown_columns(compounds).items() if c in wanted}
+    listing = Table("Peak", box=box.SIMPLE_HEAD, pad_edge=False, collapse_padding=True)
+    for heading, style in columns.values():
+        listing.add_column(heading, justify="left" if style is None else "right", overflow="fold")
+    for label, peak in compounds.head(_PRINTED_ROWS).iterrows():
+        cells = (
+            str(peak.fillna("")[c]) if style is None else number(peak[c], style)
+            for c, (_, style) in columns.items()
+        )
+        listing.add_row(str(label), *cells)
+    console.output.print(listing)
+    if len(compounds) > _PRINTED_ROWS:
+        console.say(f"... and {len(compounds) - _PRINTED_ROWS:,} more in compounds.csv.")
+    curves = analysis.calibration.curves if analysis.calibration else pd.DataFrame()
+    for label, curve in curves.head(_PRINTED_ROWS).iterrows():
+        fit = "" if pd.isna(curve["r_squared"]) else f"R² {curve['r_squared']:.5f}, "
+        limits = f"LOD {curve['lod']:.2g}, LOQ {curve['loq']:.2g} {curve['unit']}".strip()
+        console.say(f"Calibration of {label} ({curve['compound']}): {fit}{limits}")
+    if summary:
+        console.say(summary)

@@ -1,0 +1,102 @@
+"""A model file that also remembers its peaks' names and calibration, for `apply`."""
+
+import json
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import h5netcdf
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from p2xn._errors import InputError
+from p2xn.chemistry import Calibration
+from p2xn.cli._input import Reading
+from p2xn.cli._references import Analysis, References
+
+if TYPE_CHECKING:
+    from p2xn.decomposition import Parafac2xNModel
+
+# A global attribute of the netCDF file, in JSON. A model saved from Python has none.
+_ATTRIBUTE = "chemistry"
+_NAME_COLUMNS = ["name", "match", "reverse_match", "library_ri"]
+
+
+@dataclass(frozen=True)
+class Chemistry:
+    """What was known of a model's peaks when it was saved."""
+
+    names: pd.DataFrame = field(default_factory=pd.DataFrame)
+    ladder: dict[int, float] | None = None
+    calibration: Calibration | None = None
+
+
+def save_model(
+    path: Path, model: "Parafac2xNModel", analysis: Analysis, references: References
+) -> None:
+    """Save the model with its chemistry, into a folder that is not yet in its final place."""
+    compounds, calibration = analysis.table.compounds, analysis.calibration
+    known: dict[str, Any] = {
+        "names": compounds.filter(_NAME_COLUMNS).reset_index().to_dict("list"),
+        "ladder": list((references.ladder or {}).items()),
+        "calibration": calibration
+        and {
+            "curves": calibration.curves.reset_index().to_dict("list"),
+            "points": calibration.points.to_dict("list"),
+            "internal_standard": calibration.internal_standard,
+        },
+    }
+    model.save(path)
+    with h5netcdf.File(path, "r+") as file:
+        file.attrs[_ATTRIBUTE] = json.dumps(known)
+
+
+def load_chemistry(path: Path) -> Chemistry:
+    """Read what `save_model` added to a file that `load` has accepted."""
+    with h5netcdf.File(path, "r") as file:
+        if _ATTRIBUTE not in file.attrs:
+            return Chemistry()
+        text = file.attrs[_ATTRIBUTE]
+    try:
+        known = json.loads(text)
+        saved = known["calibration"]
+        calibration = saved and Calibration(
+            pd.DataFrame(saved["curves"]).set_index("peak"),
+            pd.DataFrame(saved["points"]),
+            saved["internal_standard"],
+        )
+        return Chemistry(
+            pd.DataFrame(known["names"]).set_index("peak"), dict(known["ladder"]), calibration
+        )
+    except (ValueError, KeyError, TypeError) as error:
+        raise InputError(
+            f"The names and calibration in {path} are damaged. Fit it again."
+        ) from error
+
+
+def reading_of(data: xr.Dataset) -> Reading:
+    """How to read new runs as the model's own were read."""
+    attrs, mz = data.attrs, data["mz"].values
+    masses: dict[str, Any] = {
+        "mz": (mz[0], mz[-1]),
+        "exclude_mz": np.setdiff1d(np.arange(mz[0], mz[-1]), mz).tolist(),
+        "saturation": attrs.get("saturation"),
+    }
+    if "scan_interval" not in attrs:
+        return Reading(**masses)
+    count, interval = attrs.get("scans_per_modulation"), float(attrs["scan_interval"])
+
+    def around(mode: str, step: float) -> tuple[float, float]:
+        """Half a step wider than the axis, for runs whose steps fall a little differently."""
+        return float(data[mode][0]) - step / 2, float(data[mode][-1]) + step / 2
+
+    return Reading(
+        period=None if count else attrs.get("period"),
+        scans_per_modulation=count,
+        phase=attrs.get("phase", 0.0),
+        rt1=around("rt1", attrs.get("period", interval)),
+        rt2=around("rt2", interval) if "rt2" in data.dims else None,
+        scan_interval=interval,
+        **masses,
+    )
