@@ -1,0 +1,184 @@
+"""Peaks of single ions in a stretch of one run.
+
+An ion has a peak where its smoothed signal stands clear of the noise on all four sides. Bleed and
+streaks do not fall on all four, and a faint compound's own ions do even beside a large compound.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from p2xn.study._plane import Floats, Integers
+from p2xn.study._widths import HALF_WIDTH, NARROWEST, fall_distance
+
+Cube = NDArray[np.float32]
+
+MIN_SCORE = 4.0  # noise σ. Noise alone passes this now and then, so one such ion proves nothing
+REACH = 12.0  # σ that are searched for a peak's foot; tailing and overloaded peaks need as many
+
+_SMOOTHING = 0.65  # of the peaks' σ: most of a matched filter's gain, at little loss of resolution
+_NEAR = 4.0  # σ within which a peak has to fall
+_DIP = 1.0  # noise σ by which the lowest of a few points is expected to lie below their mean
+_BODY = 2.6  # half widths from the apex that hold nearly all of a peak
+_FOOT = 0.03  # of the height: where a long tail is cut
+_NOISE_ROWS = 4000  # sampled to measure the noise
+_DIFFERENCE = np.array([1, -4, 6, -4, 1], np.float32) / np.sqrt(np.float32(70))  # blind to peaks
+
+
+class IonPeaks(NamedTuple):
+    """Peaks of single ions. Lengths are in (modulations, bins)."""
+
+    places: Floats  # (n, 2)
+    channels: Integers
+    heights: Floats
+    scores: Floats  # height over the noise's σ
+    widths: Floats  # (n, 2) σ
+    extents: Floats  # (n, 2, 2) how far the peak reaches before and after its place
+
+
+def find_ion_peaks(cube: Cube, widths: Floats) -> IonPeaks:
+    """Find the peaks in `cube` (modulations, bins, channels), whose peaks' σ are `widths`."""
+    _, n_bins, n_channels = cube.shape
+    # As one time axis, the next bin is one row on and the next modulation `n_bins` rows: no fold.
+    rows = cube.reshape(-1, n_channels)
+    strides = np.array([n_bins, 1])
+    image, variance_left = _smooth(rows, strides, _SMOOTHING * widths)
+    size = _smooth(np.abs(rows), strides, _SMOOTHING * widths)[0] if rows.min() < 0 else image
+    gain = variance_left * _noise_gain(rows)
+
+    row, channel = _summits(image, n_bins)
+    noise = np.sqrt(gain[channel] * size[row, channel])
+    near = np.ceil(_NEAR * widths).astype(int) + 1
+    base = np.full(len(row), -np.inf, np.float32)
+    for axis, sign in [(1, -1), (1, 1), (0, -1), (0, 1)]:
+        trace = _walk(image, row, channel, sign * strides[axis], near[axis])
+        base = np.maximum(base, _descent(trace)[:, -1])
+        clear = trace[:, 0] - base > (MIN_SCORE + _DIP) * noise
+        row, channel, noise, base = row[clear], channel[clear], noise[clear], base[clear]
+
+    top = image[row, channel]
+    descents = [
+        [
+            _descent(_ridge(image, row, channel, sign * strides[axis], strides[1 - axis], length))
+            for sign in (-1, 1)
+        ]
+        for axis, length in enumerate(np.ceil(REACH * widths).astype(int) + 1)
+    ]
+    feet = np.array([[side[:, -1] for side in sides] for sides in descents])
+    heights = top - feet.max(axis=(0, 1))
+    scores = heights / noise - _DIP
+
+    def distances(share: float) -> Floats:
+        levels = feet + share * (top - feet)
+        falls = [list(map(fall_distance, *pair)) for pair in zip(descents, levels, strict=True)]
+        return np.moveaxis(np.array(falls), -1, 0)
+
+    # Without what the smoothing added.
+    halves = np.square(distances(0.5)) - np.square(HALF_WIDTH * _SMOOTHING * widths)[:, None]
+    halves = np.sqrt(np.maximum(halves, (HALF_WIDTH * NARROWEST) ** 2))
+    # A foot within the noise is found wherever the noise happens to dip.
+    tails = distances(_FOOT) * (_FOOT * scores > 1)[:, None, None]
+    offsets = [
+        _vertex(*(_walk(image, row, channel, sign * stride, 2)[:, 1] for sign in (-1, 1)), top)
+        for stride in strides
+    ]
+    peaks = IonPeaks(
+        places=np.column_stack(np.divmod(row, n_bins)) + np.column_stack(offsets),
+        channels=channel,
+        heights=heights.astype(float),
+        scores=scores.astype(float),
+        widths=halves.mean(axis=2) / HALF_WIDTH,
+        extents=np.maximum(_BODY * halves, tails),
+    )
+    return select(peaks, scores > MIN_SCORE)
+
+
+def select(peaks: IonPeaks, which: NDArray[np.bool_] | Integers) -> IonPeaks:
+    """Some of the peaks."""
+    return IonPeaks._make(column[which] for column in peaks)
+
+
+def _smooth(rows: Cube, strides: Integers, sigmas: Floats) -> tuple[Cube, float]:
+    """Blur by passes of three-point filters. Also gives the share of the noise's variance left."""
+    variance_left = 1.0
+    for stride, sigma in zip(strides, sigmas, strict=True):
+        passes = int(np.ceil(sigma**2 / 0.6))  # more than 0.6 a pass would no longer be a bell
+        side = np.float32(sigma**2 / passes / 2)
+        kernel = np.ones(1)
+        for _ in range(passes if len(rows) > 2 * stride else 0):
+            blurred = rows * ((1 - 2 * side) / side)
+            blurred[stride:] += rows[:-stride]
+            blurred[:-stride] += rows[stride:]
+            blurred[:stride] += rows[:stride]
+            blurred[-stride:] += rows[-stride:]
+            rows = np.multiply(blurred, side, out=blurred)
+            kernel = np.convolve(kernel, [side, 1 - 2 * side, side])
+        variance_left *= float(kernel @ kernel)
+    return rows, variance_left
+
+
+def _noise_gain(rows: Cube) -> Cube:
+    """Each channel's noise variance for a unit of signal: for ion counts, the size of one count.
+
+    A lone spike gives its own height, so that sparse data's spikes never look like peaks.
+    """
+    starts = np.unique(np.linspace(0, len(rows) - len(_DIFFERENCE), _NOISE_ROWS).astype(int))
+    shifted = [rows[starts + lag] for lag in range(len(_DIFFERENCE))]
+    rough = np.square(sum(w * part for w, part in zip(_DIFFERENCE, shifted, strict=True)))
+    level = sum(w**2 * np.abs(part) for w, part in zip(_DIFFERENCE, shifted, strict=True))
+    filled = np.asarray(level) > 0
+    ratios = np.sort(np.where(filled, rough / np.where(filled, level, 1), np.inf).T, axis=1)
+    counts = filled.sum(axis=0)
+    medians = ratios[np.arange(len(ratios)), counts // 2] / 0.455  # the median of χ² is 0.455
+    if not counts.any():
+        return np.full(len(counts), np.abs(rows).max(), np.float32)
+    typical = np.median(np.repeat(medians, counts // 8 + (counts > 0)))
+    # A channel that is seldom filled shows its peaks, not its noise.
+    own = np.where(counts > len(starts) / 4, medians, 0)
+    return np.maximum(own, max(typical, np.finfo(np.float32).eps * np.abs(rows).max()))
+
+
+def _summits(image: Cube, n_bins: int) -> tuple[Integers, Integers]:
+    """Rows and channels that are positive and above their eight neighbours; one of a plateau."""
+    is_top = image > 0
+    for lag in (1, n_bins - 1, n_bins, n_bins + 1):
+        rises = image[lag:] > image[:-lag]
+        is_top[lag:] &= rises
+        is_top[:-lag] &= np.logical_not(rises, out=rises)
+    return np.divmod(np.flatnonzero(is_top), image.shape[1])
+
+
+def _walk(image: Cube, row: Integers, channel: Integers, stride: int, length: int) -> Cube:
+    """Values (n, length) along a line from each start. Beyond the run they repeat its last."""
+    room = (len(image) - 1 - row if stride > 0 else row) // abs(stride)
+    rows = row[:, None] + stride * np.minimum(np.arange(length), room[:, None])
+    return image.ravel().take(rows * image.shape[1] + channel[:, None])
+
+
+def _ridge(
+    image: Cube, row: Integers, channel: Integers, stride: int, sideways: int, length: int
+) -> Cube:
+    """As `_walk`, but keeping to the crest of a slanted peak or a sagging streak."""
+    crest = np.empty((len(row), length), np.float32)
+    crest[:, 0] = image[row, channel]
+    every = np.arange(len(row))
+    for position in range(1, length):
+        ahead = row[:, None] + stride + sideways * np.array([0, -1, 1])
+        ahead = np.where((ahead >= 0) & (ahead < len(image)), ahead, row[:, None])
+        values = image[ahead, channel[:, None]]
+        best = values.argmax(axis=1)
+        row, crest[:, position] = ahead[every, best], values[every, best]
+    return crest
+
+
+def _descent(traces: Cube) -> Cube:
+    """The lowest value so far along each trace, up to where it meets something taller."""
+    blocked = np.logical_or.accumulate(traces > traces[:, :1], axis=1)
+    return np.minimum.accumulate(np.where(blocked, traces[:, :1], traces), axis=1)
+
+
+def _vertex(before: Cube, after: Cube, top: Cube) -> Floats:
+    """The offset of the top of a parabola through three points."""
+    curvature = 2 * top - before - after
+    return (after - before) / np.where(curvature > 0, 2 * curvature, np.inf).astype(float)

@@ -1,0 +1,171 @@
+"""From the sightings in all runs to windows of a workable rank."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from p2xn.io import Target
+from p2xn.study._plane import Floats, Neighbours, Scale, distance, step, unwrap
+from p2xn.study._shifts import Shifts, typical_widths
+from p2xn.study._survey import Survey
+
+_SURE = 7.5  # noise σ from which a sighting in one run alone is believed
+_SAME_PLACE = 1.5  # σ within which sightings are one compound, before allowing for drift
+_DRIFT = 3.5  # times the scatter about the smooth shift: as far as one compound strays
+_ALIKE = 0.6  # cosine; low, since a faint sighting shows only its tallest ions
+_SMALLEST = 3.2  # σ that a window reaches from an apex, at least
+_WORKABLE = 8  # compounds in a window: beyond this a fit slows and starts to lose faint ones
+_LARGEST = 24.0  # σ along each side, beyond which a window takes in no more neighbours
+_NESTED = 1.15  # a merge that enlarges the larger window less than this costs nothing
+_INTRUDING = 1.0  # σ outside a window from which a compound still needs a component in it
+
+
+class Region(NamedTuple):
+    """A window in the reference run's seconds. Its rt2 may reach across the fold."""
+
+    name: str
+    rt1: tuple[float, float]
+    rt2: tuple[float, float]
+    seeds: Floats  # (n, 2) the places of the compounds that it was drawn for
+    target: str = ""
+    rank: int | None = None
+
+
+class Candidates(NamedTuple):
+    """Likely compounds, in the reference run's seconds."""
+
+    places: Floats  # (n, 2)
+    boxes: Floats  # (n, 2, 2) from where to where each reaches in any run, relative to its place
+
+
+def measure(surveys: Sequence[Survey], shifts: Shifts) -> Scale:
+    """The study's scale."""
+    widths, ranges = typical_widths(surveys), np.array([s.mz_range for s in surveys])
+    return Scale(
+        period=float(surveys[0].steps[0]),
+        widths=widths,
+        tolerance=np.hypot(_SAME_PLACE * widths, _DRIFT * shifts.scatter),
+        mz_range=(int(ranges.min()), int(ranges.max())),
+    )
+
+
+def pool(surveys: Sequence[Survey], shifts: Shifts, scale: Scale) -> Candidates:
+    """Let each sighting, clearest first, claim its likeness in every other run."""
+    places = np.vstack([shifts.to_reference(run, s.places) for run, s in enumerate(surveys)])
+    runs = np.repeat(np.arange(len(surveys)), [len(s.scores) for s in surveys])
+    scores = np.concatenate([s.scores for s in surveys])
+    extents = np.vstack([s.extents for s in surveys])
+    period, widths, tolerance, mz_range = scale
+    spectra = sparse.vstack([s.spectra(mz_range[1] + 1) for s in surveys], format="csr")
+    neighbours = Neighbours(places, tolerance, period)
+
+    free, centres, boxes = np.ones(len(places), bool), [], []
+    for lead in np.argsort(-scores, kind="stable"):
+        if not free[lead]:
+            continue
+        near = neighbours.within(places[lead], 1.0)
+        near = near[free[near] & (runs[near] != runs[lead])]
+        if len(near):
+            cosines = spectra[near] @ spectra[[lead]].toarray()[0]
+            near = near[np.argsort(-cosines, kind="stable")[: np.sum(cosines >= _ALIKE)]]
+        members = np.append(lead, near[np.unique(runs[near], return_index=True)[1]])
+        free[members] = False
+        # The more runs, the more often noise repeats itself.
+        if scores[lead] < _SURE and len(members) < 2 + len(surveys) // 10:
+            continue
+        offsets = step(places[lead], places[members], period)
+        centre = np.median(offsets, axis=0)
+        reach = np.quantile(extents[members], 0.75, axis=0, method="higher")
+        reach = np.maximum(reach, _SMALLEST * widths[:, None])
+        # Where it was too faint to be sighted, it has drifted all the same.
+        stray = shifts.scatter * (len(members) < len(surveys))
+        first = np.minimum(offsets.min(axis=0) - centre, -stray) - reach[:, 0]
+        last = np.maximum(offsets.max(axis=0) - centre, stray) + reach[:, 1]
+        centres.append(places[lead] + centre)
+        boxes.append(np.column_stack([first, last]))
+    return Candidates(unwrap(np.reshape(centres, (-1, 2)), period), np.reshape(boxes, (-1, 2, 2)))
+
+
+def draw_regions(candidates: Candidates, scale: Scale) -> list[Region]:
+    """Join candidates, closest first, for as long as their common window stays workable.
+
+    A crowded area is thereby cut where its compounds are farthest apart. Every candidate lies
+    whole inside its own region, so windows overlap.
+    """
+    (places, boxes), period, widths = candidates, scale.period, scale.widths
+    neighbours = Neighbours(places, widths, period)
+    pairs = neighbours.pairs(_LARGEST / 2)
+    gaps = distance(places[pairs[:, 0]], places[pairs[:, 1]], widths, period)
+    group = np.arange(len(places))
+    windows = places[..., None] + boxes
+
+    def crowd(window: Floats) -> int:
+        half = np.ptp(window, axis=1) / 2 + _INTRUDING * widths
+        near = neighbours.within(window.mean(axis=1), float(np.linalg.norm(half / widths)))
+        return int((np.abs(step(window.mean(axis=1), places[near], period)) <= half).all(1).sum())
+
+    refused = set()
+    for pair in pairs[np.argsort(gaps, kind="stable")]:
+        one, other = group[pair]
+        if one == other or (one, other) in refused:
+            continue
+        own, added = windows[one], _beside(windows[one], windows[other], period)
+        joint = np.column_stack([np.minimum(own, added)[:, 0], np.maximum(own, added)[:, 1]])
+        size, own_size, added_size = (np.ptp(w, axis=1) for w in (joint, own, added))
+        if size[1] > period:
+            worthwhile = False
+        elif size.prod() <= _NESTED * max(own_size.prod(), added_size.prod()):
+            worthwhile = crowd(joint) <= max(_WORKABLE, crowd(own), crowd(added))
+        else:
+            worthwhile = (
+                size.prod() <= own_size.prod() + added_size.prod()
+                and (size <= _LARGEST * widths).all()
+                and crowd(joint) <= _WORKABLE
+            )
+        if worthwhile:
+            windows[one], group[group == other] = joint, one
+        else:
+            refused.add((one, other))
+
+    leaders = np.unique(group)
+    leaders = leaders[np.argsort(windows[leaders].mean(axis=2).sum(axis=1), kind="stable")]
+    return [
+        _region(name, windows[n], places[group == n], period)
+        for name, n in zip(_names(len(leaders)), leaders, strict=True)
+    ]
+
+
+def target_regions(targets: Sequence[Target], span: Floats, period: float) -> list[Region]:
+    """The user's windows as regions, with open ends closed at the run's `span` and the fold."""
+
+    def closed(limits: tuple[float | None, float | None] | None, ends: Floats) -> list[float]:
+        given = zip(limits or (None, None), ends, strict=True)
+        return [float(end if limit is None else limit) for limit, end in given]
+
+    regions = []
+    for name, target in zip(_names(len(targets)), targets, strict=True):
+        (start, stop), (low, high) = closed(target.rt1, span), closed(target.rt2, np.r_[0, period])
+        rt2 = (low, high + period * (high < low))
+        regions.append(Region(name, (start, stop), rt2, np.empty((0, 2)), target.name, target.rank))
+    return regions
+
+
+def _names(count: int) -> list[str]:
+    return [f"R{number:0{len(str(count))}d}" for number in range(1, count + 1)]
+
+
+def _beside(window: Floats, other: Floats, period: float) -> Floats:
+    """`other`, on the side of the fold on which it is nearest to `window`."""
+    start, end = window.mean(axis=1), other.mean(axis=1)
+    return other + (start + step(start, end, period) - end)[:, None]
+
+
+def _region(name: str, window: Floats, seeds: Floats, period: float) -> Region:
+    rt1, rt2 = window
+    excess = max(rt2[1] - rt2[0] - period, 0) / 2
+    rt2 = rt2 + np.array([excess, -excess])
+    # A modulation is in a window if it starts there; half a period more rounds to the nearest.
+    rt1 = rt1 + np.array([-period, period]) / 2
+    return Region(name, (float(rt1[0]), float(rt1[1])), (float(rt2[0]), float(rt2[1])), seeds)

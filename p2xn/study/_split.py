@@ -1,0 +1,111 @@
+"""Splitting a component whose maps show several peaks, as isomers with one spectrum do.
+
+Positions are (modulation, scan) in the region, and maps are (samples, modulations, scans).
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import ndimage
+from scipy.optimize import linear_sum_assignment
+
+from p2xn.study._plane import Floats
+
+_SMOOTHING = 0.4  # of the peaks' σ: enough to calm the noise, too little to fill a valley
+_CLEAR = 4.0  # noise σ that a second peak, and the valley before it, must amount to
+_VALLEY = 0.2  # of the lower peak's height; a flat or ragged top dips less
+_LEAST = 0.005  # of the tallest peak: below this lie the errors of the fit itself
+_ELSEWHERE = 2.0  # tolerances from a known peak, beyond which a summit is another compound
+
+
+class Piece(NamedTuple):
+    """One peak of a component."""
+
+    shares: Floats  # (L, K, I) how much of each position is this peak's
+    seen: NDArray[np.bool_]  # (L,) whether it has a summit of its own
+
+
+def split(
+    maps: Floats, noise: Floats, detected: NDArray[np.bool_], widths: Floats, tolerance: Floats
+) -> list[Piece]:
+    """Find the peaks in a component's `maps`, whose σ of `noise` is given for each sample."""
+    smooth = ndimage.gaussian_filter(maps, (0, *(_SMOOTHING * widths)), mode="nearest")
+    summits = {
+        int(sample): _summits(smooth[sample], noise[sample], widths[1])
+        for sample in np.flatnonzero(detected)
+    }
+    # The sample that shows most peaks names them.
+    order = sorted(summits, key=lambda sample: (-len(summits[sample]), -smooth[sample].max()))
+    places, seen = _identify([summits[sample] for sample in order], order, len(maps), tolerance)
+    if places.shape[1] <= 1:
+        return [Piece(np.ones_like(maps), detected)]
+
+    # Each position goes with the summit that it climbs to, and that with the nearest peak.
+    tops = _climb(smooth, widths[1])
+    gaps = np.square((tops[:, :, :, None] - places[:, None, None]) / widths).sum(axis=-1)
+    nearest = gaps.argmin(axis=-1)
+    return [Piece((nearest == peak) * 1.0, seen[:, peak]) for peak in range(places.shape[1])]
+
+
+def _reach(width: float) -> int:
+    """Scans by which a slanted peak may move between modulations and still be one ridge."""
+    return int(np.ceil(width))
+
+
+def _summits(image: Floats, noise: float, width: float) -> Floats:
+    """The tallest summit of one map, and each other that a valley parts from all taller ones."""
+    is_top = image == ndimage.maximum_filter(image, (3, 2 * _reach(width) + 1))
+    is_top &= image >= min(max(_CLEAR * noise, _LEAST * image.max()), image.max())
+    tops = np.argwhere(is_top)[np.argsort(-image[is_top], kind="stable")]
+    kept = [tops[0]]
+    ridges = (
+        ndimage.maximum_filter1d(image, 2 * (_reach(width) // 2) + 1) if len(tops) > 1 else image
+    )
+    for number, top in enumerate(tops[1:], start=1):
+        height = image[tuple(top)]
+        level = height - max(_VALLEY * height, _CLEAR * noise)
+        islands = ndimage.label(ridges > level, np.ones((3, 3)))[0]
+        if islands[tuple(top)] not in islands[tuple(tops[:number].T)]:
+            kept.append(top)
+    return np.array(kept, float)
+
+
+def _identify(
+    summits: list[Floats], samples: list[int], n_samples: int, tolerance: Floats
+) -> tuple[Floats, NDArray[np.bool_]]:
+    """Match summits between samples. Gives each peak's place (L, P, 2), and where it was seen."""
+    tracks: list[dict[int, Floats]] = []
+    for sample, tops in zip(samples, summits, strict=True):
+        known = np.reshape([np.mean(list(track.values()), axis=0) for track in tracks], (-1, 2))
+        costs = np.square((tops[:, None] - known) / tolerance).sum(axis=-1)
+        pairs = zip(*linear_sum_assignment(np.minimum(costs, _ELSEWHERE**2)), strict=True)
+        matched = {top: peak for top, peak in pairs if costs[top, peak] < _ELSEWHERE**2}
+        for number, top in enumerate(tops):
+            if number in matched:
+                tracks[matched[number]][sample] = top
+            else:
+                tracks.append({sample: top})
+
+    places = np.empty((n_samples, len(tracks), 2))
+    seen = np.zeros(places.shape[:2], bool)
+    for peak, track in enumerate(tracks):
+        places[:, peak] = np.mean(list(track.values()), axis=0)
+        places[list(track), peak], seen[list(track), peak] = list(track.values()), True
+    return places, seen
+
+
+def _climb(images: Floats, width: float) -> NDArray[np.intp]:
+    """The summit (L, K, I, 2) that each position reaches by always stepping to the highest."""
+    reach = max(_reach(width) // 2, 1)
+    numbers = np.arange(images.size).reshape(images.shape)
+    margins = ((0, 0), (1, 1), (reach, reach))
+    padded, padded_numbers = np.pad(images, margins, "edge"), np.pad(numbers, margins, "edge")
+    highest, uphill = images, numbers
+    for row, column in np.ndindex(3, 2 * reach + 1):
+        view = np.s_[:, row : row + images.shape[1], column : column + images.shape[2]]
+        uphill = np.where(padded[view] > highest, padded_numbers[view], uphill)
+        highest = np.maximum(highest, padded[view])
+    while not np.array_equal(further := uphill.ravel()[uphill], uphill):
+        uphill = further
+    return np.stack(np.unravel_index(uphill, images.shape)[1:], axis=-1)

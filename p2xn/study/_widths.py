@@ -1,0 +1,59 @@
+"""How wide peaks are: the one scale from which the search takes all its distances."""
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import ndimage
+
+from p2xn.study._plane import Floats
+
+HALF_WIDTH = 1.177  # of a Gaussian at half height, in σ
+NARROWEST = 0.5  # σ in steps: a peak that falls within one step cannot be told from this
+
+_TALLEST = 40  # peaks measured: enough that the solvent and an overloaded few are outvoted
+_CLEAR = 8.0  # noise σ above the background, for a peak to be measurable
+_SMOOTHING = (0.7, 2.0, 5.0)  # σ in scans, tried in turn until some peak stands clear
+_LONGEST = 25  # modulations that a peak may last
+_USUAL = np.array([1.0, 1 / 60])  # σ in modulations and periods, for a run that shows no peak
+
+
+def peak_widths(tic: Floats) -> Floats:
+    """The typical σ in (modulations, scans) of the peaks in a folded TIC, (modulations, scans)."""
+    n_scans = tic.shape[1]
+    for smoothing in _SMOOTHING:
+        smooth = ndimage.gaussian_filter1d(tic.ravel(), smoothing).reshape(tic.shape)
+        # What lasts longer than any peak is a streak or bleed, even if it sags by a few scans.
+        crest = ndimage.maximum_filter1d(smooth, 2 * int(smoothing) + 3, axis=1)
+        lasting = ndimage.grey_opening(crest, (_LONGEST, 1))
+        image = smooth - ndimage.grey_opening(smooth, (_LONGEST, 1))
+        image -= np.median(image, axis=1, keepdims=True)
+        noise = 1.48 * np.median(np.abs(image))
+        is_top = image == ndimage.maximum_filter(image, (5, 2 * int(3 * smoothing) + 1))
+        is_top &= (image > _CLEAR * noise) & (smooth - lasting > image / 2)
+        if is_top.any():
+            rows, columns = np.argwhere(is_top)[np.argsort(-image[is_top])[:_TALLEST]].T[..., None]
+            along = np.pad(image, ((_LONGEST, _LONGEST), (0, 0)))
+            along = along[rows + np.arange(2 * _LONGEST + 1), columns]
+            across = image[rows, (columns + np.arange(n_scans) - n_scans // 2) % n_scans]
+            variances = np.array([_sigma(along) ** 2, _sigma(across) ** 2 - smoothing**2])
+            return np.sqrt(np.maximum(variances, NARROWEST**2))
+    return np.maximum(_USUAL * [1, n_scans], NARROWEST)
+
+
+def fall_distance(traces: NDArray[np.floating], levels: NDArray[np.floating]) -> Floats:
+    """Steps until each row, which starts at its apex, falls to its level. At most its length."""
+    rows = np.arange(len(traces))
+    below = traces <= levels[:, None]
+    below[:, 0] = False
+    after = np.where(below.any(axis=1), below.argmax(axis=1), traces.shape[1] - 1)
+    high, low = traces[rows, after - 1], traces[rows, after]
+    share = (high - levels) / np.where(high > low, high - low, np.inf)
+    return after - 1 + np.where(below.any(axis=1), share.clip(0, 1), 1.0)
+
+
+def _sigma(traces: Floats) -> float:
+    """The typical σ of peaks whose apexes are in the middle column."""
+    middle = traces.shape[1] // 2
+    half = traces[:, middle] / 2
+    full = fall_distance(traces[:, middle:], half) + fall_distance(traces[:, middle::-1], half)
+    # A neighbour can only widen a peak, so the truth lies below the median.
+    return float(np.quantile(full, 0.4)) / (2 * HALF_WIDTH)
