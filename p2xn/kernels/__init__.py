@@ -4,6 +4,7 @@ Every kernel is written in PyTorch, with fixed shapes and no host reads on an ac
 that are slow on a CPU have a compiled twin in `_fused`, which ``P2XN_FUSED=0`` switches off.
 """
 
+from p2xn.kernels._blur import Blur
 from p2xn.kernels._nnls import nnls, solve
 from p2xn.kernels._polar import inverse_sqrt, polar_by_svd
 from p2xn.kernels._products import mode_gram, mode_product, normalise, tiny
@@ -11,6 +12,7 @@ from p2xn.kernels._resample import resample
 from p2xn.kernels._unimodal import unimodal_regression
 
 __all__ = [
+    "Blur",
     "inverse_sqrt",
     "mode_gram",
     "mode_product",

@@ -1,0 +1,148 @@
+"""The function and the estimator."""
+
+from typing import Any
+
+from tensorly.decomposition._base_decomposition import DecompositionMixin
+
+from p2xn._errors import InputError
+from p2xn.decomposition._input import take
+from p2xn.decomposition._iterate import Callback
+from p2xn.decomposition._model import Parafac2xNModel
+from p2xn.decomposition._run import Options, run
+from p2xn.decomposition._settings import METHODS
+
+
+def parafac2xn(
+    tensor: Any,
+    rank: int | str = "auto",
+    *,
+    method: str = "default",
+    spectral_mode: int | str = 1,
+    sample_mode: int | str | None = -1,
+    mask: Any = None,
+    fixed_spectra: Any = None,
+    init: Any = None,
+    random_state: Any = None,
+    callback: Callback | None = None,
+    verbose: bool | int = False,
+    device: Any = None,
+    dtype: Any = None,
+    max_memory: float | None = None,
+    **settings: Any,
+) -> Parafac2xNModel:
+    r"""Decompose a region whose compounds drift in N modes.
+
+    Each drifting mode u gives an unfolding into slabs X_s, and the solver minimises
+
+    .. math::
+
+        \sum_u \sum_s \|X_s - B_s D_s A_u^T\|^2 + \mu_s \|B_s - P_s B^*_u\|^2
+        + \sum_{(u, v)} \mu_A \|A_u - A_v\|^2
+
+    The default method adds a baseline, and refines the result with the shape of the peaks.
+
+    Parameters
+    ----------
+    tensor : array, torch tensor, DataArray, or a list of these with one for each sample
+        (I, J, L) for one drifting mode, (I, J, K, L) for GC×GC, and so on. In a list, the
+        drifting modes may differ in length. NaN means missing. It is never modified.
+    rank : int or "auto"
+        The number of compounds, without the baseline.
+    method : "default" or "published"
+        The best that we know, or the paper's algorithm and settings.
+    spectral_mode, sample_mode : int or str
+        Those two axes. ``sample_mode=None`` means that the tensor is one sample.
+    mask : array, optional
+        True where a value was observed. Mask saturated values: the other ions recover them.
+    fixed_spectra : array of shape (J, F) or a model, optional
+        Known spectra to hold, while the other components stay free. `rank` counts them.
+    init : "purest", "random", spectra of shape (J, R), or a model, optional
+        The kind of starts, or the spectra of the only one. The model may be TensorLy's CP or
+        PARAFAC2.
+    random_state : int or Generator, optional
+        Without one, the same input gives the same result.
+    callback : callable, optional
+        Called as ``callback(iteration, loss)`` every few iterations. Returning True stops the fit.
+    verbose : bool
+        Print the loss as often.
+    device : str or torch.device, optional
+        A torch tensor stays where it is; anything else goes to CUDA if there is one.
+    dtype : float32 or float64, optional
+        The input's precision by default.
+    max_memory : float, optional
+        Bytes for copies of the data. A larger tensor, such as a memory map, is read in chunks.
+
+    Other Parameters
+    ----------------
+    n_iter_max, tol : default 200 and 1e-3, published 2000 and 2.5e-6
+        Stop when the relative change in an iteration is below `tol`, the paper's ε.
+    n_init, n_iter_init : default 4 and 10, published 10 and 80
+        The number of starts, and the iterations after which the best is chosen.
+    coupling : CouplingGraph, or its edges
+        All pairs of unfoldings by default.
+    coupling_strength : default "noise", published "snr"
+        μ_s from each slab's noise, from the paper's rule, or a number: a share of its mean d².
+    omega : 3
+        μ_A starts at 10^omega times the first residual.
+    growth, n_iter_growth : 1.05; default 3, published 10
+        The factor by which the μ grow, and the iterations during which they change.
+    nn_modes, unimodal_modes : "all" and None
+        Axes of the tensor whose factors are non-negative; drifting axes that are unimodal.
+    baseline : default "linear", published None
+        "linear" or "flat" for each sample and channel, or None.
+    refine, weighting : default True, published False
+        Refine with the peaks' shape; give noisy channels less weight.
+    compression : True
+        Iterate on a few spectral directions in place of all channels.
+    max_rank : 12
+        The most that ``rank="auto"`` may choose.
+
+    Returns
+    -------
+    Parafac2xNModel
+
+    Examples
+    --------
+    >>> import p2xn
+    >>> truth = p2xn.simulate.region(rank=2)
+    >>> p2xn.parafac2xn(truth.tensor).areas.shape
+    (6, 2)
+    """
+    if not isinstance(method, str) or method not in METHODS:
+        raise InputError(f"method must be 'default' or 'published', not {method!r}.")
+    given = take(tensor, mask, spectral_mode, sample_mode)
+    chosen = METHODS[method].changed(settings, len(given.layout.drifting_modes))
+    options = Options(
+        init, fixed_spectra, random_state, callback, verbose, device, dtype, max_memory
+    )
+    return Parafac2xNModel(**run(given, rank, chosen, options))
+
+
+class Parafac2xN(DecompositionMixin):
+    """`parafac2xn` as a TensorLy estimator. It takes the same options.
+
+    Attributes
+    ----------
+    decomposition_ : Parafac2xNModel
+        The model, once fitted.
+    """
+
+    def __init__(self, rank: int | str = "auto", **options: Any) -> None:
+        self.rank = rank
+        self.options = options
+
+    def fit_transform(self, tensor: Any, **options: Any) -> Parafac2xNModel:
+        """Fit, and return the model. `options`, such as a mask, apply to this call."""
+        self.decomposition_ = parafac2xn(tensor, self.rank, **(self.options | options))
+        return self.decomposition_
+
+    def transform(self, tensor: Any, **options: Any) -> Parafac2xNModel:
+        """A model of new samples, with the fitted spectra held fixed."""
+        if not hasattr(self, "decomposition_"):
+            raise InputError("This Parafac2xN has not been fitted. Call fit(tensor) first.")
+        shared = {
+            name: self.options[name]
+            for name in ("device", "dtype", "max_memory")
+            if name in self.options
+        }
+        return self.decomposition_.transform(tensor, **(shared | options))

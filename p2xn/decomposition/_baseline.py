@@ -1,0 +1,80 @@
+"""The background: for each sample and channel a constant, and a slope along each drifting mode."""
+
+from math import prod
+
+import torch
+from torch import Tensor
+
+from p2xn.decomposition._data import Data, Index
+from p2xn.kernels import solve, tiny
+
+# A shorter mode has no room for a peak beside a slope.
+_SHORTEST_SLOPE = 6
+_QUIET_ROUNDS = 4
+
+
+def baseline_terms(kind: str | None, grid: tuple[int, ...], like: Tensor) -> Tensor:
+    """Orthonormal terms (Q, …grid): the constant first, then the slopes. None at all for no kind."""
+    terms = like.new_ones((1 + len(_sloping_axes(kind, grid)), *grid))
+    for term, axis in zip(terms[1:], _sloping_axes(kind, grid), strict=True):
+        term.movedim(axis, -1).mul_(_ramp(grid[axis], like))
+    return terms[: None if kind else 0] / prod(grid) ** 0.5
+
+
+def baseline_moments(data: Data, terms: Tensor) -> Tensor:
+    """The least-squares coefficients (J, L, Q) of the data on the terms, in one pass."""
+    if not len(terms):
+        return terms.new_zeros((*data.shape[:2], 0))
+    # Along any one axis each term is a constant or a ramp, so two sums along it are enough.
+    axis = max(range(len(data.grid)), key=lambda each: data.grid[each])
+    ramp = _ramp(data.grid[axis], terms)
+    pair = torch.stack([torch.ones_like(ramp), ramp]) / len(ramp) ** 0.5
+    reduced_terms = (terms.movedim(axis + 1, -1) @ pair.T).movedim(-1, axis + 1)
+    return moments_of(data.contract(pair, axis + 2), reduced_terms)
+
+
+def moments_of(maps: Tensor, terms: Tensor) -> Tensor:
+    """The products (R, L, Q) of maps with the terms."""
+    return maps.flatten(2) @ terms.flatten(1).T
+
+
+def evaluate(coefficients: Tensor, terms: Tensor, index: Index | None = None) -> Tensor:
+    """The background (R, L, …) with `coefficients` (R, L, Q), or the block of it at `index`."""
+    if index is not None:
+        coefficients, terms = coefficients[index[:2]], terms[(slice(None), *index[2:])]
+    return (coefficients @ terms.flatten(1)).unflatten(-1, terms.shape[1:])
+
+
+def weighted_fit(maps: Tensor, weights: Tensor, terms: Tensor) -> tuple[Tensor, Tensor]:
+    """Coefficients (R, L, Q) by weighted least squares, and the normal matrices (R, L, Q, Q)."""
+    normal = moments_of(weights, (terms[:, None] * terms).flatten(0, 1))
+    normal = normal.unflatten(-1, (len(terms), len(terms)))
+    return solve(normal, moments_of(weights * maps, terms)[..., None])[..., 0], normal
+
+
+def quiet_fit(scores: Tensor, totals: Tensor, terms: Tensor) -> Tensor:
+    """A first background (C, L, Q), through the positions of each sample where nothing elutes.
+
+    It starts from the lower half of the total signal, `totals` (L, …), and then trusts the
+    positions that lie closest to the fit.
+    """
+    if not len(terms):
+        return moments_of(scores, terms)
+    totals = totals.flatten(1)
+    weights = (totals <= totals.median(1, keepdim=True).values).to(scores.dtype)
+    for _ in range(_QUIET_ROUNDS):
+        coefficients, _ = weighted_fit(scores, weights.view(1, *scores.shape[1:]), terms)
+        distances = (scores - evaluate(coefficients, terms)).square().sum(0).flatten(1)
+        typical = distances.kthvalue(1 + distances.shape[1] // 4, 1, keepdim=True).values
+        weights = (1 + distances / (2 * typical + tiny(scores))) ** -2
+    return coefficients
+
+
+def _sloping_axes(kind: str | None, grid: tuple[int, ...]) -> list[int]:
+    return [axis for axis, size in enumerate(grid) if kind == "linear" and size >= _SHORTEST_SLOPE]
+
+
+def _ramp(length: int, like: Tensor) -> Tensor:
+    """A straight line with mean 0 and mean square 1."""
+    centred = torch.arange(length, dtype=like.dtype, device=like.device) - (length - 1) / 2
+    return centred / max((length**2 - 1) / 12, 1e-9) ** 0.5

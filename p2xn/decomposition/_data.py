@@ -1,0 +1,171 @@
+"""The region's values, read in blocks so that the tensor is never copied whole unasked.
+
+Inside the decomposition every array has its axes in one order, whatever lies in memory: channels
+or components first, then samples, then the drifting modes from the last to the first. For GC×GC
+the data is (J, L, K, I). An array of this layout with one entry a component is called *maps*.
+"""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from math import prod
+from typing import Protocol
+
+import torch
+from torch import Tensor
+
+from p2xn.kernels import mode_gram, mode_product
+
+Index = tuple[slice, ...]
+
+# On a CPU, blocks this small keep temporaries out of the peak memory and cost no speed.
+_CPU_BLOCK_BYTES = 32 * 2**20
+# Beyond this, squares of float32 values overflow or vanish.
+_SAFE_SCALE = 1e12
+
+
+class Rows(Protocol):
+    """What the solver needs of the data: products with the spectrum at every position."""
+
+    def project(self, spectra: Tensor) -> Tensor:
+        """X·A: spectra (R, J) give maps (R, L, …)."""
+
+    def accumulate(self, maps: Tensor) -> Tensor:
+        """Fᵀ·X: maps (R, L, …) give spectra (R, J)."""
+
+    def energies(self) -> Tensor:
+        """The sum of squares at each position, (L, …)."""
+
+
+@dataclass(frozen=True)
+class Compressed:
+    """Data as `scores` (C, L, …) on a few orthonormal spectral directions, `basis` (C, J)."""
+
+    scores: Tensor
+    basis: Tensor
+    full_energies: Tensor | None = None
+
+    def project(self, spectra: Tensor) -> Tensor:
+        return torch.tensordot(spectra @ self.basis.T, self.scores, dims=1)
+
+    def accumulate(self, maps: Tensor) -> Tensor:
+        return maps.flatten(1) @ self.scores.flatten(1).T @ self.basis
+
+    def energies(self) -> Tensor:
+        return self.scores.square().sum(0) if self.full_energies is None else self.full_energies
+
+
+@dataclass(frozen=True)
+class Data:
+    """The full data, as ``gain · weights[j] · read(index)``.
+
+    Attributes
+    ----------
+    read : callable
+        Gives a block on the device. It may be a view of the caller's tensor: never write to it.
+    order : tuple of int
+        The axes from the outermost in memory to the innermost.
+    gain, weights
+        Applied to the small side of each product, so that scaling costs no copy.
+    budget : int
+        Bytes that copies and temporaries may take on the device.
+    """
+
+    read: Callable[[Index], Tensor]
+    shape: tuple[int, ...]
+    order: tuple[int, ...]
+    gain: float
+    weights: Tensor
+    budget: int
+
+    @property
+    def n_channels(self) -> int:
+        return self.shape[0]
+
+    @property
+    def grid(self) -> tuple[int, ...]:
+        """The sizes of the drifting modes, the scans last."""
+        return self.shape[2:]
+
+    @property
+    def n_bytes(self) -> int:
+        return prod(self.shape) * self.weights.element_size()
+
+    @property
+    def block_bytes(self) -> int:
+        return min(self.budget // 8, _CPU_BLOCK_BYTES if self.weights.is_cpu else self.budget)
+
+    def blocks(self, scan_multiple: int = 1) -> Iterator[tuple[Index, Tensor]]:
+        """Unscaled slices along the outermost axis that is not the channels, with their place."""
+        axis = self._split_axis
+        multiple = scan_multiple if axis == len(self.shape) - 1 else 1
+        step = multiple * max(1, self.shape[axis] * self.block_bytes // (self.n_bytes * multiple))
+        for start in range(0, self.shape[axis], step):
+            index = [slice(None)] * len(self.shape)
+            index[axis] = slice(start, start + step)
+            yield tuple(index), self.read(tuple(index))
+
+    def mapped(self, change: Callable[[Index, Tensor], Tensor]) -> "Data":
+        """The data with each unscaled block changed, kept on the device if there is room."""
+        return replace(self, read=lambda index: change(index, self.read(index))).kept()
+
+    def kept(self) -> "Data":
+        """The same data, read once and kept if there is room. Several copies may be alive."""
+        if self.n_bytes > self.budget // 2:
+            return self
+        values = self._zeros(self.shape)
+        for index, block in self.blocks():
+            values[index] = block
+        return replace(self, read=values.__getitem__)
+
+    def project(self, spectra: Tensor) -> Tensor:
+        maps = self.weights.new_empty((len(spectra), *self.shape[1:]))
+        matrix = spectra * self.weights * self.gain
+        for index, block in self.blocks():
+            maps[index] = mode_product(block, matrix, 0)
+        return maps
+
+    def accumulate(self, maps: Tensor) -> Tensor:
+        total = self.weights.new_zeros((self.n_channels, len(maps)))
+        for index, block in self.blocks():
+            total += mode_gram(block, maps[index] * self.gain)
+        return total.T * self.weights
+
+    def contract(self, matrix: Tensor, axis: int) -> Tensor:
+        """Multiply a drifting `axis` by a `matrix` with few rows."""
+        result = self._zeros((*self.shape[:axis], len(matrix), *self.shape[axis + 1 :]))
+        for index, block in self.blocks():
+            place = (*index[:axis], slice(None), *index[axis + 1 :])
+            result[place] += mode_product(block, matrix[:, index[axis]] * self.gain, axis)
+        return along_first(self.weights, result) * result
+
+    def energies(self) -> Tensor:
+        energies = self.weights.new_empty((1, *self.shape[1:]))
+        for index, block in self.blocks():
+            energies[index] = mode_product(
+                (block * self.gain).square_(), self.weights[None] ** 2, 0
+            )
+        return energies[0]
+
+    def total_energy(self) -> Tensor:
+        """The sum of squares, without the weights, in float64."""
+        total = self.weights.new_zeros((), dtype=torch.float64)
+        is_safe = 1 / _SAFE_SCALE < self.gain < _SAFE_SCALE
+        for _, block in self.blocks():
+            ordered = (block if is_safe else block * self.gain).permute(self.order)
+            # Short sums in the working precision, then one long sum in float64.
+            total += torch.linalg.vector_norm(ordered, dim=(-2, -1)).double().square().sum()
+        return total * self.gain**2 if is_safe else total
+
+    @property
+    def _split_axis(self) -> int:
+        return next((axis for axis in self.order if axis and self.shape[axis] > 1), 1)
+
+    def _zeros(self, shape: tuple[int, ...]) -> Tensor:
+        """Zeros that lie in memory as the data does."""
+        zeros = self.weights.new_zeros([shape[axis] for axis in self.order])
+        return zeros.permute([self.order.index(axis) for axis in range(len(shape))])
+
+
+def along_first(vector: Tensor, like: Tensor) -> Tensor:
+    """`vector`, shaped to broadcast along the first axis of `like`."""
+    return vector.view(-1, *[1] * (like.ndim - 1))

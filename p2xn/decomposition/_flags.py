@@ -1,0 +1,84 @@
+"""Checks on a finished fit that tell a chemist where to look twice."""
+
+from collections.abc import Iterator
+from itertools import combinations
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from scipy.optimize import linear_sum_assignment
+from torch import Tensor
+
+from p2xn.decomposition._diagnostics import Flag
+
+DUPLICATE_COSINE = 0.99
+# A Gaussian cut at this share of its height has lost about 3% of its area.
+_CUT_OFF = 0.17
+# Starts within this share of the best residual are as good, and disagree below this cosine.
+_AS_GOOD = 0.05
+_SAME_COSINE = 0.8
+# An unexplained peak is reported from this share of a sample's tallest signal.
+_UNMODELLED = 0.05
+# For new samples: from this share, and this many times what the model's own samples showed.
+_NEW_UNMODELLED = 0.003
+_BEYOND_USUAL = 2.0
+
+
+def component_flags(spectra: NDArray, detected: NDArray, edges: NDArray) -> Iterator[Flag]:
+    """From `spectra` (J, R), and each (L, R) peak's detection and share of height at an edge."""
+    cosines = spectra.T @ spectra
+    for first, second in combinations(range(len(cosines)), 2):
+        if cosines[first, second] > DUPLICATE_COSINE:
+            message = (
+                f"Components {first + 1} and {second + 1} have nearly the same spectrum (cosine "
+                f"{cosines[first, second]:.3f}). They are isomers, or the rank is too high."
+            )
+            yield Flag("duplicate", message, second)
+    for component in np.flatnonzero(~detected.any(axis=0)).tolist():
+        message = f"Component {component + 1} is detected in no sample. The rank may be too high."
+        yield Flag("empty", message, component)
+    for component, sample in np.argwhere((detected & (edges > _CUT_OFF)).T).tolist():
+        message = (
+            f"Component {component + 1} is cut off by the window's edge in sample {sample + 1}, "
+            "so its area is too low. Widen the window."
+        )
+        yield Flag("cut_off", message, component, sample)
+
+
+def edge_heights(maps: Tensor, inside: Tensor) -> Tensor:
+    """Each map's highest value on the border of `inside` (L, …), as a share of its apex. (R, L)."""
+    border = torch.zeros_like(inside)
+    for axis in range(1, inside.ndim):
+        if inside.shape[axis] > 2:  # a shorter mode is all edge, and was not meant to hold a peak
+            along, marks = inside.movedim(axis, 0), border.movedim(axis, 0)
+            marks[0] = True
+            marks[-1] = True
+            marks[:-1] |= ~along[1:]
+    return (maps * border).flatten(2).amax(2) / maps.flatten(2).amax(2)
+
+
+def start_flags(spectra: NDArray, residuals: NDArray, best: int) -> Iterator[Flag]:
+    """Whether starts, with `spectra` (S, R, J), fit equally well with different compounds."""
+    rivals = spectra[residuals <= (1 + _AS_GOOD) * residuals[best]]
+    tables = rivals @ spectra[best].T
+    worst = (
+        min(table[linear_sum_assignment(-table)].min() for table in tables) if len(tables) else 1
+    )
+    if worst < _SAME_COSINE:
+        yield Flag(
+            "starts_disagree",
+            f"Starts that fit equally well found different spectra (cosine {worst:.2f}). The "
+            "rank may be wrong, or the compounds overlap too much to be told apart.",
+        )
+
+
+def unmodelled_flags(heights: NDArray, usual: float | None) -> Iterator[Flag]:
+    """From each sample's tallest unexplained peak; for new samples, against the `usual` one."""
+    limit = _UNMODELLED if usual is None else max(_NEW_UNMODELLED, _BEYOND_USUAL * usual)
+    remedy = "Try a higher rank." if usual is None else "Fit it with fixed_spectra=model.spectra."
+    for sample in np.flatnonzero(heights > limit).tolist():
+        message = (
+            f"Sample {sample + 1} holds something that the model lacks, at {heights[sample]:.1%} "
+            f"of its tallest signal, so its areas may be off. {remedy}"
+        )
+        yield Flag("unmodelled", message, None, sample)

@@ -1,0 +1,127 @@
+"""The last step: each compound's map, amount and uncertainty in every sample, on the full data."""
+
+from dataclasses import dataclass
+from math import prod
+
+import torch
+from torch import Tensor
+
+from p2xn.decomposition import _baseline
+from p2xn.decomposition._data import Rows
+from p2xn.decomposition._noise import Noise
+from p2xn.decomposition._peaks import Peaks
+from p2xn.decomposition._refine import filters_of
+from p2xn.decomposition._survey import Survey
+from p2xn.kernels import Blur, nnls, normalise, solve, tiny
+
+# Noise alone reaches this matched-filter S/N somewhere in a region about once in 3000 maps.
+DETECTABLE = 4.5
+# A peak's area is summed wherever its map is above about this share of the noise's σ.
+_FOOT = 0.15
+# Samples are independent here; this many map values at a time bound the temporaries.
+_CPU_BATCH = 2**20
+_N_SWEEPS = 3
+_NEGATIVE = 3.0
+
+
+@dataclass(frozen=True)
+class Measured:
+    """Maps (R, L, …) in the weighted data's units, and for each (R, L) what is known of it."""
+
+    maps: Tensor
+    volume_variances: Tensor
+    signal_to_noise: Tensor
+
+
+def measure_peaks(
+    seen: Survey, spectra: Tensor, noise: Noise, background: Tensor, non_negative: bool
+) -> Measured:
+    """Fit peaks to the least-squares maps of `spectra`, starting from a `background` (J, L, Q)."""
+    filters = filters_of(spectra)
+    raw, offsets = seen.data.project(filters), torch.tensordot(filters, background, 1)
+    maps, (variances, strengths) = torch.empty_like(raw), raw.new_empty((2, *raw.shape[:2]))
+    if not len(spectra):
+        return Measured(maps, variances, strengths)
+    n_values = _CPU_BATCH if raw.is_cpu else seen.data.block_bytes // 16
+    step = max(1, n_values // prod((len(raw), *seen.data.grid)))
+    for first in range(0, raw.shape[1], step):
+        part = (slice(None), slice(first, first + step))
+        start = raw[part] - _baseline.evaluate(offsets[part], seen.terms)
+        peaks = Peaks(start, seen.terms, seen.widths)
+        local = noise.of_maps(filters, spectra, peaks.shapes.maps)
+        if non_negative:
+            start = _lifted(start, local, spectra)
+        peaks.update(start, local, _N_SWEEPS)
+        local = noise.of_maps(filters, spectra, peaks.maps)
+        raw[part], strengths[part] = peaks.raw, _matched_snr(peaks.raw, local, peaks.blur)
+        maps[part], variances[part] = _integrate(peaks, local, non_negative)
+    return _fill_gaps(
+        Measured(maps, variances, strengths),
+        raw,
+        noise.of_maps(filters, spectra, maps),
+        non_negative,
+    )
+
+
+def measure_maps(
+    seen: Survey, rows: Rows, spectra: Tensor, maps: Tensor, noise: Noise, non_negative: bool
+) -> Measured:
+    """The paper's last step: keep the maps' shapes, and solve for each sample's amounts."""
+    profiles, _ = normalise(maps.flatten(2).transpose(0, 1), -1)
+    products = rows.project(spectra)
+    overlaps = (profiles * products.flatten(2).transpose(0, 1)).sum(-1, keepdim=True)
+    gram = (profiles @ profiles.mT) * (spectra @ spectra.T)
+    amounts = (nnls if non_negative else solve)(gram, overlaps)
+    maps = (profiles * amounts).transpose(0, 1).reshape(maps.shape)
+
+    filters, blur = filters_of(spectra), Blur(seen.widths, maps)
+    variances = noise.of_maps(filters, spectra, maps)
+    raw = torch.tensordot(filters @ filters.T, products, 1)
+    return Measured(maps, variances.flatten(2).sum(2), _matched_snr(raw, variances, blur))
+
+
+def _lifted(maps: Tensor, variances: Tensor, spectra: Tensor) -> Tensor:
+    """Refit the positions where a map is more negative than noise explains."""
+    slack, gram = _NEGATIVE * variances.sqrt(), spectra @ spectra.T
+    raised = (maps + slack).flatten(1)
+    return nnls(gram, gram @ raised, raised).view(maps.shape) - slack
+
+
+def _matched_snr(raw: Tensor, variances: Tensor, blur: Blur) -> Tensor:
+    ratios = blur(raw) * (blur(variances) / blur.n_averaged).rsqrt()
+    return ratios.flatten(2).amax(2).clamp_min(0)
+
+
+def _integrate(peaks: Peaks, variances: Tensor, non_negative: bool) -> tuple[Tensor, Tensor]:
+    """Maps scaled to their unbiased sums, and the variances of those.
+
+    Summing a clipped map would sum rectified noise. So under each peak the raw map is summed.
+    """
+    maps = peaks.maps.clamp_min(0) if non_negative else peaks.maps
+    heights = peaks.blur(maps).square_()
+    under = heights / torch.add(heights, variances, alpha=_FOOT**2)
+    volumes = maps.flatten(2).sum(2)
+    unbiased = volumes + (under * (peaks.raw - maps)).flatten(2).sum(2)
+    if non_negative:
+        scales = (unbiased / (volumes + tiny(maps))).clamp(0.5, 2)
+        maps = maps * scales.view(*scales.shape, *[1] * (maps.ndim - 2))
+    if len(peaks.terms):  # what the baseline took from the quiet positions counts under the peak
+        shares = solve(peaks.normal, _baseline.moments_of(under, peaks.terms)[..., None])[..., 0]
+        under = under - peaks.quiet * _baseline.evaluate(shares, peaks.terms)
+    return maps, (under.square_() * variances).flatten(2).sum(2)
+
+
+def _fill_gaps(measured: Measured, raw: Tensor, variances: Tensor, non_negative: bool) -> Measured:
+    """Where no peak stands out, measure what lies under the peaks of the other samples."""
+    maps, is_found = measured.maps.flatten(2), measured.signal_to_noise >= DETECTABLE
+    weights = is_found / (torch.linalg.vector_norm(maps, dim=2) + tiny(maps))
+    usual, _ = normalise(weights[:, None] @ maps, -1)
+    amounts = (raw.flatten(2) @ usual.mT)[..., 0]
+    amounts = amounts.clamp_min(0) if non_negative else amounts
+    errors = (variances.flatten(2) @ usual.mT.square())[..., 0]
+    is_gap = ~is_found & is_found.any(1, keepdim=True)
+    return Measured(
+        torch.where(is_gap[..., None], amounts[..., None] * usual, maps).view(raw.shape),
+        torch.where(is_gap, errors * usual.sum(2).square(), measured.volume_variances),
+        torch.where(is_gap, amounts.abs() / (errors + tiny(maps)).sqrt(), measured.signal_to_noise),
+    )

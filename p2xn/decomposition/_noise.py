@@ -1,0 +1,85 @@
+"""The noise's variance: a floor for each channel, plus a part that grows with the signal."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import torch
+from scipy import optimize
+from torch import Tensor
+
+from p2xn.decomposition._survey import Survey
+
+# Noise-free data is given this σ, relative to its largest value: a little above float32's rounding.
+_LEAST_NOISE = 1e-6
+_ROUNDS = 4
+
+
+@dataclass(frozen=True)
+class Noise:
+    """The variance of channel j is ``floors[j] + gains[j] · signal``; counting noise has a gain."""
+
+    floors: Tensor
+    gains: Tensor
+
+    def averaged(self, count: float) -> "Noise":
+        """The noise in means of `count` values."""
+        return replace(self, floors=self.floors / count, gains=self.gains / count)
+
+    def over(self, background: Tensor) -> "Noise":
+        """The noise when a `background` (J,) lies under the signal."""
+        return replace(self, floors=self.floors + self.gains * background.clamp_min(0))
+
+    def of_maps(self, filters: Tensor, spectra: Tensor, maps: Tensor) -> Tensor:
+        """The variance at each position of ``filters @ X``, where X is `maps` times `spectra`."""
+        squares = filters.square()
+        slopes = (squares * self.gains) @ spectra.clamp_min(0).T
+        variances = torch.addmm((squares @ self.floors)[:, None], slopes, maps.flatten(1).abs())
+        return variances.view(len(filters), *maps.shape[1:])
+
+    def of_spectra(self, filters: Tensor, spectra: Tensor, maps: Tensor) -> Tensor:
+        """The variance in each channel of ``filters @ X``, for filters over the positions."""
+        squares = filters.flatten(1).square()
+        signal = squares @ maps.flatten(1).abs().T @ spectra.clamp_min(0)
+        return squares.sum(1, keepdim=True) * self.floors + signal * self.gains
+
+
+def estimate_noise(seen: Survey, span: Tensor) -> Noise:
+    """Fit the variance to what lies outside the signal's `span` (orthonormal rows, on the host).
+
+    The groups' means are used rather than the wiggles, so that noise which is correlated between
+    scans, and whatever the model cannot explain, count as they do in an area.
+    """
+    weights, means = seen.data.weights.cpu().double(), seen.means.clamp_min(0)
+    n_free = seen.n_groups - len(span) - seen.moments[0].numel()
+    used = seen.smooth.diagonal() + seen.rough.diagonal() > 0
+    gram, n_rows = seen.smooth, n_free
+    if n_free < 4 or used.sum() < len(span) + 2:
+        gram, n_rows, span = seen.rough, seen.n_groups, span[:0]
+    mixed = span @ gram
+    left = gram.diagonal() - (span * (2 * mixed - mixed @ span.T @ span)).sum(0)
+    left = left.clamp_min(0) / n_rows
+
+    # Projecting mixes the channels' variances, by the squares of the projector's entries.
+    mixing = (torch.eye(len(gram), dtype=gram.dtype, device="cpu") - span.T @ span).square()
+    causes = torch.stack([weights.square(), weights * means], dim=1) * used[:, None]
+    design = mixing @ causes
+    floor, gain = _fit_variances(design[used].numpy(), left[used].numpy())
+    own = (left / (floor * design[:, 0] + gain * design[:, 1])).nan_to_num(1, 1).clamp(0.5, 100)
+
+    floors = own * (floor * weights.square()) + (_LEAST_NOISE * weights).square()
+    return Noise(floors.to(seen.data.weights), (own * gain * weights).to(seen.data.weights))
+
+
+def _fit_variances(design: np.ndarray, observed: np.ndarray) -> tuple[float, float]:
+    """Non-negative least squares on relative errors, as befits variances."""
+    if not observed.any():
+        return 0.0, 0.0
+    expected = np.full_like(observed, observed.mean())
+    for _ in range(_ROUNDS):
+        scales = expected + observed / 4 + 1e-3 * observed.mean()
+        coefficients = optimize.nnls(design / scales[:, None], observed / scales)[0]
+        expected = design @ coefficients
+    # Weighting by the observed values resists outliers but reads low; the median ratio does not.
+    ratios = observed[expected > 0] / expected[expected > 0]
+    floor, gain = coefficients * max(1.0, np.median(ratios) if len(ratios) else 1.0)
+    return float(floor), float(gain)

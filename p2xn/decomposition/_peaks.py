@@ -1,0 +1,63 @@
+"""From noisy least-squares maps to peaks: the shape where it fits, the data where it does not."""
+
+import torch
+from torch import Tensor
+
+from p2xn.decomposition import _baseline
+from p2xn.decomposition._shapes import Shapes
+from p2xn.kernels import Blur, tiny
+
+# The misfit must pass the noise by this many of its standard deviations before the shape yields.
+_OBJECTION = 4.0
+# Positions count as background while the smoothed map is within this many of its σ of zero.
+_QUIET = 3.0
+
+
+class Peaks:
+    """Follows a set of least-squares maps (R, L, …) as they change from round to round.
+
+    Attributes
+    ----------
+    offsets : (R, L, Q)
+        The share of the baseline that was still in the maps.
+    raw : maps
+        The least-squares maps without it: unbiased, noisy, of either sign.
+    maps : maps
+        The denoised peaks.
+    quiet : maps
+        The weight of each position in the fit of the baseline.
+    """
+
+    def __init__(self, maps: Tensor, terms: Tensor, widths: tuple[float, ...]) -> None:
+        self.terms, self.widths, self.blur = terms, widths, Blur(widths, maps)
+        self.offsets = maps.new_zeros((*maps.shape[:2], len(terms)))
+        self.raw = self.maps = maps
+        self.shapes = Shapes(maps, widths)
+
+    def update(self, maps: Tensor, variances: Tensor, n_sweeps: int = 1) -> None:
+        """Take new least-squares `maps`, whose noise has `variances`."""
+        self.raw = maps - _baseline.evaluate(self.offsets, self.terms)
+        for _ in range(n_sweeps):
+            self._level(variances)
+            self.shapes.sweep(self.raw, variances)
+        misfit = self.raw - self.shapes.maps
+        self.maps = torch.addcmul(self.shapes.maps, self._objection(misfit, variances), misfit)
+
+    def _level(self, variances: Tensor) -> None:
+        """Move the baseline so that the maps are zero away from their peaks."""
+        if not len(self.terms):
+            return
+        smooth = self.blur(self.raw).square_().addcmul_(self.shapes.maps, self.shapes.maps, value=9)
+        band = variances * (_QUIET**2 / self.blur.n_averaged)
+        quiet = band.sqrt().div_(smooth.add_(band)).square_()
+        self.quiet = quiet.div_(quiet.amax(tuple(range(2, quiet.ndim)), keepdim=True) + tiny(quiet))
+        step, self.normal = _baseline.weighted_fit(self.raw, self.quiet, self.terms)
+        self.offsets = self.offsets + step
+        self.raw = self.raw - _baseline.evaluate(step, self.terms)
+
+    def _objection(self, misfit: Tensor, variances: Tensor) -> Tensor:
+        """0 where the misfit nearby is noise, rising to 1 where it is much more."""
+        count = self.blur.n_averaged
+        limit = 1 + _OBJECTION * (2 / count) ** 0.5 + _OBJECTION**2 / count
+        excess = self.blur(misfit.square().div_(variances)).clamp_min_(limit)
+        return excess.reciprocal_().square_().mul_(-(limit**2)).add_(1)

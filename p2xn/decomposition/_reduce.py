@@ -1,0 +1,73 @@
+"""A small stand-in for the data, on which the spectra are found.
+
+The directions that the spectra span come from all of the data. Telling them apart within that
+span needs only a few samples, and only a few scans across each peak.
+"""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from p2xn.decomposition import _baseline
+from p2xn.decomposition._data import Compressed
+from p2xn.decomposition._survey import Survey
+from p2xn.kernels import solve, tiny
+
+# Binned to no fewer scans in a σ than this, a peak still interpolates to a thousandth.
+_SCANS_PER_SIGMA = 2.4
+_FEWEST_SAMPLES = 12
+
+
+@dataclass(frozen=True)
+class Reduced:
+    """Compressed `rows` without their background, and how they relate to the full data.
+
+    `all_scores` are those of every sample. `background` (J, L, Q) is a first estimate of the full data's baseline coefficients.
+    """
+
+    rows: Compressed
+    all_scores: Tensor
+    background: Tensor
+    terms: Tensor
+    widths: tuple[float, ...]
+    n_binned: int
+    share_of_samples: float
+
+
+def reduce(seen: Survey, basis: Tensor, rank: int, shrink: bool) -> Reduced:
+    """Compress the data to `basis` (C, J); to `shrink` it, also bin the scans and pick samples."""
+    scores, terms, size = seen.data.project(basis), seen.terms, 1
+    if shrink:
+        size = max(1, int(seen.widths[-1] / _SCANS_PER_SIGMA))
+        scores, terms = _binned(scores, size), _binned(terms, size)
+    quiet = _baseline.quiet_fit(scores, torch.tensordot(basis.sum(1), scores, 1), terms)
+    scores = all_scores = scores - _baseline.evaluate(quiet, terms)
+    excess = torch.tensordot(basis, seen.moments, 1) - quiet
+    background = seen.moments - torch.tensordot(basis.T, excess, 1)
+
+    n_samples, n_kept = scores.shape[1], max(_FEWEST_SAMPLES, 2 * rank)
+    if shrink and rank and n_samples > n_kept:
+        scores = scores.index_select(1, _most_telling(scores[:rank], n_kept))
+    widths = (*seen.widths[:-1], seen.widths[-1] / size)
+    rows, share = Compressed(scores, basis), scores.shape[1] / n_samples
+    return Reduced(rows, all_scores, background, terms * size**0.5, widths, size, share)
+
+
+def _binned(values: Tensor, size: int) -> Tensor:
+    n_bins = values.shape[-1] // size
+    return values[..., : n_bins * size].unflatten(-1, (n_bins, size)).mean(-1)
+
+
+def _most_telling(scores: Tensor, count: int) -> Tensor:
+    """Pick samples one by one, each for what it shows that those before it did not."""
+    by_sample = scores.flatten(2).transpose(0, 1)
+    grams = (by_sample @ by_sample.mT).double()
+    covered = 1e-3 * grams.mean(0) + tiny(scores) * torch.eye(len(scores)).to(grams)
+    taken, picks = torch.zeros_like(grams[:, 0, 0]), []
+    for _ in range(count):
+        novelty = solve(covered.expand_as(grams), grams).diagonal(dim1=1, dim2=2).sum(1)
+        picks.append((novelty + taken).argmax(0, keepdim=True))
+        covered = covered + grams.index_select(0, picks[-1])[0]
+        taken = taken.index_fill(0, picks[-1], -torch.inf)
+    return torch.cat(picks).sort().values

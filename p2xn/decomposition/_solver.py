@@ -1,0 +1,174 @@
+"""The coupled alternating least squares of the paper's Algorithm 1, for any N and many starts."""
+
+from dataclasses import dataclass, field, replace
+
+import torch
+from torch import Tensor
+
+from p2xn.decomposition import _strength
+from p2xn.decomposition._data import Compressed, Rows
+from p2xn.decomposition._settings import Constraints, Settings
+from p2xn.decomposition._unfolding import Unfolding, fold, unfold
+from p2xn.kernels import nnls, normalise, solve, tiny
+
+
+class Problem:
+    """What stays the same during a fit: the data, and what follows from it and the settings.
+
+    `rows` are what is fitted, `compressed` or the full data. The first `n_fixed` spectra are held.
+    """
+
+    def __init__(
+        self, compressed: Compressed, settings: Settings, constraints: Constraints, n_fixed: int = 0
+    ) -> None:
+        assert settings.coupling is not None
+        self.rows: Rows = compressed
+        self.settings, self.constraints, self.n_fixed = settings, constraints, n_fixed
+        self.graph, self.modes = settings.coupling, range(settings.coupling.n_modes)
+        self.shape = tuple(compressed.scores.shape[1:])
+        self.n_directions = compressed.basis.shape[0 if compressed.full_energies is None else 1]
+        self.laplacian = torch.from_numpy(self.graph.laplacian()).to(compressed.scores.device)
+        energies = compressed.energies()
+        self.energies = [_strength.slab_energies(energies, mode) for mode in self.modes]
+        self.total_energy = torch.cat(self.energies).sum() + tiny(energies)
+        if settings.coupling_strength == "snr":
+            self.snr = [_strength.slab_snr(compressed, mode) for mode in self.modes]
+
+
+@dataclass
+class Solver:
+    """The state of S starts.
+
+    Attributes
+    ----------
+    spectra : (S, N, R, J)
+        A_u, as rows.
+    spectral_coupling : (S,)
+        μ_A.
+    residuals, loss : (S,)
+        The sum of squared residuals over all unfoldings; the same with the penalties.
+    """
+
+    problem: Problem
+    unfoldings: list[Unfolding]
+    spectra: Tensor
+    spectral_coupling: Tensor
+    iteration: int = 0
+    residuals: Tensor = field(init=False)
+    loss: Tensor = field(init=False)
+
+    def step(self) -> None:
+        """One iteration of Algorithm 1."""
+        self.iteration += 1
+        limits = self.problem.constraints
+        for unfolding in self.unfoldings:
+            unfolding.update_projections()  # P_s
+            unfolding.update_reference()  # B*
+        self._update_spectra()  # every A_u at once
+        slab_residuals = []
+        for u, (unfolding, projected) in enumerate(self._projected()):  # X_s·A_u
+            gram = self._spectral_gram(u)
+            non_negative, unimodal = limits.non_negative_profiles[u], limits.unimodal_profiles[u]
+            unfolding.update_profiles(projected, gram, non_negative, unimodal)  # B_s
+            unfolding.update_slab_weights(gram, limits.non_negative_amounts)  # D_s
+            slab_residuals.append(unfolding.residuals(self.problem.energies[u], gram))
+        self._update_couplings(slab_residuals)  # μ_s and μ_A
+        self._update_loss(slab_residuals)  # σ
+
+    def of_start(self, start: Tensor) -> "Solver":
+        """Go on with only the start whose number is in `start` (1,)."""
+        return replace(
+            self,
+            unfoldings=[unfolding.of_start(start) for unfolding in self.unfoldings],
+            spectra=self.spectra.index_select(0, start),
+            spectral_coupling=self.spectral_coupling.index_select(0, start),
+        )
+
+    def mean_spectra(self) -> Tensor:
+        """The paper's A: the unfoldings' average, with unit norms. (S, R, J)."""
+        return normalise(self.spectra.mean(1), dim=-1)[0]
+
+    def mean_maps(self) -> Tensor:
+        """The paper's F before it is normalised: the unfoldings' average. (S, R, L, …)."""
+        return torch.stack([self._maps(unfolding) for unfolding in self.unfoldings]).mean(0)
+
+    def spectral_gaps(self) -> list[Tensor]:
+        """‖A_u − A_v‖² for each edge of the coupling graph."""
+        spectra, edges = self.spectra, self.problem.graph.edges
+        return [(spectra[:, u] - spectra[:, v]).square().sum((1, 2)) for u, v in edges]
+
+    def _maps(self, unfolding: Unfolding) -> Tensor:
+        return fold(unfolding.weighted_profiles(), unfolding.mode, self.problem.shape)
+
+    def _spectral_gram(self, u: int) -> Tensor:
+        return (self.spectra[:, u] @ self.spectra[:, u].mT)[:, None]
+
+    def _projected(self) -> list[tuple[Unfolding, Tensor]]:
+        """One product with the data serves every slab of every unfolding of every start."""
+        maps = self.problem.rows.project(self.spectra.flatten(0, 2))
+        maps = maps.unflatten(0, self.spectra.shape[:3])
+        return [(each, unfold(maps[:, u], each.mode)) for u, each in enumerate(self.unfoldings)]
+
+    def _update_spectra(self) -> None:
+        """Solve (blockdiag(G_u) + μ_A · Laplacian ⊗ I)·A = [Σ D_s·B_sᵀX_s]_u.
+
+        Taking the A_u in turn, as the paper prints it, stalls: μ_A dwarfs the data's term.
+        """
+        n_starts, n_modes, rank, n_channels = self.spectra.shape
+        held = self.problem.n_fixed
+        if held == rank:
+            return
+        maps = torch.stack([self._maps(unfolding)[:, held:] for unfolding in self.unfoldings], 1)
+        products = self.problem.rows.accumulate(maps.flatten(0, 2)).unflatten(0, maps.shape[:3])
+        grams = torch.stack([unfolding.weighted_gram() for unfolding in self.unfoldings], 1)
+        fixed, previous = self.spectra[:, :, :held], self.spectra[:, :, held:]
+        rhs = (products - grams[..., held:, :held] @ fixed).flatten(1, 2).double()
+
+        identity = torch.eye(rank - held, dtype=rhs.dtype, device=rhs.device)
+        system = self.spectral_coupling[:, None, None] * torch.kron(
+            self.problem.laplacian, identity
+        )
+        blocks = system.view(n_starts, n_modes, rank - held, n_modes, rank - held)
+        blocks.diagonal(dim1=1, dim2=3).add_(grams[..., held:, held:].movedim(1, -1))
+        if self.problem.constraints.non_negative_spectra:
+            solution = nnls(system, rhs, previous.flatten(1, 2).double())
+        else:
+            solution = solve(system, rhs)
+
+        free, norms = normalise(
+            solution.to(fixed.dtype).view(n_starts, n_modes, -1, n_channels), -1
+        )
+        free = torch.where(norms[..., None] > tiny(norms), free, previous)  # so it can come back
+        self.spectra = torch.cat([fixed, free], dim=2)
+        for u, unfolding in enumerate(self.unfoldings):
+            unfolding.slab_weights[..., held:] *= norms[:, u, None]
+
+    def _update_couplings(self, slab_residuals: list[Tensor]) -> None:
+        """Set the μ_s after the first iteration; then let them and μ_A grow for a while."""
+        settings = self.problem.settings
+        if self.iteration > settings.n_iter_growth:
+            return
+        strength = settings.coupling_strength
+        for u, (unfolding, residuals) in enumerate(
+            zip(self.unfoldings, slab_residuals, strict=True)
+        ):
+            if strength == "noise":
+                unfolding.coupling = _strength.from_noise(
+                    unfolding, residuals, self.problem.n_directions
+                )
+            elif not isinstance(strength, str):
+                unfolding.coupling = _strength.from_scale(unfolding, strength)
+            elif self.iteration == 1:
+                unfolding.coupling = _strength.from_snr(unfolding, residuals, self.problem.snr[u])
+            else:
+                unfolding.coupling = unfolding.coupling * settings.growth
+        if self.iteration > 1:
+            self.spectral_coupling = self.spectral_coupling * settings.growth
+
+    def _update_loss(self, slab_residuals: list[Tensor]) -> None:
+        self.residuals = torch.cat(slab_residuals, dim=1).sum(1)
+        self.loss = self.residuals.clone()
+        for unfolding in self.unfoldings:
+            self.loss += (unfolding.coupling * unfolding.gaps).sum(1)
+        for weight, gap in zip(self.problem.graph.weights, self.spectral_gaps(), strict=True):
+            self.loss += weight * self.spectral_coupling * gap

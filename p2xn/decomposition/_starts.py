@@ -1,0 +1,120 @@
+"""Where the solver begins. Random numbers are drawn on the host, so every device starts alike."""
+
+from math import prod
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from p2xn.decomposition import _strength
+from p2xn.decomposition._data import Compressed
+from p2xn.decomposition._solver import Problem, Solver
+from p2xn.decomposition._unfolding import Unfolding, unfold
+from p2xn.kernels import inverse_sqrt, nnls, normalise, solve, tiny
+
+# A row or a channel counts as pure only if it stands this many σ above the noise.
+_CLEAR = 10.0
+
+
+def random_start(problem: Problem, rank: int, fixed: Tensor, rng: np.random.Generator) -> Solver:
+    """The paper's starts: uniform factors with unit columns, and D = I."""
+    lengths = [problem.shape[-1 - mode] for mode in problem.modes]
+    shapes = [(rank, fixed.shape[1])]
+    shapes += [(prod(problem.shape) // length, rank, length) for length in lengths]
+    shapes += [(1, rank, rank)] * len(lengths)
+    sizes = [prod(shape) for shape in shapes]
+    numbers = torch.from_numpy(rng.random((problem.settings.n_init, sum(sizes)))).to(fixed)
+    spectra, *factors = (
+        part.unflatten(1, shape)
+        for part, shape in zip(numbers.split(sizes, 1), shapes, strict=True)
+    )
+    spectra, _ = normalise(spectra, -1)
+    spectra[:, : len(fixed)] = fixed
+
+    unfoldings = []
+    for mode in problem.modes:
+        profiles, _ = normalise(factors[mode], -1)
+        reference, _ = normalise(factors[len(lengths) + mode], -2)
+        ones = torch.ones_like(profiles[..., 0])
+        unfolding = Unfolding(mode, profiles, ones, reference, ones[..., 0])
+        unfolding.coupling = unfolding.model_energies((spectra @ spectra.mT)[:, None]) / rank
+        unfoldings.append(unfolding)
+    return _solver(problem, unfoldings, spectra)
+
+
+def start_from_spectra(problem: Problem, spectra: Tensor) -> Solver:
+    """Complete `spectra` (S, R, J) with the profiles that fit them best."""
+    products = problem.rows.project(spectra.flatten(0, 1)).unflatten(0, spectra.shape[:2])
+    solver = nnls if any(problem.constraints.non_negative_profiles) else solve
+    maps = solver(spectra @ spectra.mT, products.flatten(2)).view(products.shape)
+    unfoldings = []
+    for mode in problem.modes:
+        slabs = unfold(maps, mode)
+        columns, _ = normalise(maps.flatten(2), -1)
+        gram = (columns @ columns.mT)[:, None]
+        reference, _ = normalise(gram @ inverse_sqrt(gram), -2)
+        profiles, slab_weights = normalise(slabs, -1)
+        unfolding = Unfolding(mode, profiles, slab_weights, reference, slab_weights[..., 0])
+        unfolding.coupling = _strength.from_scale(unfolding, 0.0)
+        unfoldings.append(unfolding)
+    return _solver(problem, unfoldings, spectra)
+
+
+def purest_spectra(rows: Compressed, rank: int, n_starts: int, rng: np.random.Generator) -> Tensor:
+    """Spectra (S, R, J) from the purest channels, from the purest positions, and at random.
+
+    Selective ions give the right answer for most mass spectra, and positions where a compound
+    elutes alone for the rest. The random starts take positions in proportion to their signal.
+    """
+    scores, basis = rows.scores.flatten(1).cpu().double().numpy(), rows.basis.cpu().double().numpy()
+    strengths, axes = np.linalg.eigh(scores @ scores.T)
+    strengths, axes = strengths[::-1].clip(1e-14 * strengths[-1] + 1e-100), axes.T[::-1]
+    size = min(rank, len(axes))
+    directions = axes[:size] @ basis
+    positions = axes[:size] @ scores / np.sqrt(strengths[:size, None])
+    noise = (
+        np.sum(strengths[-1] / scores.shape[1] / strengths[:size]) if size < len(axes) else 1e-12
+    )
+
+    starts = rng.random((n_starts, rank, basis.shape[1]))
+    starts[0, :size] = np.linalg.pinv(directions[:, _purest(directions, noise)]) @ directions
+    chances = np.square(positions).sum(0) ** 2 + 1e-100
+    picks = rng.choice(len(chances), (n_starts, size), p=chances / chances.sum())
+    picks[1:2] = _purest(positions, noise)
+    starts[1:, :size] = (scores.T[picks] @ axes[:size].T @ directions)[1:]
+    return torch.from_numpy(starts).to(rows.basis)
+
+
+def prepared(spectra: Tensor, fixed: Tensor, non_negative: bool) -> Tensor:
+    """Make `spectra` (S, R, J) valid, with the `fixed` ones first in place of their closest."""
+    if non_negative:
+        spectra = (spectra * spectra.sum(-1, keepdim=True).sign()).clamp_min(0)
+    spectra, norms = normalise(spectra, -1)
+    spectra = torch.where(norms[..., None] > tiny(norms), spectra, spectra.shape[-1] ** -0.5)
+    for known in fixed:
+        others = (spectra @ known).argsort(-1)[:, :-1, None]
+        spectra = spectra.gather(1, others.expand(-1, -1, spectra.shape[-1]))
+    return torch.cat([fixed.expand(len(spectra), -1, -1), spectra], dim=1)
+
+
+def _purest(points: np.ndarray, noise: float) -> list[int]:
+    """The columns whose directions span the largest volume, by successive projection."""
+    points = points / np.sqrt(np.square(points).sum(0) + _CLEAR**2 * noise)
+    picks: list[int] = []
+    for _ in range(3 * len(points)):  # the first picks were made blind, so each is made again
+        picks = picks[len(picks) == len(points) :]
+        others = np.linalg.qr(points[:, picks]).Q
+        picks.append(int(np.square(points - others @ (others.T @ points)).sum(0).argmax()))
+    return picks
+
+
+def _solver(problem: Problem, unfoldings: list[Unfolding], spectra: Tensor) -> Solver:
+    """Give every unfolding the same spectra, and μ_A = 10^ω · Σ‖X − B·D·Aᵀ‖² / ‖A‖²."""
+    products = problem.rows.project(spectra.flatten(0, 1)).unflatten(0, spectra.shape[:2])
+    gram = (spectra @ spectra.mT)[:, None]
+    misfits = []
+    for unfolding, energies in zip(unfoldings, problem.energies, strict=True):
+        unfolding.overlaps = (unfolding.profiles * unfold(products, unfolding.mode)).sum(-1)
+        misfits.append(unfolding.residuals(energies, gram).sum(1))
+    coupling = 10**problem.settings.omega * torch.stack(misfits).sum(0) / spectra.shape[1]
+    return Solver(problem, unfoldings, spectra[:, None].repeat(1, len(unfoldings), 1, 1), coupling)

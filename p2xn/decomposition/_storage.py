@@ -1,0 +1,150 @@
+"""The model as an xarray Dataset, and as the netCDF file that holds one.
+
+Every later release must open what this one writes: raise `FORMAT_VERSION` for any change, and
+migrate older datasets in `read`. docs/outputs.md describes the file.
+"""
+
+import json
+from dataclasses import asdict
+from math import prod
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+import xarray as xr
+
+from p2xn._errors import InputError
+from p2xn._files import PathLike, atomic_path
+from p2xn._memory import require_memory
+from p2xn._version import __version__
+from p2xn.decomposition._baseline import baseline_terms
+from p2xn.decomposition._diagnostics import Diagnostics, Flag, RankEvidence
+from p2xn.decomposition._input import to_numpy
+from p2xn.decomposition._layout import Layout
+from p2xn.decomposition._settings import Settings
+
+FORMAT_VERSION = 1
+
+_TABLES = ("amounts", "areas", "area_errors", "signal_to_noise", "detected")
+_OWN_ATTRS = ("explained_variance", "spectral_dim", "sample_dim")
+
+
+def to_dataset(model: dict[str, Any]) -> xr.Dataset:
+    """Label the fields of a model."""
+    layout: Layout = model["_layout"]
+    channel, sample = layout.dims[layout.spectral_mode], layout.dims[layout.sample_mode]
+    drifting = [layout.dims[mode] for mode in layout.drifting_modes]
+    grid, weights = model["profiles"].shape[:-2], to_numpy(model["_baseline_weights"])
+    terms = baseline_terms(model["_settings"].baseline, grid[::-1], torch.from_numpy(weights))
+    variables = {
+        "spectra": ((channel, "component"), to_numpy(model["spectra"])),
+        "profiles": ((*drifting, sample, "component"), to_numpy(model["profiles"])),
+        **{name: ((sample, "component"), to_numpy(model[name])) for name in _TABLES},
+        "baseline_weights": ((channel, sample, "baseline_term"), weights),
+        "baseline_terms": ((*drifting, "baseline_term"), terms.numpy().T * prod(grid) ** 0.5),
+    }
+    axes = {name: value for name, value in vars(layout).items() if name not in ("coords", "attrs")}
+    attrs = {
+        "explained_variance": model["explained_variance"],
+        "spectral_dim": channel,
+        "sample_dim": sample,
+        "p2xn_format": FORMAT_VERSION,
+        "p2xn_version": __version__,
+        "p2xn_settings": model["_settings"].to_json(),
+        "p2xn_layout": json.dumps(axes),
+        "p2xn_diagnostics": _diagnostics_to_json(model["diagnostics"]),
+    }
+    coords = {name: coord for name, coord in layout.coords.items() if name not in variables}
+    return xr.Dataset(variables, coords, layout.attrs | attrs)
+
+
+def write(dataset: xr.Dataset, path: PathLike) -> None:
+    """Save the dataset whole or not at all."""
+    dataset = dataset.copy()
+    for each in (dataset, *dataset.variables.values()):
+        each.attrs = {str(name): _storable(value) for name, value in each.attrs.items()}
+    with atomic_path(path) as scratch:
+        # Through memory, so that a full disk is an ordinary OSError and not one of HDF5's.
+        scratch.write_bytes(dataset.to_netcdf(engine="h5netcdf"))
+
+
+def read(path: PathLike) -> dict[str, Any]:
+    """The fields of the model in a file."""
+    if not Path(path).is_file():
+        raise InputError(f"{path}: there is no such file. Check the path.")
+    try:
+        with xr.open_dataset(path, engine="h5netcdf", decode_timedelta=False) as dataset:
+            version = int(dataset.attrs["p2xn_format"])
+            if version > FORMAT_VERSION:
+                raise InputError(
+                    f"{path} was saved by a newer p2xn (format {version}; this one reads up to "
+                    f"{FORMAT_VERSION}). Upgrade p2xn."
+                )
+            require_memory(dataset.nbytes, f"The model in {path}", "Open it with xarray instead.")
+            return _from_dataset(dataset.load())
+    except (InputError, PermissionError):
+        raise
+    except (OSError, KeyError, ValueError, TypeError, RuntimeError) as error:
+        raise InputError(
+            f"{path} is not a p2xn model, or is damaged ({error}). Give a file that "
+            "`model.save` or `p2xn fit` wrote."
+        ) from error
+
+
+def _from_dataset(dataset: xr.Dataset) -> dict[str, Any]:
+    axes = json.loads(dataset.attrs["p2xn_layout"])
+    shapes = axes["sample_shapes"]
+    layout = Layout(
+        **axes
+        | {"dims": tuple(axes["dims"]), "sample_shapes": shapes and tuple(map(tuple, shapes))},
+        coords={
+            str(name): (coord.dims, coord.to_numpy(), coord.attrs)
+            for name, coord in dataset.coords.items()
+        },
+        attrs={
+            name: value
+            for name, value in dataset.attrs.items()
+            if name not in _OWN_ATTRS
+            and not name.startswith(
+                ("p2xn_format", "p2xn_version", "p2xn_settings", "p2xn_layout", "p2xn_diagnostics")
+            )
+        },
+    )
+    return {name: dataset[name].to_numpy() for name in ("spectra", "profiles", *_TABLES)} | {
+        "explained_variance": float(dataset.attrs["explained_variance"]),
+        "diagnostics": _diagnostics_from_json(dataset.attrs["p2xn_diagnostics"]),
+        "_baseline_weights": dataset["baseline_weights"].to_numpy(),
+        "_settings": Settings.from_json(dataset.attrs["p2xn_settings"]),
+        "_layout": layout,
+    }
+
+
+def _storable(value: Any) -> Any:
+    """netCDF holds text, numbers and lists of numbers. Anything else is kept as text."""
+    is_numeric = isinstance(value, int | float | np.number | np.ndarray | list | tuple)
+    try:
+        is_numeric = is_numeric and np.asarray(value).dtype.kind in "iuf" and np.ndim(value) < 2
+    except ValueError:
+        is_numeric = False
+    return value if is_numeric else str(value)
+
+
+def _diagnostics_to_json(diagnostics: Diagnostics) -> str:
+    gaps = [[*edge, gap] for edge, gap in diagnostics.coupling_gaps.items()]
+    return json.dumps(asdict(diagnostics) | {"coupling_gaps": gaps}, default=lambda x: x.tolist())
+
+
+def _diagnostics_from_json(text: str) -> Diagnostics:
+    values = json.loads(text)
+    values |= {
+        name: np.array(values[name]) for name in ("loss_history", "start_losses", "unmodelled")
+    }
+    values["coupling_gaps"] = {(u, v): gap for u, v, gap in values["coupling_gaps"]}
+    values["fixed_components"] = tuple(values["fixed_components"])
+    values["flags"] = tuple(Flag(**flag) for flag in values["flags"])
+    if evidence := values["rank_evidence"]:
+        values["rank_evidence"] = RankEvidence(
+            **evidence | {"strengths": np.array(evidence["strengths"])}
+        )
+    return Diagnostics(**values)

@@ -1,0 +1,69 @@
+"""How strongly each slab's profiles are pulled towards the shared reference: μ_s."""
+
+import torch
+from torch import Tensor
+
+from p2xn.decomposition._data import Compressed
+from p2xn.decomposition._unfolding import Unfolding, unfold
+
+# The paper's rule underflows on clean slabs and is 0/0 on empty ones. These floors, relative to
+# the slab's own mean d² and to the mean over all slabs, keep every system well posed.
+_FLOOR_OF_SLAB = 1e-6
+_FLOOR_OF_ALL = 1e-10
+# A gap below this means that the coupling already holds, as it always does at rank 1.
+_CLOSED_GAP = 1e-4
+# Independent drift really does change BᵀB, so a pull above this share of d² biases the amounts.
+_WEAK = 0.005
+
+
+def slab_snr(rows: Compressed, mode: int) -> Tensor:
+    """The ratio of the first two singular values of each column-centred slab.
+
+    What compression left out is noise, and adds evenly to the squared singular values. This runs
+    once, on the host, where small eigenproblems are batched at any size.
+    """
+    slabs = unfold(rows.scores, mode, n_leading=1).double()
+    left_out = slab_energies(rows.energies(), mode) - slabs.square().sum((1, 2))
+    centred = slabs - slabs.mean(-1, keepdim=True)
+    grams = centred @ centred.mT if slabs.shape[1] <= slabs.shape[2] else centred.mT @ centred
+    squares = torch.nn.functional.pad(torch.linalg.eigvalsh(grams.cpu()), (1, 0))[:, -2:]
+    squares = (
+        squares.to(slabs.device).clamp_min(0) + left_out.clamp_min(0)[:, None] / slabs.shape[2]
+    )
+    return (squares[:, 1] / squares[:, 0].clamp_min(1e-300)).sqrt()
+
+
+def slab_energies(energies: Tensor, mode: int) -> Tensor:
+    """‖X_s‖² from the sums of squares at each position."""
+    return energies.double().sum(-1 - mode).flatten()
+
+
+def from_snr(unfolding: Unfolding, residuals: Tensor, snr: Tensor) -> Tensor:
+    """The paper's rule: 10^(−SNR/10) · ‖X_s − B_s·D_s·Aᵀ‖² / ‖B_s − P_s·B*‖²."""
+    return _floored(unfolding, 10 ** (-snr / 10) * _over_gaps(residuals, unfolding))
+
+
+def from_noise(unfolding: Unfolding, residuals: Tensor, n_directions: int) -> Tensor:
+    """The noise's variance over that of the profiles about P_s·B*, which is the likeliest weight."""
+    rank = unfolding.slab_weights.shape[-1]
+    likeliest = _over_gaps(residuals, unfolding) * rank / n_directions
+    return _floored(unfolding, torch.minimum(likeliest, _WEAK * _slab_scales(unfolding)))
+
+
+def from_scale(unfolding: Unfolding, share: float) -> Tensor:
+    """A fixed share of each slab's mean d²."""
+    return _floored(unfolding, share * _slab_scales(unfolding))
+
+
+def _slab_scales(unfolding: Unfolding) -> Tensor:
+    return unfolding.slab_weights.square().mean(-1)
+
+
+def _over_gaps(residuals: Tensor, unfolding: Unfolding) -> Tensor:
+    return torch.where(unfolding.gaps > _CLOSED_GAP, residuals / unfolding.gaps, 0.0)
+
+
+def _floored(unfolding: Unfolding, coupling: Tensor) -> Tensor:
+    scales = _slab_scales(unfolding)
+    floor = _FLOOR_OF_SLAB * scales + _FLOOR_OF_ALL * scales.mean(-1, keepdim=True)
+    return torch.maximum(coupling.to(scales.dtype), floor)

@@ -1,0 +1,122 @@
+"""One unfolding's slabs and their updates, for all slabs and all starts at once.
+
+In the paper's symbols, for S starts and slabs of n positions:
+
+=================  ==============  ====================
+name               symbol          shape
+=================  ==============  ====================
+``profiles``       B_s, as rows    (S, slabs, R, n)
+``slab_weights``   diag(D_s)       (S, slabs, R)
+``reference``      B*              (S, 1, R, R)
+``coupling``       μ_s             (S, slabs)
+=================  ==============  ====================
+"""
+
+from dataclasses import dataclass, field, replace
+
+import torch
+from torch import Tensor
+
+from p2xn.kernels import inverse_sqrt, nnls, normalise, solve, tiny, unimodal_regression
+
+
+def unfold(maps: Tensor, mode: int, n_leading: int = 2) -> Tensor:
+    """Maps (S, R, L, …) as slabs (S, slabs, R, n) along a drifting mode."""
+    moved = maps.movedim(-1 - mode, -1).movedim(n_leading - 1, -2)
+    return moved.flatten(n_leading - 1, -3)
+
+
+def fold(slabs: Tensor, mode: int, shape: tuple[int, ...]) -> Tensor:
+    """Undo `unfold`, for maps whose (L, …) is `shape`."""
+    others = list(shape)
+    del others[-1 - mode]
+    return slabs.unflatten(1, others).movedim(-2, 1).movedim(-1, -1 - mode)
+
+
+@dataclass
+class Unfolding:
+    """The state of one unfolding. Each method is one step of the paper's Algorithm 1."""
+
+    mode: int
+    profiles: Tensor
+    slab_weights: Tensor
+    reference: Tensor
+    coupling: Tensor
+    grams: Tensor = field(init=False)  # B_sᵀB_s, which every step needs
+    _rotations: Tensor = field(init=False)  # T_s, with P_s = B_s·T_s
+    overlaps: Tensor = field(init=False)  # diag(B_sᵀX_sA)
+    gaps: Tensor = field(init=False)  # ‖B_s − P_s·B*‖²
+
+    def __post_init__(self) -> None:
+        self.grams = self.profiles @ self.profiles.mT
+
+    def of_start(self, start: Tensor) -> "Unfolding":
+        """The state of the start whose number is in `start` (1,)."""
+        names = ("profiles", "slab_weights", "reference", "coupling")
+        return replace(self, **{name: getattr(self, name).index_select(0, start) for name in names})
+
+    def weighted_profiles(self) -> Tensor:
+        """B_s·D_s."""
+        return self.profiles * self.slab_weights[..., None]
+
+    def weighted_gram(self) -> Tensor:
+        """Σ D_s·B_sᵀB_s·D_s, of shape (S, R, R)."""
+        return (self.grams * _outer(self.slab_weights)).sum(1)
+
+    def update_projections(self) -> None:
+        """P_s, the polar factor of B_s·B*ᵀ. It is kept as an R×R factor and never formed."""
+        turned = self.reference @ self.grams @ self.reference.mT
+        self._rotations = self.reference.mT @ inverse_sqrt(turned)
+
+    def update_reference(self) -> None:
+        """B* = Σ μ_s·P_sᵀB_s, with unit columns."""
+        weighted = self._rotations * self.coupling[..., None, None]
+        total = weighted.flatten(1, 2).mT @ self.grams.flatten(1, 2)
+        self.reference = normalise(total, dim=-2)[0][:, None]
+
+    def update_profiles(
+        self, projected: Tensor, spectral_gram: Tensor, non_negative: bool, unimodal: bool
+    ) -> None:
+        """B_s, given X_s·A (S, slabs, R, n) and AᵀA (S, 1, R, R), pulled towards P_s·B*."""
+        targets = (self._rotations @ self.reference).mT @ self.profiles
+        coupling = self.coupling[..., None, None]
+        gram = spectral_gram * _outer(self.slab_weights)
+        gram.diagonal(dim1=-2, dim2=-1).add_(coupling[..., 0])
+        rhs = torch.addcmul(coupling * targets, self.slab_weights[..., None], projected)
+        if unimodal:
+            profiles = _unimodal_sweep(gram, rhs, self.profiles, non_negative)
+        else:
+            profiles = nnls(gram, rhs, self.profiles) if non_negative else solve(gram, rhs)
+        self.profiles, _ = normalise(profiles, dim=-1)
+        self.grams = self.profiles @ self.profiles.mT
+        self.gaps = (self.profiles - targets).square().sum((-2, -1))
+        self.overlaps = (self.profiles * projected).sum(-1)
+
+    def update_slab_weights(self, spectral_gram: Tensor, non_negative: bool) -> None:
+        """D_s, from ((B_sᵀB_s) ∘ (AᵀA))·d = diag(B_sᵀX_sA)."""
+        solver = nnls if non_negative else solve
+        self.slab_weights = solver(self.grams * spectral_gram, self.overlaps[..., None])[..., 0]
+
+    def model_energies(self, spectral_gram: Tensor) -> Tensor:
+        """‖B_s·D_s·Aᵀ‖² for each slab."""
+        return (self.grams * spectral_gram * _outer(self.slab_weights)).sum((-2, -1))
+
+    def residuals(self, energies: Tensor, spectral_gram: Tensor) -> Tensor:
+        """‖X_s − B_s·D_s·Aᵀ‖² from Gram matrices, in float64 because the terms nearly cancel."""
+        shared = (self.overlaps * self.slab_weights).sum(-1).double()
+        return (energies - 2 * shared + self.model_energies(spectral_gram)).clamp_min(0)
+
+
+def _outer(vectors: Tensor) -> Tensor:
+    return vectors[..., :, None] * vectors[..., None, :]
+
+
+def _unimodal_sweep(gram: Tensor, rhs: Tensor, profiles: Tensor, non_negative: bool) -> Tensor:
+    """Update one component at a time, for which unimodal regression is the exact solution."""
+    profiles = profiles.clone()
+    for component in range(profiles.shape[-2]):
+        row = gram[..., component : component + 1, :]
+        step = rhs[..., component, :] - (row @ profiles)[..., 0, :]
+        free = profiles[..., component, :] + step / row[..., component].clamp_min(tiny(gram))
+        profiles[..., component, :] = unimodal_regression(free, non_negative)
+    return profiles
