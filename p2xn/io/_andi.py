@@ -18,6 +18,7 @@ _NULL = -9999
 # What netCDF leaves in values that were never written, by their kind and size in bytes.
 _UNWRITTEN = {"i2": -32767, "i4": -2147483647, "f4": 15 * 2.0**119, "f8": 15 * 2.0**119}
 _SECONDS_IN = {"min": 60.0, "ms": 1e-3, "milli": 1e-3, "h": 3600.0}
+_MOST_LOST = 0.1  # of the scans: beyond it, a negative index is how the writer marks empty ones
 _BYTES_A_SCAN = 100  # while the scan table is checked
 _REMEDY = "Its header may be damaged: export it again, or export a part of the run."
 
@@ -42,10 +43,6 @@ class AndiSource(Source):
     def stated_tic(self) -> np.ndarray | None:
         with open_netcdf(self.path) as variables:
             return _per_scan(variables, "total_intensity", len(self.times))
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        # Opening the file again is quicker than sending its scan table to another process.
-        return open_andi, (self.path,)
 
 
 def open_andi(path: Path) -> AndiSource:
@@ -73,6 +70,8 @@ def open_andi(path: Path) -> AndiSource:
     starts, counts = (np.nan_to_num(column).astype(np.int64) for column in layout)
     require_within(counts.max(), MAX_POINTS_A_SCAN, f"A scan of {path}", "points", _REMEDY)
     lost = np.empty(0, int) if index is None else np.flatnonzero(np.isnan(index) & (counts == 0))
+    if len(lost) > _MOST_LOST * n_scans:
+        lost = lost[:0]
     return AndiSource(path, times, counts.astype(np.int32), lost, stated_mz, starts=starts)
 
 

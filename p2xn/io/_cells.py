@@ -20,6 +20,8 @@ Cell = str | float  # a float only where a workbook itself holds a number
 Row = tuple[int, list[Cell]]  # with its number, as an editor or a spreadsheet shows it
 
 _SEPARATORS = "\t;,|"
+_MERGE = re.compile(rb'mergeCell ref="([A-Z]+)(\d+):\1(\d+)"')
+_SHEET_ROWS = range(1, 2**20 + 1)  # all that a worksheet can have
 _OLD_EXCEL = b"\xd0\xcf\x11\xe0"
 _REMEDY = "Check that it is the right file, and delete what is not part of the table."
 
@@ -43,13 +45,17 @@ def readings(path: Path, encoding: str | None) -> Iterator[tuple[list[Row], str]
 
 
 def _split(text: str, separator: str, path: Path) -> Iterator[Row]:
-    reader = csv.reader(io.StringIO(text), delimiter=separator, skipinitialspace=True)
+    # An open quotation mark would swallow the rest of the file, and this empty line with it.
+    reader = csv.reader(io.StringIO(text + "\n\n"), delimiter=separator, skipinitialspace=True)
+    number, cells = 0, list[str]()
     try:
-        for cells in reader:
-            yield reader.line_num, list(cells)
+        for number, cells in enumerate(reader, start=1):
+            yield number, list(cells)
+        if cells and text.count('"') % 2:
+            raise csv.Error("a cell does not end")
     except csv.Error as error:
         raise InputError(
-            f"{path}, line {reader.line_num}: {error}. Look for an unclosed quotation mark."
+            f"{path}, near row {number}: {error}. Look for an unclosed quotation mark."
         ) from error
 
 
@@ -75,8 +81,31 @@ def _worksheets(path: Path) -> list[list[Row]]:
 
 def _sheet_rows(sheet: Any) -> Iterator[Row]:
     sheet.reset_dimensions()  # many programs state them wrongly
-    for number, values in enumerate(sheet.iter_rows(values_only=True), start=1):
-        yield number, [_cell(value) for value in values]
+    merges = _vertical_merges(sheet)
+    above: dict[int, tuple[int, Cell]] = {}
+    for number, values in zip(_SHEET_ROWS, sheet.iter_rows(values_only=True), strict=False):
+        cells = [_cell(value) for value in values]
+        if any(cell != "" for cell in cells):
+            # A cell merged over several rows holds for each, but only the first stores it.
+            above = {column: merge for column, merge in above.items() if number <= merge[0]}
+            for column, (_, cell) in above.items():
+                cells += [""] * (column + 1 - len(cells))
+                cells[column] = cell
+            for column, last in merges.get(number, ()):
+                above[column] = (last, cells[column] if column < len(cells) else "")
+            yield number, cells
+
+
+def _vertical_merges(sheet: Any) -> dict[int, list[tuple[int, int]]]:
+    """By first row, the column (from 0) and last row of merged cells, which streaming skips."""
+    from openpyxl.utils import column_index_from_string
+
+    merges: dict[int, list[tuple[int, int]]] = {}
+    with sheet._get_source() as source:
+        for letters, first, last in _MERGE.findall(source.read()):
+            column = column_index_from_string(letters.decode()) - 1
+            merges.setdefault(int(first), []).append((column, int(last)))
+    return merges
 
 
 def _cell(value: Any) -> Cell:
@@ -104,7 +133,7 @@ def _filled(rows: Iterable[Row], path: Path) -> list[Row]:
 
 
 def _trimmed(cell: str) -> str:
-    """Without the space around it, or the wrapping with which people keep text from changing."""
-    cell = cell.strip().strip("\u200b").strip()
+    """On one line, without space around it or the wrapping that keeps Excel from changing it."""
+    cell = re.sub(r"[^\S ]+", " ", cell).replace("\u200b", "").strip()
     wrapped = re.fullmatch(r"""="([^"]*)"|'([=+\-@].*)""", cell)
     return (wrapped[1] or wrapped[2] or "") if wrapped else cell

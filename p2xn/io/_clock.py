@@ -21,7 +21,11 @@ class Clock:
 
     @classmethod
     def of(cls, times: np.ndarray, *, with_gaps: bool) -> "Clock":
-        """The clock of two or more scan times. Without gaps, ticks are plain scan numbers."""
+        """The clock of two or more scan times.
+
+        With gaps it serves folding by time, for which rounding is smoothed away. Without, ticks
+        are plain scan numbers and times stay as the file gives them, as long as they increase.
+        """
         n_scans = len(times)
         centred = np.arange(n_scans) - (n_scans - 1) / 2
         middle = times.mean()
@@ -29,12 +33,15 @@ class Clock:
         line = middle + interval * centred
         error, steps = np.abs(times - line).max(), np.diff(times)
         if error <= _JITTER * interval or _is_rounding(steps, error):
-            ends = times if error <= 1e-9 * interval else line  # exact times stay exact
+            exact = error <= 1e-9 * interval
+            if not (exact or with_gaps) and steps.min() > 0:
+                return cls(np.arange(n_scans, dtype=float), times, interval, n_scans)
+            ends = times if exact else line
             interval = float(ends[-1] - ends[0]) / (n_scans - 1)
             return cls(np.array([0, n_scans - 1]), ends[[0, -1]], interval, n_scans)
 
         times = np.maximum.accumulate(times)
-        steps, strides = np.diff(times), np.ones(n_scans - 1, np.int64)
+        steps, strides = np.diff(times), np.ones(n_scans - 1)
         if (typical := np.median(steps)) > 0:
             gaps = steps > _GAP * typical
             interval = float(steps[~gaps].mean())

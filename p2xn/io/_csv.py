@@ -16,8 +16,8 @@ _INNER_FORMULA = re.compile(r"(?<=[;\t\r\n])(?=[ \"]*[=+\-@])")
 def write_csv(path: PathLike, frame: "pd.DataFrame", *, index: bool | None = None) -> None:
     """Write a table as a CSV file that a spreadsheet opens safely.
 
-    Text that a spreadsheet would run as a formula gets an apostrophe in front. The file is UTF-8
-    with a byte-order mark, without which Excel garbles names that are not ASCII.
+    Text that a spreadsheet would run as a formula gets an apostrophe in front. The file is UTF-8,
+    with a byte-order mark if any of it is not ASCII, which Excel would otherwise garble.
 
     Parameters
     ----------
@@ -34,17 +34,11 @@ def write_csv(path: PathLike, frame: "pd.DataFrame", *, index: bool | None = Non
     table = frame.reset_index(allow_duplicates=True) if index else frame.copy(deep=False)
     for position, dtype in enumerate(table.dtypes):
         if dtype.kind not in "biufcmM":
-            table.isetitem(position, table.iloc[:, position].astype(object).map(_inert))
+            table.isetitem(position, table.iloc[:, position].astype(object).map(_inert).array)
     header = [str(_inert(label)) for label in table.columns]
+    text = table.to_csv(header=header, index=False, lineterminator="\r\n")
     with atomic_path(path) as scratch:
-        table.to_csv(
-            scratch,
-            header=header,
-            index=False,
-            encoding="utf-8-sig",
-            errors="replace",
-            lineterminator="\r\n",
-        )
+        scratch.write_bytes(text.encode("ascii" if text.isascii() else "utf-8-sig", "replace"))
 
 
 def _inert(cell: Any) -> Any:

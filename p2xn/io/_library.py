@@ -17,7 +17,9 @@ from p2xn.io._paths import existing_file
 from p2xn.io._peak_list import looks_like_peaks, parse_peaks
 from p2xn.io._text import read_text, simplified
 
-_FIELD = re.compile(r"\n[ \t]*([A-Za-z][^:\n]{0,80}):(.*)")
+_FIELD = re.compile(r"\n[ \t]*+([A-Za-z][^:\n]{0,80}):(.*)")
+# Fields with a blank line after them, and no peaks, belong to the peaks above.
+_TRAILING_FIELDS = re.compile(r"(?:\n[ \t]*[A-Za-z].*)++(?:\n[ \t]*\n|\s*\Z)")
 _COMMENT_PAIR = re.compile(r'"([^"=]{1,80})=([^"]*)"|\b(\w{1,80})="([^"]*)"')
 _NUMBER = re.compile(r"-?\d+(?:[.,]\d+)?")
 _NAME_KEYS = ("name", "compoundname")
@@ -141,10 +143,15 @@ def _records(text: str) -> Iterator[_Record]:
         start = match.start()
         if record and start > end:
             between = text[end:start]
-            if looks_like_peaks(between) or (record.count is not None and between.endswith("\n")):
-                record.peaks = between
-                yield record
-                record = None
+            if (
+                record.peaks
+                or (record.count is not None and between.endswith("\n"))
+                or looks_like_peaks(between)
+            ):
+                record.peaks += between
+                if between.rstrip(" \t").endswith("\n") or not _TRAILING_FIELDS.match(text, start):
+                    yield record
+                    record = None
             elif label in record.fields and not between.isspace():  # a value that runs on
                 record.fields[label] += " " + " ".join(between.split())
         end, label, value = match.end(), match[1].rstrip(), match[2].strip()
@@ -162,7 +169,7 @@ def _records(text: str) -> Iterator[_Record]:
         else:
             record.fields[label] = value
     if record:
-        record.peaks = text[end:]
+        record.peaks += text[end:]
         yield record
 
 

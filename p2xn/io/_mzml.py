@@ -83,7 +83,9 @@ def open_mzml(path: Path) -> MzmlSource:
     index = _Indexer(path)
     try:
         with path.open("rb") as file:
-            index.parser.ParseFile(file)
+            while piece := file.read(1 << 20):
+                index.parser.Parse(piece)
+            index.parser.Parse(b"", True)
     except InputError:
         raise
     except (expat.ExpatError, ValueError, LookupError, OverflowError) as error:
@@ -114,12 +116,17 @@ class _Indexer:
         self.terms: _Terms = {}  # where the next cvParam belongs
         self.spectrum: _Terms = {}
         self.found: dict[str, tuple[int, int, _Terms]] = {}
-        self.length = self.binary_start = 0
+        self.length = self.binary_start = self.reached = 0
 
         self.parser = expat.ParserCreate()
         self.parser.StartElementHandler = self.start
         self.parser.EndElementHandler = self.end
         self.parser.EntityDeclHandler = self.refuse_entity
+
+    def position(self) -> int:
+        """The byte that the parser is at. Its own count wraps round at 32 bits on Windows."""
+        self.reached += (self.parser.CurrentByteIndex - self.reached) % 2**32
+        return self.reached
 
     def refuse_entity(self, *_: object) -> None:
         raise damaged(self.path, "it declares XML entities, which mzML does not use")
@@ -138,13 +145,13 @@ class _Indexer:
             case "binaryDataArray":
                 self.terms = {"": attributes}
             case "binary":
-                self.binary_start = self.parser.CurrentByteIndex
+                self.binary_start = self.position()
 
     def end(self, tag: str) -> None:
         match tag.rpartition(":")[2]:
             case "binary":
                 for kind in self.terms.keys() & _ARRAYS:
-                    self.found[kind] = (self.binary_start, self.parser.CurrentByteIndex, self.terms)
+                    self.found[kind] = (self.binary_start, self.position(), self.terms)
             case "referenceableParamGroup":
                 self.terms = {}
             case "spectrum":

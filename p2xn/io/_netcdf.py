@@ -23,6 +23,7 @@ DIMENSION_LIST, VARIABLE_LIST, ATTRIBUTE_LIST = 10, 11, 12
 TYPES = dict(
     enumerate(["i1", "S1", ">i2", ">i4", ">f4", ">f8", "u1", ">u2", ">u4", ">i8", ">u8"], start=1)
 )
+_CHUNK_CACHE = 1 << 26  # bytes: a compressed chunk that does not fit is unpacked for every read
 _ATTRIBUTES_USED = ("scale_factor", "add_offset", "units", "_FillValue", "_Unsigned")
 
 
@@ -68,7 +69,7 @@ def open_hdf5(path: Path) -> Iterator[Any]:
     import h5py
 
     try:
-        with h5py.File(path, "r") as file:
+        with h5py.File(path, "r", rdcc_nbytes=_CHUNK_CACHE) as file:
             yield file
     except (OSError, KeyError, RuntimeError) as error:
         raise damaged(path, str(error)) from error

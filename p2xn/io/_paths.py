@@ -56,7 +56,9 @@ def _expand(path: Path, suffixes: Sequence[str]) -> list[Path]:
     elif os.path.exists(path) or not re.search(r"[*?[]", str(path)):
         return [existing_file(path)]
     else:
-        pattern = str(path)
+        # Brackets in the name of a folder that exists are not a pattern.
+        folder = next((parent for parent in path.parents if os.path.isdir(parent)), Path())
+        pattern = os.path.join(glob.escape(str(folder)), path.relative_to(folder))
         if path.suffix[1:].isalnum():
             any_case = "".join(f"[{letter.lower()}{letter.upper()}]" for letter in path.suffix[1:])
             pattern = pattern.removesuffix(path.suffix[1:]) + any_case

@@ -26,15 +26,15 @@ def parse_peaks(text: str, count: int | None) -> tuple[np.ndarray, np.ndarray]:
     text = text.translate(_SEPARATORS)
     if "," in text:
         text = text.replace(",", "." if _has_decimal_commas(text, count) else " ")
+    if not text or text.isspace():
+        raise ValueError("it has no peaks")
     try:
-        numbers = np.array(text.split(), float)
+        numbers = np.loadtxt([text.replace("\n", " ")], comments=None, ndmin=1)
     except ValueError:
         numbers = _first_two_columns(text)
     if count and len(numbers) > 2 * count == 2 * len(text.strip().split("\n")):
         numbers = _first_two_columns(text)
 
-    if len(numbers) == 0:
-        raise ValueError("it has no peaks")
     if len(numbers) % 2:
         raise ValueError("a mass has no intensity")
     if count and len(numbers) < 2 * count:

@@ -16,12 +16,14 @@ _SHORTEST = 6  # scans a modulation
 _LONGEST = 60.0  # seconds: evenly spaced peaks further apart are homologues, not modulations
 _FEWEST_MODULATIONS = 4
 _SMOOTHINGS = (1, 3, 9, 27)  # σ in scans; one of them is near the width of the peaks
-_SAMPLES_A_SMOOTHING = 100  # with fewer, smoothed noise looks periodic by chance
+_SAMPLES_A_SMOOTHING = 300  # needed to smooth further, or noise looks periodic by chance
 # Modulated runs correlate by 0.7 to 0.95 one period on, one-dimensional runs by under 0.3.
 _STRONG_ECHO, _CLEAR_ECHO, _FAINT_ECHO = 0.8, 0.4, 0.1
 _TWIN_ECHO = 0.55  # two like peaks, as any run may have, reach 0.5
-# Only bleed, not a peak, comes back for this many modulations.
-_LASTING = 16
+_FLEETING = 10  # modulations: what comes back for longer is bleed, not a peak
+_BLEED_OVER_CHANCE = 1.5  # standard deviations, which three echoes in four must pass
+_UNCLIPPED = 0.7  # of the scans
+_FAINTEST_BLEED = 0.01  # a correlation: without noise, chance is zero
 _MOST_ECHOES = 64  # enough to fix the period to a hundredth of a scan
 # Peaks come a little earlier in each modulation as the oven warms, so they tell the period less
 # well than bleed does.
@@ -114,23 +116,36 @@ def _estimate(tic: np.ndarray, interval: float) -> _Estimate | None:
     # The root keeps a few tall peaks from drowning the rest; the slope takes out the baseline.
     slope = np.diff(np.sqrt(np.nan_to_num(tic, posinf=0.0).clip(min=0)))
     size = 1 << math.ceil(math.log2(1.5 * len(slope)))
-    power = np.abs(np.fft.rfft(slope - slope.mean(), size)) ** 2
+    spectrum = np.fft.rfft(slope - slope.mean(), size)
     frequency = 2 * np.pi * np.fft.rfftfreq(size)
 
     best = None
     for sigma in _SMOOTHINGS:
-        if sigma > 1 and (
-            len(tic) < _SAMPLES_A_SMOOTHING * sigma or (best and best[0] > _STRONG_ECHO)
-        ):
-            break
-        correlation = np.fft.irfft(power * np.exp(-((sigma * frequency) ** 2)))[: len(tic) // 2]
-        if not correlation[0] > 0:
-            return None
-        correlation /= correlation[0]
+        smoothed = spectrum * np.exp(-0.5 * (sigma * frequency) ** 2)
+        correlation = _autocorrelation(smoothed, len(slope))
         lag = _first_echo(correlation[: longest + 1])
         if lag and (best is None or correlation[lag] > best[0]):
-            best = (correlation[lag], lag, correlation)
-    return best and _refined(*best[1:])
+            best = (correlation[lag], lag, correlation, smoothed)
+        if (best and best[0] > _STRONG_ECHO) or len(tic) < _SAMPLES_A_SMOOTHING * sigma:
+            break
+    if best is None:
+        return None
+
+    height, lag, correlation, smoothed = best
+    from_peaks = _Estimate(_vertex(correlation, lag), max(_TOLERANCE_WITH_PEAKS, 2 / lag))
+    slope = np.fft.irfft(smoothed)[: len(slope)]
+    # Strong bleed shows as it is; faint bleed, once the peaks are cut down to its size.
+    for ceiling in np.quantile(np.abs(slope), (1, _UNCLIPPED)):
+        if from_bleed := _from_bleed(slope.clip(-ceiling, ceiling), from_peaks, size):
+            return from_bleed
+    echoes_again = correlation[2 * lag - 2 : 2 * lag + 3].max() > _FAINT_ECHO
+    return from_peaks if echoes_again or height > _TWIN_ECHO else None
+
+
+def _autocorrelation(spectrum: np.ndarray, length: int) -> np.ndarray:
+    """Up to half the length of a signal, from its zero-padded Fourier transform."""
+    products = np.fft.irfft(np.abs(spectrum) ** 2)[: length // 2]
+    return products / (products[0] or 1.0)
 
 
 def _first_echo(correlation: np.ndarray) -> int | None:
@@ -146,25 +161,23 @@ def _first_echo(correlation: np.ndarray) -> int | None:
     return lag if lag >= _SHORTEST else None
 
 
-def _refined(lag: int, correlation: np.ndarray) -> _Estimate | None:
-    """Find the period near `lag` whose multiples, taken together, hit the echoes best."""
-    lags = np.arange(len(correlation))
-    tolerance = max(_TOLERANCE_WITH_PEAKS, 2 / lag)
-    period = _vertex(correlation, lag)
-    multiples = np.arange(1, min(lags[-1] / lag / (1 + tolerance), _MOST_ECHOES))
-    # Near enough to each other for the last echo to move by half a scan.
-    trials = period + np.arange(-tolerance * lag, tolerance * lag, 0.5 / len(multiples))
-    echoes = np.interp(np.outer(trials, multiples), lags, correlation)
-    best = np.argmax(echoes.sum(axis=1))
-    if (
-        len(multiples) > _LASTING
-        and np.median(echoes[best, _LASTING // 2 : 2 * _LASTING]) > _FAINT_ECHO
-    ):
-        return _Estimate(float(trials[best]), _TOLERANCE_WITH_BLEED)
-    second = correlation[2 * lag - 2 : 2 * lag + 3].max()
-    if second < _FAINT_ECHO and correlation[lag] < _TWIN_ECHO:
+def _from_bleed(slope: np.ndarray, rough: _Estimate, size: int) -> _Estimate | None:
+    """The period near `rough` at whose high multiples the run still repeats, if there is one."""
+    reach = rough.scans * rough.tolerance
+    last = min(int(len(slope) / 2 / (rough.scans + reach)) - 1, _MOST_ECHOES)
+    if last < 2 * _FLEETING:
         return None
-    return _Estimate(period, tolerance)
+    correlation = _autocorrelation(np.fft.rfft(slope - slope.mean(), size), len(slope))
+
+    trials = rough.scans + np.arange(-reach, reach, 0.5 / last)  # the last echo moves half a scan
+    lags = np.outer(trials, np.arange(_FLEETING, last + 1))
+    echoes = np.interp(lags, np.arange(len(correlation)), correlation)
+    best = np.argmax(echoes.mean(axis=1))
+    far = correlation[int(lags.min()) : int(lags.max())]
+    chance = 1.48 * np.median(np.abs(far))  # a standard deviation that ignores the echoes
+    if np.quantile(echoes[best], 0.25) > max(_BLEED_OVER_CHANCE * chance, _FAINTEST_BLEED):
+        return _Estimate(float(trials[best]), _TOLERANCE_WITH_BLEED)
+    return None
 
 
 def _vertex(values: np.ndarray, top: int) -> float:

@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 from p2xn._errors import InputError
 from p2xn._files import PathLike
 from p2xn._memory import require_memory
-from p2xn.io._andi import open_andi
+from p2xn.io._andi import AndiSource, open_andi
 from p2xn.io._clock import Clock
 from p2xn.io._limits import MAX_CHANNELS, require_within
 from p2xn.io._mzml import is_mzml, open_mzml
@@ -39,12 +39,16 @@ def read_run(path: PathLike) -> "Run":
     -------
     Run
     """
+    return Run(_open(path))
+
+
+def _open(path: PathLike) -> Source:
     file = existing_file(path)
     start = first_bytes(file)
     if start.startswith((*CLASSIC_SIGNATURES, HDF5_SIGNATURE)):
-        return Run(open_andi(file.absolute()))
+        return open_andi(file.absolute())
     if is_mzml(start):
-        return Run(open_mzml(file.absolute()))
+        return open_mzml(file.absolute())
     raise InputError(
         f"{file} is not an ANDI-MS (netCDF) or mzML file. Export the run in one of these formats "
         "from the instrument's software, and unpack it if it is compressed."
@@ -59,7 +63,8 @@ class Run:
     """
 
     def __init__(self, source: Source) -> None:
-        self._source = source
+        self._path = source.path
+        self._opened: Source | None = source
         self._stamp = _stamp(source.path)
         self._clocks: dict[bool, Clock] = {}
         # What is costly to find out and small to keep, so it travels with the run.
@@ -68,7 +73,7 @@ class Run:
     @property
     def path(self) -> Path:
         """The file."""
-        return self._source.path
+        return self._path
 
     @property
     def name(self) -> str:
@@ -142,12 +147,17 @@ class Run:
         return f"<Run {self.name}: {len(self):,} scans, {self.times[0]:g}–{self.times[-1]:g} s>"
 
     def __getstate__(self) -> dict[str, Any]:
-        return {
-            "_source": self._source,
-            "_stamp": self._stamp,
-            "_facts": self._facts,
-            "_clocks": {},
-        }
+        # An ANDI-MS scan table is quicker to read again than to send; an mzML index is not.
+        opened = None if isinstance(self._opened, AndiSource) else self._opened
+        kept = {name: getattr(self, name) for name in ("_path", "_stamp", "_facts")}
+        return kept | {"_opened": opened, "_clocks": {}}
+
+    @property
+    def _source(self) -> Source:
+        # Opened on first use, not on arrival: a missing file then fails a task, not its worker.
+        if self._opened is None:
+            self._opened = _open(self._path)
+        return self._opened
 
     def _scan_numbers(self, indices: ArrayLike | slice) -> np.ndarray:
         if isinstance(indices, slice):

@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Any
 
 from p2xn._errors import DataWarning, InputError
 from p2xn._files import PathLike
-from p2xn.io._table import Table, has_no_value, read_table, split_unit
+from p2xn.io._table import WITH_UNIT, Table, has_no_value, read_table, split_unit
 from p2xn.io._text import normalised, simplified
 
 if TYPE_CHECKING:
@@ -28,7 +28,7 @@ _HEADINGS = {
 }
 # Columns of numbers that are not concentrations.
 _BOOKKEEPING = re.compile(
-    "|no|nr|n|id|index|number|row|unit|units|name|run|sample|time|date|day|age|note|notes|comments?"
+    "|no|nr|n|id|index|number|row|unit|units|name|run|sample|time|date|day|age|temperature|note|notes|comments?"
     "|(run|injection)?order|injection(volume)?|vial|position|well|batch|rep|replicate|level"
     "|dilution(factor)?|(sample)?(id|name|volume|weight|mass)"
 )
@@ -67,9 +67,7 @@ def read_samples(path: PathLike, *, encoding: str | None = None) -> "pd.DataFram
     def words(role: str) -> list[str]:
         return table.text(table.roles[role]) if role in table.roles else [""] * len(files)
 
-    groups = [
-        "" if word.casefold() in ("-", "na", "n/a", "#n/a") else word for word in words("group")
-    ]
+    groups = _groups(words("group"))
     kinds = zip(words("blank"), groups, words("type"), strict=True)
     columns: dict[str, Any] = {
         "file": files,
@@ -77,11 +75,15 @@ def read_samples(path: PathLike, *, encoding: str | None = None) -> "pd.DataFram
         "blank": [_is_blank(table, row, *kind) for row, kind in enumerate(kinds)],
     }
     used = {table.roles.get(role) for role in _FIXED_COLUMNS}
-    for column, heading in enumerate(table.headings):
-        if heading and column not in used:
-            if heading in columns:
-                raise InputError(f"{table.path} has two columns headed {heading!r}. Rename one.")
-            columns[heading] = _concentrations(table, column) or table.text(column)
+    others = [c for c, heading in enumerate(table.headings) if heading and c not in used]
+    amounts = [column for column in others if _may_hold_amounts(table, column)]
+    for column in amounts:
+        table.lift_unit(column)
+    for column in others:
+        if (heading := table.headings[column]) in columns:
+            raise InputError(f"{table.path} has two columns headed {heading!r}. Rename one.")
+        values = _concentrations(table, column) if column in amounts else None
+        columns[heading] = values or table.text(column)
     return pd.DataFrame(columns)
 
 
@@ -166,20 +168,32 @@ def _is_blank(table: Table, row: int, flag: str, group: str, kind: str) -> bool:
     return bool(_YES.fullmatch(word))
 
 
-def _concentrations(table: Table, column: int) -> list[float] | None:
-    """A column's numbers, or None if it is not one of concentrations."""
+def _groups(words: list[str]) -> list[str]:
+    """Spell each group as it is first spelt, so that "Control" and "control" are one."""
+    spellings = dict.fromkeys(("", "-", "na", "n/a", "#n/a"), "")
+    return [spellings.setdefault(normalised(word).casefold().rstrip("."), word) for word in words]
+
+
+def _may_hold_amounts(table: Table, column: int) -> bool:
     key = simplified(split_unit(table.headings[column])[0])
-    if _BOOKKEEPING.fullmatch(key) or column in table.roles.values():
-        return None
+    return column not in table.roles.values() and not _BOOKKEEPING.fullmatch(key)
+
+
+def _concentrations(table: Table, column: int) -> list[float] | None:
+    """A column's numbers, or None if it is one of text. A slip among numbers is an error."""
     values = [table.number(row, column) for row in range(len(table.rows))]
     numbers = [value for value in values if value is not None]
     n_known, n_texts = sum(not math.isnan(value) for value in numbers), len(values) - len(numbers)
-    if n_texts > n_known and not key.startswith("conc"):
+    has_units = any(map(WITH_UNIT.fullmatch, table.text(column)))
+    declared = has_units or simplified(table.headings[column]).startswith("conc")
+    if n_known < max(n_texts, 1) and not (declared and n_texts):
         return None
     for row, value in enumerate(values):
         if value is None:
-            problem = "is not a number. Put units in the heading, and leave unknowns empty."
+            problem = "is not a number. Put one unit in the heading, and leave unknowns empty."
             raise table.fault(row, column, problem)
+        if value < 0:
+            raise table.fault(row, column, "is a negative concentration. Correct or clear it.")
     return numbers
 
 

@@ -16,6 +16,12 @@ from p2xn.io._text import normalised
 _TITLE_ROWS = 50  # searched for the headings
 _NO_VALUE = {"", "-", "--", "–", "—", "?", "na", "n/a", "n.a.", "#n/a", "nan", "null", "none"}
 _NO_VALUE |= {"nd", "n.d.", "unknown"}
+_RANGE_PARTS = re.compile(r"[:–-]|\.\.|to|min|s")
+_CONCENTRATION_UNIT = r"%|pp[mbt]|[pnµμum]?M|[pnµμum]?(?:g|mol)/[a-zA-Zµμ]{1,2}"
+_UNIT = re.compile(rf"[(\[].*[)\]]|s|sec|seconds|min|minutes|{_CONCENTRATION_UNIT}")
+WITH_UNIT = re.compile(rf"(\d[\d.,]*) ?({_CONCENTRATION_UNIT})")
+_NOT_DATA = re.compile(r"# .*|```\w*|(totals?|sum|mean|average):?", re.IGNORECASE)
+_WIDE_BRACKETS = str.maketrans("（）［］", "()[]")
 _EXPONENT = r"(?:[eE][+-]?\d+)?"
 # A number with a decimal point, and one with a decimal comma; either may group its thousands.
 _NUMBERS = {
@@ -42,6 +48,15 @@ class Table:
         cells = (cells[column] for _, cells in self.rows)
         return [cell if isinstance(cell, str) else f"{cell:.15g}" for cell in cells]
 
+    def lift_unit(self, column: int) -> None:
+        """If a column's cells are numbers with one and the same unit, move it to the heading."""
+        found = [WITH_UNIT.fullmatch(text) for text in self.text(column)]
+        units = {match[2] for match in found if match}
+        if len(units) == 1 and split_unit(self.headings[column])[1] in ("", *units):
+            self.headings[column] = f"{split_unit(self.headings[column])[0]} ({units.pop()})"
+            for (_, cells), match in zip(self.rows, found, strict=True):
+                cells[column] = match[1] if match else cells[column]
+
     def number(self, row: int, column: int) -> float | None:
         """A cell as a number: NaN if it has no value, None if it holds other text."""
         cell = self.rows[row][1][column]
@@ -60,18 +75,20 @@ class Table:
     @cached_property
     def decimal_mark(self) -> str | None:
         """What the table's plain cases say about one like 1,234; None if that stays open."""
-        texts = [cell for _, cells in self.rows for cell in cells if isinstance(cell, str)]
-        parts = [part for text in texts for part in re.split(r"[:–-]|\.\.|to", text)]
-        fitting = [_values(re.sub(r"\s*(min|s)$", "", part)) for part in parts]
-        marks = {mark for values in fitting if len(values) == 1 for mark in values}
+        marks: set[str] = set()
+        open_commas = False
+        for cell in (cell for _, cells in self.rows for cell in cells if isinstance(cell, str)):
+            # A range or a number with a unit tells too; a name such as 2,4-D does not.
+            parts = [cell] if _values(cell) else _RANGE_PARTS.split(cell)
+            found = [_values(part) for part in parts if part.strip()]
+            if all(found):
+                marks.update(*(values for values in found if len(values) == 1))
+                open_commas |= bool(found) and "," in cell
         if len(marks) == 1:
             return marks.pop()
-        if any(
-            len(set(values.values())) > 1 and "," in p
-            for p, values in zip(parts, fitting, strict=True)
-        ):
-            return "," if self.separator == ";" else None
-        return "." if self.separator != ";" or marks else None
+        if self.separator == ";":  # saved where the comma is the decimal mark
+            return "," if open_commas and not marks else None
+        return None if open_commas else "."
 
     def fault(self, row: int, column: int, problem: str) -> InputError:
         """The error for one cell."""
@@ -107,7 +124,9 @@ def read_table(
     candidates = []
     for rows, separator in readings(file, encoding):
         for position, (_, cells) in enumerate(rows[:_TITLE_ROWS]):
-            headings = [" ".join(_heading(cell).split()) for cell in cells]
+            headings = [
+                " ".join(_heading(cell).translate(_WIDE_BRACKETS).split()) for cell in cells
+            ]
             if roles := find_roles(headings):
                 body = [
                     row for row in rows[position + 1 :] if row[1] != cells and not _is_note(row)
@@ -128,6 +147,7 @@ def read_table(
                 "column a heading, and put quotation marks round values that hold a comma."
             )
         cells[:] = (cells + [""] * width)[:width]
+    _take_units(table)
     return table
 
 
@@ -136,7 +156,17 @@ def _heading(cell: Cell) -> str:
 
 
 def _is_note(row: Row) -> bool:
-    return isinstance(first := row[1][0], str) and first.startswith("# ")
+    return _NOT_DATA.fullmatch(_heading(row[1][0])) is not None
+
+
+def _take_units(table: Table) -> None:
+    """Move a row of units under the headings into the headings."""
+    first = [_heading(cell) for cell in table.rows[0][1]]
+    if len(table.rows) > 1 and all(has_no_value(c) or _UNIT.fullmatch(c) for c in first):
+        del table.rows[0]
+        for column, unit in enumerate(first):
+            if not has_no_value(unit) and not split_unit(table.headings[column])[1]:
+                table.headings[column] += f" ({unit.strip('()[]')})"
 
 
 def _values(text: str) -> dict[str, float]:

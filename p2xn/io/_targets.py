@@ -15,7 +15,8 @@ _RANKS = ("rank", "components", "ncomponents", "compounds")
 _ENDS = {"": "", "window": "", "range": ""}
 _ENDS |= dict.fromkeys(("start", "from", "begin", "min", "low", "lo", "lower"), " start")
 _ENDS |= dict.fromkeys(("end", "to", "stop", "max", "high", "hi", "upper"), " end")
-_END, _UNIT = "|".join(_ENDS), "|s|sec|seconds|min|minutes|ms"
+_END = "|".join(sorted(_ENDS, key=len, reverse=True))  # "rt1 min" is first of all a lower end
+_UNIT = "|s|sec|seconds|min|minutes|ms"
 _TIME_HEADING = re.compile(
     rf"({_END})(?:rt([12])|([12])(?:tr|drt)|t([12]))({_END})(?:in)?({_UNIT})"
 )

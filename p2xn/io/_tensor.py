@@ -20,6 +20,11 @@ _MATLAB_NUMBERS = {"double": 8, "single": 4} | {
     f"{sign}int{8 * size}": size for sign in ("", "u") for size in (1, 2, 4, 8)
 }
 _MATLAB_PREAMBLE = 512  # bytes in front of the HDF5 part of a v7.3 file
+# The libraries report a damaged file in all of these ways.
+_FAULTS = (
+    *(ValueError, TypeError, LookupError, EOFError, OSError, OverflowError, SyntaxError),
+    *(NotImplementedError, TokenError, zipfile.BadZipFile, zlib.error),
+)
 
 _Contents = dict[str, tuple[tuple[int, ...], int]]  # shape and bytes a value, of numeric variables
 
@@ -42,8 +47,15 @@ def read_tensor(path: PathLike, variable: str | None = None) -> np.ndarray:
     ndarray
         With its axes in the order that NumPy or MATLAB shows.
     """
+    from scipy.io.matlab import MatReadError
+
     file = existing_file(path)
-    tensor = _read(file, variable, _reader(file))
+    try:
+        tensor = _reader(file)(file, variable)
+    except InputError:
+        raise
+    except (*_FAULTS, MatReadError) as error:
+        raise damaged(file, str(error)) from error
     if tensor.dtype.kind not in "iuf":
         raise InputError(f"{file} holds {tensor.dtype} values. Save an array of real numbers.")
     return tensor
@@ -55,7 +67,7 @@ def _reader(file: Path) -> Callable[[Path, str | None], np.ndarray]:
         return _read_npy
     if start.startswith(b"PK"):
         return _read_npz
-    if start.startswith(HDF5_SIGNATURE, _MATLAB_PREAMBLE):
+    if start.startswith(HDF5_SIGNATURE, _MATLAB_PREAMBLE) or start.startswith(b"MATLAB 7.3"):
         return _read_mat73
     if start[126:128] in (b"IM", b"MI"):
         return _read_mat5
@@ -63,21 +75,6 @@ def _reader(file: Path) -> Callable[[Path, str | None], np.ndarray]:
         f"{file} is not a .npy, .npz or MATLAB file. Save the array with numpy.save, or in MATLAB "
         "with save -v7 or -v7.3."
     )
-
-
-def _read(
-    file: Path, variable: str | None, reader: Callable[[Path, str | None], np.ndarray]
-) -> np.ndarray:
-    from scipy.io.matlab import MatReadError
-
-    # The libraries report a damaged file in all of these ways.
-    faults = (ValueError, TypeError, LookupError, EOFError, OSError, OverflowError, SyntaxError)
-    try:
-        return reader(file, variable)
-    except InputError:
-        raise
-    except (*faults, MatReadError, TokenError, zipfile.BadZipFile, zlib.error) as error:
-        raise damaged(file, str(error)) from error
 
 
 def _npy_header(stream: Any) -> tuple[tuple[int, ...], np.dtype]:

@@ -18,9 +18,14 @@ _MARKS = {
 # What Excel saves as "CSV" around the world. The Western pages come first and win a tie.
 _WESTERN_PAGES = ("cp1252", "mac_roman", "cp850")
 _OTHER_PAGES = ("cp1250", "cp1251", "cp1253", "cp1254", "cp932", "gb18030", "cp949", "cp950")
-_USUAL_IN_THE_WEST = set("àáâãäåæçèéêëíîïñòóôõöøùúûüßÅÄÉÖØÜµ°±×²³®™–—‘’“”€\xa0")
+_USUAL_IN_THE_WEST = set(
+    "àáâãäåæçèéêëìíîïñòóôõöøùúûüýßÀÁÂÃÄÅÆÇÈÉÊÍÑÓÔÕÖØÚÜµ°±×²³®©™–—‘’“”«»€·…•½¼§ºª´\xa0"
+)
 # The wrong page gives rows of accented letters, or capitals and signs inside words.
-_GARBLED = re.compile(r"[^\x00-\x7f\xa0]{3}|[a-z][ÅÄÉÖØÜ]|[A-Za-z][”‘“²³®™±×][a-z]")
+_GARBLED = re.compile(r"[^\x00-\x7f\xa0]{3}|[a-z][À-ÖØ-Ü]|[A-Za-z][”‘“²³®™±×][a-z]")
+_NOT_ASCII = re.compile(rb"[\x80-\xff][^\r\n]*")
+_LINES_JUDGED = 200
+_STRAY_BYTE = re.compile("[\udc80-\udcff]")
 _INVISIBLE = dict.fromkeys(map(ord, "\u200b\u200c\u200d\u200e\u200f\u2060\xad"))
 
 
@@ -54,21 +59,24 @@ def _decode(data: bytes, path: Path) -> str:
     if b"\0" in data.rstrip(b"\0"):  # not text in any code page
         return data.decode("latin-1")
     page = _code_page(data, path)
-    # Line by line, because a library may be put together from files in several encodings.
-    return "".join(_line(line, page) for line in data.splitlines(keepends=True))
-
-
-def _line(line: bytes, page: str) -> str:
-    try:
-        return line.decode("utf-8" if page in _WESTERN_PAGES else page)
-    except UnicodeDecodeError:
-        return line.decode(page, errors="replace")
+    if page != _WESTERN_PAGES[0]:
+        return data.decode(page, errors="replace")
+    # What is UTF-8 stays so, since a library may be put together from files in both encodings.
+    text = data.decode("utf-8", errors="surrogateescape")
+    return _STRAY_BYTE.sub(lambda m: bytes([ord(m[0]) & 0xFF]).decode(page, "replace"), text)
 
 
 def _code_page(data: bytes, path: Path) -> str:
     """The legacy encoding of a file, with a warning unless it is plainly Windows' Western one."""
-    lines = [line for line in data.splitlines() if not line.isascii() and not _is_utf8(line)]
-    sample = b"\n".join(lines[:200])
+    lines: list[bytes] = []
+    end = 0
+    while len(lines) < _LINES_JUDGED and (match := _NOT_ASCII.search(data, end)):
+        start, end = max(end, data.rfind(b"\n", end, match.start()) + 1), match.end()
+        lines.append(data[start:end])
+    lenient = b"".join(lines).decode("utf-8", errors="replace")
+    if sum(not letter.isascii() for letter in lenient) >= 3 * lenient.count("\ufffd"):
+        return _WESTERN_PAGES[0]  # mostly UTF-8, with a few stray bytes
+    sample = b"\n".join(line for line in lines if not _is_utf8(line))
     page = next((page for page in _WESTERN_PAGES if _reads_well(sample, page)), None)
     if page == _WESTERN_PAGES[0]:
         return page

@@ -45,8 +45,8 @@ def parse_range(text: str, unit: float = 1.0) -> tuple[float | None, float | Non
     Parameters
     ----------
     text
-        Two times with a colon, a dash, ".." or "to" between them. A unit at the end serves both,
-        as in ``15:18min``. In ``920:`` and ``:1090`` one end is open, and comes back as None.
+        Two times with a colon, a dash, ".." or "to" between them. One unit may serve both, as in
+        ``15:18min``. In ``920:`` and ``:1090`` one end is open, and comes back as None.
         The ends are not put in order, since a window may wrap round the fold.
     unit
         The seconds that a number without a unit counts.
@@ -56,12 +56,16 @@ def parse_range(text: str, unit: float = 1.0) -> tuple[float | None, float | Non
     if not match:
         raise InputError(f"{text!r} is not a range. Write it as 920:1090, or as 15min:18min.")
     low, low_unit, high, high_unit = match.groups()
-    end = None if high is None else _seconds(text, high, high_unit, unit)
-    if low is None:
-        return None, end
-    start = _seconds(text, low, low_unit or high_unit, unit)
-    if high_unit and not low_unit and end is not None and start > end:  # as in 920:18min
-        start = _seconds(text, low, "", unit)
+
+    def seconds(number: str | None, word: str | None) -> float | None:
+        return None if number is None else _seconds(text, number, word, unit)
+
+    start, end = seconds(low, low_unit or high_unit), seconds(high, high_unit or low_unit)
+    if start is not None and end is not None and bool(low_unit) != bool(high_unit):
+        own = _seconds(text, low, low_unit, unit), _seconds(text, high, high_unit, unit)
+        # 920:18min and 15min:1090 make sense as they stand, and hardly with one unit for both.
+        if start > end or (low_unit and own[0] < own[1]):
+            return own
     return start, end
 
 
