@@ -1,6 +1,7 @@
 """Reading a peak table off a fitted model."""
 
 import re
+from collections.abc import Iterator
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -13,6 +14,8 @@ from p2xn.chemistry._table import PeakTable
 
 if TYPE_CHECKING:
     from p2xn.decomposition import Parafac2xNModel
+
+_NAMED_SAMPLES = 4
 
 
 def peak_table(model: "Parafac2xNModel") -> PeakTable:
@@ -57,7 +60,7 @@ def peak_table(model: "Parafac2xNModel") -> PeakTable:
         )
         for r, label in enumerate(labels)
     }
-    return PeakTable(peaks, spectra, maps, _notes(model.diagnostics))
+    return PeakTable(peaks, spectra, maps, tuple(_notes(model.diagnostics, samples)))
 
 
 def labelled(model: "Parafac2xNModel") -> xr.Dataset:
@@ -136,6 +139,21 @@ def _flags(diagnostics: Any, rank: int, n_samples: int) -> list[str]:
     return [words(component, sample) for component, sample in np.ndindex(rank, n_samples)]
 
 
-def _notes(diagnostics: Any) -> tuple[str, ...]:
-    notes = [flag.message for flag in diagnostics.flags]
-    return tuple(notes if diagnostics.converged else [diagnostics.message, *notes])
+def _notes(diagnostics: Any, samples: NDArray[Any]) -> Iterator[str]:
+    """The flags' messages with labels and names for numbers, and one for all samples alike."""
+    if not diagnostics.converged:
+        yield diagnostics.message
+    alike: dict[Any, list[Any]] = {}
+    for flag in diagnostics.flags:
+        key = flag.message if flag.sample is None else (flag.kind, flag.component)
+        alike.setdefault(key, []).append(flag)
+    for first, *others in alike.values():
+        text = re.sub(r"[Cc]omponents (\d+) and (\d+)", r"P\1 and P\2", first.message)
+        text = re.sub(r"[Cc]omponent (\d+)", r"P\1", text)
+        if first.sample is not None:
+            text = text.replace(f"ample {first.sample + 1}", f"ample {samples[first.sample]}", 1)
+        if others:
+            names = ", ".join(samples[flag.sample] for flag in others[:_NAMED_SAMPLES])
+            more = len(others) - _NAMED_SAMPLES
+            text += f" The same goes for {names}{f' and {more} more' * (more > 0)}."
+        yield text

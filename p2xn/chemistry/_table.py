@@ -11,8 +11,8 @@ import xarray as xr
 MIN_MATCH = 700.0
 
 FLAGS = {
-    "duplicate": "Another peak has nearly the same spectrum and profile. The rank may be too high.",
-    "empty": "The component holds almost nothing. The rank may be too high.",
+    "duplicate": "Another peak has nearly the same spectrum: an isomer, or the rank is too high.",
+    "empty": "The component is detected in no sample. The rank may be too high.",
     "cut_off": "The peak reaches the edge of the window, so its area is too small.",
     "starts_disagree": "Different starts of the fit gave different answers.",
     "unmodelled": "The sample holds something that the model lacks, which may bias the area.",

@@ -58,14 +58,15 @@ def apply(
     from p2xn.cli import _modelling as modelling
     from p2xn.cli._input import Layout, Runs, is_tensor, open_input
     from p2xn.cli._references import References
-    from p2xn.cli._saved import load_chemistry, reading_of
+    from p2xn.cli._saved import chemistry_of, reading_of
     from p2xn.decomposition import load
     from p2xn.io import expand_paths
 
     fitted = load(path)
     if not fitted.rank:
         raise InputError(f"{path} holds no compounds, so there is nothing to quantify.")
-    data, saved = labelled(fitted), load_chemistry(path)
+    data = labelled(fitted)
+    saved = chemistry_of(data, path)
     given: dict[str, Any] = {"rt1": rt1, "rt2": rt2, "saturation": saturation}
     reading = replace(reading_of(data), **{k: v for k, v in given.items() if v is not None})
     if is_tensor(expand_paths(files)) != (reading.scan_interval is None):

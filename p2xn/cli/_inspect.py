@@ -20,6 +20,8 @@ Out = Annotated[
     o.option(o.OUTPUT, "DIR", "The folder for the pictures; by default a new p2xn-inspect."),
 ]
 _PICTURE_DPI = 150
+# The relative error of an estimated period, at best.
+_ESTIMATE_ERROR = 5e-4
 
 
 def inspect(
@@ -60,7 +62,7 @@ def inspect(
                 continue
             with console.working(f"Reading {path.name}"):
                 run = read_run(path)
-                estimate = estimate_period(run)
+                estimate = _as_set(estimate_period(run))
                 facts = _facts(run, estimate)
             console.say("\n  ".join([str(path), *facts]))
             fold: dict[str, Any] = {"period": estimate}
@@ -82,6 +84,13 @@ def inspect(
         raise typer.Exit(1)
 
 
+def _as_set(period: float | None) -> float | None:
+    """Modulators are set to round periods, so an estimate of 4.999 s means 5 s."""
+    if period is None or abs(round(period, 1) / period - 1) > _ESTIMATE_ERROR:
+        return period
+    return round(period, 1)
+
+
 def _facts(run: "Run", period: float | None) -> list[str]:
     start, end = run.times[0], run.times[-1]
     rate = (len(run) - 1) / (end - start) if end > start else float("nan")
@@ -95,4 +104,4 @@ def _facts(run: "Run", period: float | None) -> list[str]:
         facts.append("no mass spectra, only a total ion current: it can be drawn but not fitted")
     if period is None:
         return [*facts, "no modulation found: a one-dimensional run, or give --period"]
-    return [*facts, f"estimated period {period:.4g} s ({period * rate:.2f} scans per modulation)"]
+    return [*facts, f"estimated period {period:.5g} s ({period * rate:.2f} scans per modulation)"]

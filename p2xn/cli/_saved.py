@@ -5,7 +5,6 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-import h5netcdf
 import numpy as np
 import pandas as pd
 import xarray as xr
@@ -19,7 +18,7 @@ if TYPE_CHECKING:
     from p2xn.decomposition import Parafac2xNModel
 
 # A global attribute of the netCDF file, in JSON. A model saved from Python has none.
-_ATTRIBUTE = "chemistry"
+_ATTRIBUTE = "p2xn_chemistry"
 _NAME_COLUMNS = ["name", "match", "reverse_match", "library_ri"]
 
 
@@ -35,7 +34,9 @@ class Chemistry:
 def save_model(
     path: Path, model: "Parafac2xNModel", analysis: Analysis, references: References
 ) -> None:
-    """Save the model with its chemistry, into a folder that is not yet in its final place."""
+    """Save the model with its chemistry."""
+    from p2xn.decomposition import _storage
+
     compounds, calibration = analysis.table.compounds, analysis.calibration
     known: dict[str, Any] = {
         "names": compounds.filter(_NAME_COLUMNS).reset_index().to_dict("list"),
@@ -47,19 +48,15 @@ def save_model(
             "internal_standard": calibration.internal_standard,
         },
     }
-    model.save(path)
-    with h5netcdf.File(path, "r+") as file:
-        file.attrs[_ATTRIBUTE] = json.dumps(known)
+    _storage.write(model.to_xarray().assign_attrs({_ATTRIBUTE: json.dumps(known)}), path)
 
 
-def load_chemistry(path: Path) -> Chemistry:
-    """Read what `save_model` added to a file that `load` has accepted."""
-    with h5netcdf.File(path, "r") as file:
-        if _ATTRIBUTE not in file.attrs:
-            return Chemistry()
-        text = file.attrs[_ATTRIBUTE]
+def chemistry_of(data: xr.Dataset, path: Path) -> Chemistry:
+    """What `save_model` added to the model from `path`."""
+    if _ATTRIBUTE not in data.attrs:
+        return Chemistry()
     try:
-        known = json.loads(text)
+        known = json.loads(data.attrs[_ATTRIBUTE])
         saved = known["calibration"]
         calibration = saved and Calibration(
             pd.DataFrame(saved["curves"]).set_index("peak"),

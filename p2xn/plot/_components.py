@@ -163,12 +163,26 @@ def _signal(data: xr.Dataset) -> xr.DataArray:
 
 def _totals(model: "Parafac2xNModel", data: xr.Dataset, tensor: Any) -> list[xr.DataArray]:
     """Data and model summed over the channels measured at each position, (drifting…, sample)."""
-    observed, fitted = np.asarray(tensor), np.asarray(model.to_tensor())
-    measured = ~np.isnan(observed)
-    dims = data["profiles"].dims[:-1]
-    return [
-        xr.DataArray(each.sum(axis=1, where=measured), dims=dims) for each in (observed, fitted)
-    ]
+    from p2xn.decomposition._input import take, to_numpy
+
+    layout = model._layout
+    sample_mode = layout.sample_mode if layout.has_sample_axis else None
+    given = take(tensor, None, layout.spectral_mode, sample_mode)
+    template = data["profiles"].sum("component")
+    if tuple(given.values.shape) != (data.sizes["mz"], *template.shape[::-1]):
+        raise InputError(f"Give the tensor that the model was fitted to, of shape {model.shape}.")
+    totals = np.empty((2, *template.shape))
+    for sample in range(data.sizes["sample"]):  # so that the model is never built whole
+        values = to_numpy(given.values[:, sample]).T
+        measured = ~np.isnan(values)
+        if given.mask is not None:
+            measured &= to_numpy(given.mask[:, sample]).T != 0
+        own = data.isel(sample=sample)
+        peaks = (own["profiles"] * own["amounts"]).values * (measured @ own["spectra"].values)
+        background = own["baseline_terms"].values * (measured @ own["baseline_weights"].values)
+        totals[0, ..., sample] = values.sum(axis=-1, where=measured, dtype=float)
+        totals[1, ..., sample] = peaks.sum(axis=-1) + background.sum(axis=-1)
+    return [template.copy(data=total) for total in totals]
 
 
 def _project(values: xr.DataArray, modes: Sequence[int]) -> xr.DataArray:

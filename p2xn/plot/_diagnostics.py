@@ -20,13 +20,11 @@ def convergence(model: "Parafac2xNModel") -> Figure:
         return style.message("There was nothing to iterate on.")
     figure, axes = style.grid(1, 2, (3.8, 2.6))
     left, right = axes[0]
-    # The loss may be recorded only at every few iterations.
-    iterations = np.linspace(0, max(diagnostics.n_iter, len(history)), len(history) + 1)[1:]
-    left.plot(iterations, history, ".-", color=style.BLUE, markersize=3)
-    left.set(xlabel="Iteration", ylabel="Loss")
+    left.plot(np.arange(len(history)) + 1, history, ".-", color=style.BLUE, markersize=3)
+    left.set(xlabel="Iteration", ylabel="Loss (share of the data)")
     left.set_title("Converged" if diagnostics.converged else "Not converged", fontsize=10)
     right.plot(np.arange(len(starts)) + 1, np.sort(starts), "o", color=style.BLUE)
-    right.set(xlabel="Start, from best to worst", ylabel="Loss")
+    right.set(xlabel="Start, from best to worst", ylabel="Loss (share of the data)")
     right.set_title("Starts", fontsize=10)
     for ax, losses in ((left, history), (right, starts)):
         ax.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
@@ -48,7 +46,7 @@ def rank_evidence(model: "Parafac2xNModel") -> Figure:
     ax.plot(numbers[kept], strengths[kept], "o", color=style.BLUE, label="Compound")
     ax.plot(numbers[~kept], strengths[~kept], "x", color=style.GREY, label="Not kept")
     ax.axhline(evidence.threshold, color=style.VERMILION, linestyle="--", label="Threshold")
-    ax.set(xlabel="Candidate component", ylabel="Strength")
+    ax.set(xlabel="Spectral direction", ylabel="Strength (sum of squares)")
     ax.set_yscale("log" if (strengths > 0).any() else "linear")
     ax.set_title(f"Rank {evidence.rank}", fontsize=10)
     ax.xaxis.set_major_locator(MaxNLocator(integer=True))

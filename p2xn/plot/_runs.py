@@ -41,18 +41,17 @@ def tic(
     if period is None and scans_per_modulation is None:
         ax.plot(run.times, run.tic, color=style.BLUE, linewidth=0.7)
         ax.set(xlabel="Retention time (s)", ylabel="Total ion current (counts)")
+        ax.margins(x=0)
+        ax.set_xlim(ax.get_xlim())  # a region beyond the run must not stretch the axis
         if rt1 is not None:
             ax.axvspan(left, right, color=style.VERMILION, alpha=0.2, linewidth=0)
-        ax.margins(x=0)
         return figure
 
     folded = fold_tic(run, Folding(period, scans_per_modulation, phase))
     low, high = np.nanpercentile(folded, _CONTRAST)
-    scale = PowerNorm(
-        0.5, low, high if high > low else max(float(folded.max()), low + 1), clip=True
-    )
-    drawn = style.image(ax, folded, cmap=style.SEQUENTIAL, norm=scale)
-    figure.colorbar(drawn, pad=0.01).set_label("Total ion current (counts)")
+    scale = PowerNorm(0.5, low, high if high > low else max(float(folded.max()), low + 1))
+    drawn = style.image(ax, folded.clip(min=low), cmap=style.SEQUENTIAL, norm=scale)
+    figure.colorbar(drawn, pad=0.01, extend="max").set_label("Total ion current (counts)")
     ax.set(xlabel=style.axis_label(folded, "rt1"), ylabel=style.axis_label(folded, "rt2"))
     ax.locator_params(nbins=10)
     ax.minorticks_on()
