@@ -44,7 +44,7 @@ def assemble(
     amounts = amounts * signs
     areas = amounts * profiles.sum(2) * spectra.sum(1, keepdim=True)
     strengths = fit.measured.signal_to_noise
-    detected = (strengths >= DETECTABLE) & (amounts > 0)
+    detected = (strengths >= DETECTABLE) & (areas > 2 * errors)
 
     order = torch.arange(len(spectra), device=spectra.device)
     if usual_unmodelled is None:

@@ -70,7 +70,9 @@ class Fit:
         self.subspace = find_subspace(self.seen, self.fixed.cpu().double())
         rank = request.rank
         if rank is None:
-            self.evidence = self.subspace.evidence(max(0, settings.max_rank - len(self.fixed)))
+            self.subspace, self.evidence = self.subspace.judged(
+                max(0, settings.max_rank - len(self.fixed)), self.seen.n_groups
+            )
             rank = len(self.fixed) + self.evidence.rank
         self.spectra = self.fixed.new_zeros((rank, self.data.n_channels))
         self.mix_variances = self.fixed.new_zeros((rank, rank))

@@ -75,7 +75,11 @@ def start_flags(spectra: NDArray, residuals: NDArray, best: int) -> Iterator[Fla
 def unmodelled_flags(heights: NDArray, usual: float | None) -> Iterator[Flag]:
     """From each sample's tallest unexplained peak; for new samples, against the `usual` one."""
     limit = _UNMODELLED if usual is None else max(_NEW_UNMODELLED, _BEYOND_USUAL * usual)
-    remedy = "Try a higher rank." if usual is None else "Fit it with fixed_spectra=model.spectra."
+    remedy = (
+        "Try a higher rank."
+        if usual is None
+        else "Fit it with a rank of its own, or with these spectra held fixed."
+    )
     for sample in np.flatnonzero(heights > limit).tolist():
         message = (
             f"Sample {sample + 1} holds something that the model lacks, at {heights[sample]:.1%} "

@@ -42,6 +42,7 @@ def measure_peaks(
     maps, (variances, strengths) = torch.empty_like(raw), raw.new_empty((2, *raw.shape[:2]))
     if not len(spectra):
         return Measured(maps, variances, strengths)
+    turn = torch.linalg.eigh((spectra @ spectra.T).cpu()).eigenvectors.T.to(spectra)
     n_values = _CPU_BATCH if raw.is_cpu else seen.data.block_bytes // 16
     step = max(1, n_values // prod((len(raw), *seen.data.grid)))
     for first in range(0, raw.shape[1], step):
@@ -52,6 +53,8 @@ def measure_peaks(
         if non_negative:
             start = _lifted(start, local, spectra)
         peaks.update(start, local, _N_SWEEPS)
+        if non_negative:
+            peaks.reconcile(turn, noise.of_maps(turn @ filters, spectra, peaks.maps))
         local = noise.of_maps(filters, spectra, peaks.maps)
         raw[part], strengths[part] = peaks.raw, _matched_snr(peaks.raw, local, peaks.blur)
         maps[part], variances[part] = _integrate(peaks, local, non_negative)

@@ -11,6 +11,11 @@ from p2xn.decomposition._survey import Survey
 
 # Noise-free data is given this σ, relative to its largest value: a little above float32's rounding.
 _LEAST_NOISE = 1e-6
+# Smoothing by the instrument can put this much more noise in the means than in the wiggles.
+# Anything beyond is signal that the model lacks.
+_REDDEST = 3.0
+# Instruments drop small values, so a channel of zeros is not exact. It counts as this many ions.
+_LEAST_COUNTS = 0.1
 _ROUNDS = 4
 
 
@@ -46,28 +51,34 @@ class Noise:
 def estimate_noise(seen: Survey, span: Tensor) -> Noise:
     """Fit the variance to what lies outside the signal's `span` (orthonormal rows, on the host).
 
-    The groups' means are used rather than the wiggles, so that noise which is correlated between
-    scans, and whatever the model cannot explain, count as they do in an area.
+    The groups' means are used where possible, so that noise which is correlated between scans
+    counts as it does in an area.
     """
     weights, means = seen.data.weights.cpu().double(), seen.means.clamp_min(0)
     n_free = seen.n_groups - len(span) - seen.moments[0].numel()
     used = seen.smooth.diagonal() + seen.rough.diagonal() > 0
-    gram, n_rows = seen.smooth, n_free
-    if n_free < 4 or used.sum() < len(span) + 2:
-        gram, n_rows, span = seen.rough, seen.n_groups, span[:0]
-    mixed = span @ gram
-    left = gram.diagonal() - (span * (2 * mixed - mixed @ span.T @ span)).sum(0)
-    left = left.clamp_min(0) / n_rows
+    if used.sum() < len(span) + 2:
+        span = span[:0]
+    left = _outside(seen.rough, span) / seen.n_groups
+    if len(span) and n_free > 3:
+        left = torch.minimum(_outside(seen.smooth, span) / n_free, _REDDEST * left)
 
     # Projecting mixes the channels' variances, by the squares of the projector's entries.
-    mixing = (torch.eye(len(gram), dtype=gram.dtype, device="cpu") - span.T @ span).square()
+    mixing = (torch.eye(len(left), dtype=left.dtype, device="cpu") - span.T @ span).square()
     causes = torch.stack([weights.square(), weights * means], dim=1) * used[:, None]
     design = mixing @ causes
     floor, gain = _fit_variances(design[used].numpy(), left[used].numpy())
     own = (left / (floor * design[:, 0] + gain * design[:, 1])).nan_to_num(1, 1).clamp(0.5, 100)
 
+    floor += _LEAST_COUNTS * gain**2
     floors = own * (floor * weights.square()) + (_LEAST_NOISE * weights).square()
     return Noise(floors.to(seen.data.weights), (own * gain * weights).to(seen.data.weights))
+
+
+def _outside(gram: Tensor, span: Tensor) -> Tensor:
+    """Each channel's sum of squares once `span` is projected out."""
+    mixed = span @ gram
+    return (gram.diagonal() - (span * (2 * mixed - mixed @ span.T @ span)).sum(0)).clamp_min(0)
 
 
 def _fit_variances(design: np.ndarray, observed: np.ndarray) -> tuple[float, float]:

@@ -43,6 +43,16 @@ class Peaks:
         misfit = self.raw - self.shapes.maps
         self.maps = torch.addcmul(self.shapes.maps, self._objection(misfit, variances), misfit)
 
+    def reconcile(self, turn: Tensor, variances: Tensor) -> None:
+        """Yield also where a combination of the maps objects.
+
+        The maps of similar spectra are each noisy, but their sum is known well. `turn` (R, R) is
+        orthogonal, and `variances` are those of the turned maps.
+        """
+        misfit = torch.tensordot(turn, self.raw - self.maps.clamp_min(0), 1)
+        change = torch.tensordot(turn.T, self._objection(misfit, variances).mul_(misfit), 1)
+        self.maps = change.add_(self.maps.clamp_min(0))
+
     def _level(self, variances: Tensor) -> None:
         """Move the baseline so that the maps are zero away from their peaks."""
         if not len(self.terms):

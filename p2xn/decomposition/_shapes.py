@@ -15,7 +15,7 @@ from torch.nn.functional import pad
 
 from p2xn.kernels import Blur, normalise, resample, solve, tiny
 
-# Tails and frequencies within this many σ of zero are noise.
+# Tails and ripples within this many σ of zero are noise.
 _SIGNIFICANT = 2.0
 # Plausible changes over one σ of a slow mode: of the position in σ, and of the width's logarithm.
 # They matter only where the data says little.
@@ -34,6 +34,7 @@ class Shapes:
         self._shape, self._width = maps.shape, widths[-1]
         self._is_shared = len(widths) == 1
         self._blur = Blur(widths[-1:], maps)
+        self._fine_blur = Blur([widths[-1] / 2], maps)
         self._design = _design(maps, widths)
         self._scans = torch.arange(maps.shape[-1], dtype=maps.dtype, device=maps.device)
 
@@ -111,13 +112,10 @@ class Shapes:
         return resample(rows, *self._to_curve_frame())
 
     def _denoised(self, curve: Tensor, variances: Tensor) -> Tensor:
-        """Drop the frequencies, and then the tails, that are no more than noise."""
-        length = curve.shape[-1]
-        spectrum = torch.view_as_real(torch.fft.rfft(torch.cat([curve, curve.flip(-1)], -1)))
-        power = spectrum.square().sum(-1)
-        power = pad(power, (2, 2), mode="replicate").unfold(-1, 5, 1).mean(-1)
-        spectrum = spectrum * _gain(power, 2 * variances.sum(-1, keepdim=True))[..., None]
-        curve = torch.fft.irfft(torch.view_as_complex(spectrum))[..., :length]
+        """Drop the ripples, and then the tails, that are no more than noise."""
+        once = self._fine_blur(curve)
+        ripples = curve - 2 * once + self._fine_blur(once)  # smoothing twice keeps the apex
+        curve = curve - ripples * (1 - _gain(self._blur(ripples.square()), variances / 2))
         level = self._blur(curve).clamp_min(0)
         return curve.clamp_min(0) * _gain(level.square(), variances / self._blur.n_averaged)
 

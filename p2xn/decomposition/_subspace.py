@@ -1,6 +1,6 @@
 """The few spectral directions that hold the signal, and how many of them stand above the noise."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -15,6 +15,8 @@ _GAPS = 3.0
 _NEXT = 3
 # Amplitudes below about a three-thousandth of the largest are rounding or detector artefacts.
 _DYNAMIC_RANGE = 1e-7
+# Noise is as strong in the wiggles as in the means; even a peak one scan wide is several times weaker.
+_SMOOTHNESS = 1.5
 _N_SHOWN = 10
 
 
@@ -34,33 +36,35 @@ class Subspace:
         """The first directions. There may be fewer than `size` if the data has few channels."""
         return torch.cat([self.known, self.others[: max(0, size - len(self.known))]])
 
-    def evidence(self, max_rank: int) -> RankEvidence:
-        """Count the directions that are stronger than noise alone would make any.
+    def judged(self, max_rank: int, n_groups: int) -> tuple["Subspace", RankEvidence]:
+        """Count the `others` that may hold a compound, and move them to the front.
 
-        The known ones are not counted. A strong peak leaks into the estimate of the noise, so
-        that estimate is made again without each batch of directions that passed.
+        Such a direction holds more than its wiggles do, and more than noise would put in any.
+        Narrow peaks leak into the wiggles, so the noise is judged without the candidates.
         """
         rough = self.others @ self.rough @ self.others.T
-        rank, threshold = 0, 0.0
-        while rank < min(max_rank, len(self.others)):
-            noise = torch.linalg.eigvalsh(rough[rank:, rank:]).flip(0).clamp_min(0)
-            spread = noise[0] - noise[min(_NEXT, len(noise) - 1)]
-            threshold = float(noise[0] * _MARGIN + _GAPS * spread) * self._redness(rough, rank)
-            threshold = max(threshold, _DYNAMIC_RANGE * float(self.strengths[0]))
-            n_above = int((self.strengths > threshold).sum())
-            if n_above <= rank:
-                break
-            rank = n_above
-        rank = min(rank, max_rank)
-        return RankEvidence(self.strengths[: rank + _N_SHOWN].numpy(), threshold, rank)
+        passed = self.strengths > _SMOOTHNESS * rough.diagonal()
+        passed[max_rank + _N_SHOWN :] = False
+        threshold = _DYNAMIC_RANGE * float(self.strengths[:1].sum())
+        if not passed.all():
+            threshold = max(threshold, self._noise_edge(rough, ~passed, n_groups))
+        passed &= self.strengths > threshold
+        order, rank = (~passed).argsort(stable=True), min(int(passed.sum()), max_rank)
+        evidence = RankEvidence(self.strengths[: rank + _N_SHOWN].numpy(), threshold, rank)
+        return replace(self, others=self.others[order], strengths=self.strengths[order]), evidence
 
-    def _redness(self, rough: Tensor, rank: int) -> float:
-        """How much more noise the means hold than the wiggles: above 1 if scans were smoothed."""
-        channels = self.others[rank:]
-        smooth = self.strengths[rank:] @ channels.square()
-        wiggles = (rough[rank:, rank:] @ channels * channels).sum(0)
-        ratios = (smooth / wiggles)[wiggles > 1e-3 * wiggles.mean()]
-        return max(1.0, float(ratios.median())) if len(ratios) > 4 * _NEXT else 1.0
+    def _noise_edge(self, rough: Tensor, rest: Tensor, n_groups: int) -> float:
+        """The most that noise could put in one direction, judged from the `rest` of them."""
+        wiggles, channels = rough[rest][:, rest], self.others[rest]
+        noise = torch.linalg.eigvalsh(wiggles).flip(0).clamp_min(0)
+        edge = float(noise[0] * _MARGIN + _GAPS * (noise[0] - noise[: _NEXT + 1][-1]))
+        # The Marchenko-Pastur law says how much higher the edge is with all directions.
+        edge *= ((n_groups**0.5 + len(rest) ** 0.5) / (n_groups**0.5 + len(noise) ** 0.5)) ** 2
+        # An instrument that smooths its scans leaves more noise in the means, in every channel.
+        in_means = self.strengths[rest] @ channels.square()
+        in_wiggles = (wiggles @ channels * channels).sum(0)
+        ratios = (in_means / in_wiggles)[in_wiggles > 1e-3 * in_wiggles.mean()]
+        return edge * max(1.0, float(ratios.median())) if len(ratios) else edge
 
 
 def find_subspace(seen: Survey, known_spectra: Tensor) -> Subspace:
