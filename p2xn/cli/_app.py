@@ -13,6 +13,7 @@ from p2xn.cli._apply import apply
 from p2xn.cli._demo import demo
 from p2xn.cli._fit import fit
 from p2xn.cli._inspect import inspect
+from p2xn.cli._run import run
 
 app = typer.Typer(
     no_args_is_help=True,
@@ -25,6 +26,7 @@ app.command()(demo)
 app.command()(inspect)
 app.command()(fit)
 app.command()(apply)
+app.command()(run)
 
 
 def _print_version(asked: bool) -> None:

@@ -98,12 +98,9 @@ def find_peaks(
     is_cut = detected & (edges.max(axis=(2, 3)) > _CUT_OFF)
     unmeasured = np.isnan(tensor.values).all(axis=(0, 1, 2))
     words = stacked("flags", n_samples)
-    flags = [
-        ";".join(
-            sorted(words[at]) + ["cut_off"] * is_cut[at] + ["not_measured"] * unmeasured[at[1]]
-        )
-        for at in np.ndindex(words.shape)
-    ]
+    for word, where in (("cut_off", is_cut), ("not_measured", unmeasured)):
+        words = np.where(where, words | frozenset([word]), words) if peaks else words
+    flags = [";".join(sorted(cell)) for cell in words.ravel()]
     times = tensor["rt1_s"].values, tensor["rt2_s"].values
     starts = np.array([axis[0] for axis in times]).T
     spans = np.array([(axis[-1] - axis[0]) / max(len(axis) - 1, 1) for axis in times]).T

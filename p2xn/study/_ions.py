@@ -22,7 +22,9 @@ _NEAR = 4.0  # σ within which a peak has to fall
 _DIP = 1.0  # noise σ by which the lowest of a few points is expected to lie below their mean
 _BODY = 2.6  # half widths from the apex that hold nearly all of a peak
 _FOOT = 0.03  # of the height: where a long tail is cut
-_NOISE_ROWS = 4000  # sampled to measure the noise
+_NOISE_ROWS = 1500  # sampled to measure the noise
+_MEDIAN_SQUARE = 0.455  # of normal noise with unit variance
+_RESOLUTION = 1e-10  # of the tallest value: the least gain that is believed
 _DIFFERENCE = np.array([1, -4, 6, -4, 1], np.float32) / np.sqrt(np.float32(70))  # blind to peaks
 
 
@@ -38,24 +40,27 @@ class IonPeaks(NamedTuple):
 
 
 def find_ion_peaks(cube: Cube, widths: Floats) -> IonPeaks:
-    """Find the peaks in `cube` (modulations, bins, channels), whose peaks' σ are `widths`."""
+    """Find the peaks in `cube` (modulations, bins, channels), which is spent, given their σ."""
     _, n_bins, n_channels = cube.shape
     # As one time axis, the next bin is one row on and the next modulation `n_bins` rows: no fold.
     rows = cube.reshape(-1, n_channels)
+    unit = max(float(rows.max()), float(-rows.min())) or 1.0
+    rows /= np.float32(unit)  # so that squares stay within single precision
     strides = np.array([n_bins, 1])
-    image, variance_left = _smooth(rows, strides, _SMOOTHING * widths)
-    size = _smooth(np.abs(rows), strides, _SMOOTHING * widths)[0] if rows.min() < 0 else image
-    gain = variance_left * _noise_gain(rows)
+    image, gain = _smooth_and_gain(rows, n_bins, _SMOOTHING * widths)
+    background = np.median(np.abs(rows[:: max(len(rows) // _NOISE_ROWS, 1) | 1]), axis=0)
+
+    def score(top: Cube, base: Cube, channel: Integers) -> Cube:
+        # Counts scatter more upwards than their background does, which Bernstein's third allows for.
+        level = np.maximum(base, background[channel]) + (top - base) / 3
+        return (top - base) / np.sqrt(gain[channel] * level + np.finfo(np.float32).tiny) - _DIP
 
     row, channel = _summits(image, n_bins)
-    noise = np.sqrt(gain[channel] * size[row, channel])
     near = np.ceil(_NEAR * widths).astype(int) + 1
-    base = np.full(len(row), -np.inf, np.float32)
     for axis, sign in [(1, -1), (1, 1), (0, -1), (0, 1)]:
         trace = _walk(image, row, channel, sign * strides[axis], near[axis])
-        base = np.maximum(base, _descent(trace)[:, -1])
-        clear = trace[:, 0] - base > (MIN_SCORE + _DIP) * noise
-        row, channel, noise, base = row[clear], channel[clear], noise[clear], base[clear]
+        clear = score(trace[:, 0], trace.min(axis=1), channel) > MIN_SCORE
+        row, channel = row[clear], channel[clear]
 
     top = image[row, channel]
     descents = [
@@ -67,7 +72,7 @@ def find_ion_peaks(cube: Cube, widths: Floats) -> IonPeaks:
     ]
     feet = np.array([[side[:, -1] for side in sides] for sides in descents])
     heights = top - feet.max(axis=(0, 1))
-    scores = heights / noise - _DIP
+    scores = score(top, top - heights, channel)
 
     def distances(share: float) -> Floats:
         levels = feet + share * (top - feet)
@@ -86,7 +91,7 @@ def find_ion_peaks(cube: Cube, widths: Floats) -> IonPeaks:
     peaks = IonPeaks(
         places=np.column_stack(np.divmod(row, n_bins)) + np.column_stack(offsets),
         channels=channel,
-        heights=heights.astype(float),
+        heights=unit * heights.astype(float),
         scores=scores.astype(float),
         widths=halves.mean(axis=2) / HALF_WIDTH,
         extents=np.maximum(_BODY * halves, tails),
@@ -99,44 +104,52 @@ def select(peaks: IonPeaks, which: NDArray[np.bool_] | Integers) -> IonPeaks:
     return IonPeaks._make(column[which] for column in peaks)
 
 
-def _smooth(rows: Cube, strides: Integers, sigmas: Floats) -> tuple[Cube, float]:
-    """Blur by passes of three-point filters. Also gives the share of the noise's variance left."""
-    variance_left = 1.0
-    for stride, sigma in zip(strides, sigmas, strict=True):
-        passes = int(np.ceil(sigma**2 / 0.6))  # more than 0.6 a pass would no longer be a bell
-        side = np.float32(sigma**2 / passes / 2)
-        kernel = np.ones(1)
-        for _ in range(passes if len(rows) > 2 * stride else 0):
-            blurred = rows * ((1 - 2 * side) / side)
-            blurred[stride:] += rows[:-stride]
-            blurred[:-stride] += rows[stride:]
-            blurred[:stride] += rows[:stride]
-            blurred[-stride:] += rows[-stride:]
-            rows = np.multiply(blurred, side, out=blurred)
-            kernel = np.convolve(kernel, [side, 1 - 2 * side, side])
-        variance_left *= float(kernel @ kernel)
-    return rows, variance_left
+def _smooth_and_gain(rows: Cube, n_bins: int, sigmas: Floats) -> tuple[Cube, Cube]:
+    """The smoothed rows, and their noise's variance for a unit of signal in each channel.
 
-
-def _noise_gain(rows: Cube) -> Cube:
-    """Each channel's noise variance for a unit of signal: for ion counts, the size of one count.
-
-    A lone spike gives its own height, so that sparse data's spikes never look like peaks.
+    For ion counts that gain is the size of one count. A lone spike gives its own height, so the
+    spikes of sparse data never look like peaks.
     """
-    starts = np.unique(np.linspace(0, len(rows) - len(_DIFFERENCE), _NOISE_ROWS).astype(int))
-    shifted = [rows[starts + lag] for lag in range(len(_DIFFERENCE))]
-    rough = np.square(sum(w * part for w, part in zip(_DIFFERENCE, shifted, strict=True)))
-    level = sum(w**2 * np.abs(part) for w, part in zip(_DIFFERENCE, shifted, strict=True))
-    filled = np.asarray(level) > 0
-    ratios = np.sort(np.where(filled, rough / np.where(filled, level, 1), np.inf).T, axis=1)
-    counts = filled.sum(axis=0)
-    medians = ratios[np.arange(len(ratios)), counts // 2] / 0.455  # the median of χ² is 0.455
-    if not counts.any():
-        return np.full(len(counts), np.abs(rows).max(), np.float32)
-    typical = np.median(np.repeat(medians, counts // 8 + (counts > 0)))
-    # A channel that is seldom filled shows its peaks, not its noise.
-    own = np.where(counts > len(starts) / 4, medians, 0)
-    return np.maximum(own, max(typical, np.finfo(np.float32).eps * np.abs(rows).max()))
+    gains, filled = _roughness(rows, 1)
+    # A channel that is seldom filled shows its peaks, not its noise: it takes the typical gain.
+    typical = np.median(np.repeat(gains, np.ceil(100 * filled).astype(int))) if filled.any() else 0
+    least = max(typical, _RESOLUTION)
+    image, variance_left = _smooth(rows, 1, sigmas[1])
+    gains = variance_left * np.maximum(gains * (filled > 1 / 4), least)
+    # Noise that the instrument has smoothed shows only from one modulation to the next.
+    slow = _roughness(image, n_bins, rows)[0] * (filled > 0.9)
+    image, variance_left = _smooth(image, n_bins, sigmas[0])
+    return image, variance_left * np.maximum(gains, slow)
+
+
+def _smooth(rows: Cube, stride: int, sigma: float) -> tuple[Cube, float]:
+    """Blur by passes of three-point filters. Also gives the share of the noise's variance left."""
+    passes = int(np.ceil(sigma**2 / 0.6))  # more than 0.6 a pass would no longer be a bell
+    side, kernel = np.float32(sigma**2 / passes / 2), np.ones(1)
+    for _ in range(passes if len(rows) > 2 * stride else 0):
+        blurred = rows * ((1 - 2 * side) / side)
+        blurred[stride:] += rows[:-stride]
+        blurred[:-stride] += rows[stride:]
+        blurred[:stride] += rows[:stride]
+        blurred[-stride:] += rows[-stride:]
+        rows = np.multiply(blurred, side, out=blurred)
+        kernel = np.convolve(kernel, [side, 1 - 2 * side, side])
+    return rows, float(kernel @ kernel)
+
+
+def _roughness(rows: Cube, stride: int, levels: Cube | None = None) -> tuple[Cube, Floats]:
+    """Each channel's typical squared difference over its level, and how often it has a level."""
+    room = len(rows) - stride * (len(_DIFFERENCE) - 1)
+    if room <= 0:
+        return np.zeros(rows.shape[1], np.float32), np.zeros(rows.shape[1])
+    starts = np.linspace(0, room - 1, min(room, _NOISE_ROWS)).astype(int)
+    picked = starts + stride * np.arange(len(_DIFFERENCE))[:, None]
+    rough = np.square(np.tensordot(_DIFFERENCE, rows[picked], 1)).T
+    level = np.tensordot(_DIFFERENCE**2, np.abs((rows if levels is None else levels)[picked]), 1).T
+    ratios = np.divide(rough, level, out=np.full(rough.shape, np.inf, np.float32), where=level > 0)
+    counts = np.count_nonzero(level, axis=1)
+    medians = np.sort(ratios)[np.arange(len(ratios)), counts // 2] / _MEDIAN_SQUARE
+    return np.where(counts > 0, medians, 0), counts / len(starts)
 
 
 def _summits(image: Cube, n_bins: int) -> tuple[Integers, Integers]:

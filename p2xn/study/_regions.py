@@ -78,7 +78,7 @@ def pool(surveys: Sequence[Survey], shifts: Shifts, scale: Scale) -> Candidates:
         offsets = step(places[lead], places[members], period)
         centre = np.median(offsets, axis=0)
         reach = np.quantile(extents[members], 0.75, axis=0, method="higher")
-        reach = np.maximum(reach, _SMALLEST * widths[:, None])
+        reach = reach.clip(_SMALLEST * widths[:, None], _LARGEST * widths[:, None])
         # Where it was too faint to be sighted, it has drifted all the same.
         stray = shifts.scatter * (len(members) < len(surveys))
         first = np.minimum(offsets.min(axis=0) - centre, -stray) - reach[:, 0]

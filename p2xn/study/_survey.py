@@ -21,6 +21,7 @@ _APEX_ERROR = 3.0  # σ over its score: how far noise may move an ion's apex
 _MIN_SIGHTING = 5.5  # noise σ; a few among ten million values of noise reach it
 _MIN_SCANS = 8  # a modulation with fewer cannot show a peak and its foot
 _TYPICAL_OF = 50  # the clearest sightings, which give a run's typical widths
+_TYPICAL_SHARE = 0.4  # below their median, since streaks and neighbours can only widen them
 
 
 class Survey(NamedTuple):
@@ -83,12 +84,13 @@ def survey_run(
     number[order] = np.arange(len(order))
     ions = np.array([number[owner], masses[peaks.channels], peaks.heights], float)
     sightings = select(peaks, leads[order])
+    measured = sightings.widths[:_TYPICAL_OF] if len(order) else [widths * steps]
     return Survey(
         places=sightings.places,
         scores=scores[order],
         extents=sightings.extents,
         ions=ions[:, ions[0] >= 0],
-        widths=np.median(sightings.widths[:_TYPICAL_OF], axis=0) if len(order) else widths * steps,
+        widths=np.quantile(measured, _TYPICAL_SHARE, axis=0, method="lower"),
         steps=steps,
         span=grid.rt1[[0, -1]],
         mz_range=masses[[0, -1]],
