@@ -58,6 +58,10 @@ class Calibration:
         if self.internal_standard:
             table = table.assign(relative_area=response)
             table = table.with_flag("no_internal_standard", response.isna())
+            # The internal standard is meant to be in the blanks.
+            suspect = table.peaks["flags"].str.contains("blank_level")
+            is_other = table.peaks["peak"] != self.internal_standard
+            table = table.with_flag("blank_level", suspect & is_other)
         if self.curves.empty:
             return table
         curve = self.curves.reindex(table.peaks["peak"]).set_axis(table.peaks.index)

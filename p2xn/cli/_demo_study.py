@@ -74,12 +74,16 @@ def write(folder: Path) -> pd.DataFrame:
 
 def comparison(truth: pd.DataFrame, folders: list[Path]) -> Iterator[str]:
     """A line for each unknown, with what the results in `folders` say and what is true."""
-    peaks = pd.concat(pd.read_csv(folder / "peaks.csv") for folder in folders).fillna({"flags": ""})
+    peaks = pd.concat(pd.read_csv(folder / "peaks.csv") for folder in folders)
     wanted = peaks["sample"].isin([*_UNKNOWNS, *_NEW]) & peaks["name"].isin(_ANALYTES)
     for row in peaks[wanted].sort_values(["name", "sample"]).to_dict("records"):
-        found = "< LOD" if "below_lod" in row["flags"] else f"{row['concentration']:.2f}"
+        found = (
+            "below the limit of detection"
+            if "below_lod" in str(row["flags"])
+            else f"{row['concentration']:.2f} {UNIT}"
+        )
         true = truth.loc[row["sample"], row["name"]]
-        yield f"{row['name']} in {row['sample']:<10} {found:>6} {UNIT}   (true: {true:g})"
+        yield f"{row['name']} in {row['sample']}: {found} (true: {true:g})"
 
 
 def _library(spectra: np.ndarray, rng: np.random.Generator) -> Iterator[LibraryEntry]:

@@ -20,8 +20,9 @@ Out = Annotated[
     o.option(o.OUTPUT, "DIR", "The folder for the pictures; by default a new p2xn-inspect."),
 ]
 _PICTURE_DPI = 150
-# The relative error of an estimated period, at best.
-_ESTIMATE_ERROR = 5e-4
+# Steps in seconds, and how near an estimate must come to a multiple. Slanted peaks make it a few
+# parts in a thousand too short.
+_ROUND_PERIODS = ((0.5, 5e-3), (0.1, 5e-4))
 
 
 def inspect(
@@ -62,10 +63,10 @@ def inspect(
                 continue
             with console.working(f"Reading {path.name}"):
                 run = read_run(path)
-                estimate = _as_set(estimate_period(run))
+                estimate = estimate_period(run)
                 facts = _facts(run, estimate)
             console.say("\n  ".join([str(path), *facts]))
-            fold: dict[str, Any] = {"period": estimate}
+            fold: dict[str, Any] = {"period": estimate and _as_set(estimate)}
             if period or scans_per_modulation:
                 check_period([run], folding)
                 fold = {"period": period, "scans_per_modulation": scans_per_modulation}
@@ -84,11 +85,12 @@ def inspect(
         raise typer.Exit(1)
 
 
-def _as_set(period: float | None) -> float | None:
-    """Modulators are set to round periods, so an estimate of 4.999 s means 5 s."""
-    if period is None or abs(round(period, 1) / period - 1) > _ESTIMATE_ERROR:
-        return period
-    return round(period, 1)
+def _as_set(period: float) -> float:
+    """The period that the modulator was probably set to: 5 s for an estimate of 4.999 s."""
+    for step, tolerance in _ROUND_PERIODS:
+        if abs((rounded := round(period / step) * step) / period - 1) <= tolerance:
+            return rounded
+    return period
 
 
 def _facts(run: "Run", period: float | None) -> list[str]:
@@ -104,4 +106,5 @@ def _facts(run: "Run", period: float | None) -> list[str]:
         facts.append("no mass spectra, only a total ion current: it can be drawn but not fitted")
     if period is None:
         return [*facts, "no modulation found: a one-dimensional run, or give --period"]
-    return [*facts, f"estimated period {period:.5g} s ({period * rate:.2f} scans per modulation)"]
+    measured = f"the signal repeats every {period:.4g} s, or {period * rate:.1f} scans"
+    return [*facts, f"estimated period {_as_set(period):.4g} s ({measured})"]

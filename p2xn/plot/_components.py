@@ -87,13 +87,12 @@ def overlay(
     chosen = _choose(data, samples, most=12)
     signal = _project(_signal(data), modes).clip(min=0)
     tops = signal.values.reshape(-1, rank).max(axis=0)
-    inks = 1 - np.array([to_rgb(style.colour(r)) for r in range(rank)])
     figure, axes = style.panels(len(chosen), 4, (4.2, 3.2) if len(chosen) < 3 else (2.6, 2.1))
     for ax, sample in zip(axes, chosen, strict=True):
         planes = [sample_map(data, signal[..., r], sample) for r in range(rank)]
         if planes[0].ndim == 2:
-            depth = np.sqrt(signal.values[..., sample, :] / np.where(tops > 0, tops, 1))
-            style.image(ax, planes[0], (1 - depth[..., None] * inks).prod(axis=-2))
+            heights = signal.values[..., sample, :] / np.where(tops > 0, tops, 1)
+            style.image(ax, planes[0], _blend(heights))
         for r, plane in enumerate(planes):
             place = [float(plane[dim][i]) for dim, i in plane.argmax(...).items()][::-1]  # type: ignore[union-attr]
             if plane.ndim == 1:
@@ -154,6 +153,14 @@ def residuals(
         ax.set_title(f"{title} (total signal)", fontsize=10)
     _label(figure, planes[0])
     return figure
+
+
+def _blend(heights: np.ndarray) -> np.ndarray:
+    """RGB from `heights` (…, R) between 0 and 1. The tallest sets the hue, or overlaps go muddy."""
+    inks = 1 - np.array([to_rgb(style.colour(r)) for r in range(heights.shape[-1])])
+    weights = heights.astype(float) ** 2 + np.finfo(float).tiny
+    ink = weights @ inks / weights.sum(axis=-1, keepdims=True)
+    return (1 - np.sqrt(heights.max(axis=-1, keepdims=True)) * ink).clip(0, 1)
 
 
 def _signal(data: xr.Dataset) -> xr.DataArray:

@@ -109,7 +109,7 @@ def number(value: Any, style: str = "") -> str:
         return ""
     if style:
         return format(value, style)
-    return f"{value:,.0f}" if 1e3 <= abs(value) < 1e10 else f"{value:.4g}"
+    return f"{value:,.0f}" if 1e3 <= abs(value) < 1e10 else f"{value:#.4g}".rstrip(".")
 
 
 def shown_columns(compounds: pd.DataFrame) -> dict[str, tuple[str, str | None]]:
