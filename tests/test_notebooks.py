@@ -1,0 +1,37 @@
+from pathlib import Path
+
+import pytest
+
+nbclient = pytest.importorskip("nbclient")
+nbformat = pytest.importorskip("nbformat")
+
+ROOT = Path(__file__).parents[1]
+
+# What each notebook must have found by its end.
+CHECKS = {
+    "1_paper": """
+assert (default.rank, default3.rank) == (2, 3)
+assert score(published, truth)["worst spectral cosine"] > 0.99
+assert score(default3, truth3)["worst spectral cosine"] > 0.999
+""",
+    "2_concentrations": """
+assert abs(peaks["concentration"] - pd.Series(true)).max() < 1
+""",
+    "3_three_modes": """
+assert all((truth.spectra.T @ m.spectra).max(axis=1).min() > 0.999 for m in models.values())
+chain, weak = (models[name].diagnostics.coupling_gaps[1, 2] for name in list(graphs)[1:])
+assert weak > chain
+""",
+}
+
+
+@pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda path: path.stem)
+def test_runs_and_draws(path, tmp_path, monkeypatch):
+    notebook = nbformat.read(path, as_version=4)
+    assert not any(cell.get("outputs") for cell in notebook.cells), "store it without outputs"
+    notebook.cells.append(nbformat.v4.new_code_cell(CHECKS[path.stem]))
+    monkeypatch.setenv("PYTHONPATH", str(ROOT))
+    nbclient.execute(notebook, cwd=str(tmp_path), timeout=300)
+    for cell in notebook.cells:
+        if "p2xn.plot." in cell.source:
+            assert "image/png" in cell.outputs[-1]["data"]
