@@ -12,8 +12,7 @@ from benchmarks.reporting import OUT
 from benchmarks.scenarios import Scenario, score
 from p2xn.simulate import SimulatedRegion
 
-OURS = ("p2xn", "published")
-METHODS = (*OURS, *peers.PEERS)
+METHODS = ("p2xn", "published", *peers.PEERS)
 
 _KEPT = OUT / "peer_scores.jsonl"
 

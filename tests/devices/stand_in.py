@@ -6,9 +6,13 @@ the `on_stand_in` fixture, which keeps it in a subprocess.
 
 import sys
 import weakref
+from concurrent.futures import ProcessPoolExecutor
 from contextlib import contextmanager
 from dataclasses import dataclass, field
+from math import prod
+from multiprocessing import get_context
 from pathlib import Path
+from typing import NamedTuple
 
 import torch
 from torch.utils._python_dispatch import TorchDispatchMode
@@ -18,6 +22,7 @@ import p2xn
 
 DEVICE = "standin"
 
+_FIRST = torch.device("privateuseone:0")
 _PACKAGE = str(Path(p2xn.__file__).parent)
 # On CUDA these wait for the host: to return a number, to size their result or to check for errors.
 _WAITING = {
@@ -32,15 +37,17 @@ _LONGEST_BATCHED_SIDE = {
 }
 _LARGEST_EIGH_BATCH = 32_000
 _INDEXING = {"index", "index_put", "index_put_", "_index_put_impl_"}
+_SEQUENCES = (list, tuple)
 _COPIES = {"copy_", "_to_copy"}
 
 
-@dataclass(frozen=True)
-class Event:
-    """One dispatched operation.
+class Event(NamedTuple):
+    """One dispatched operation other than a view, which gives a device nothing to do.
 
     `kinds` holds any of "upload", "download", "wait" (for the host, as a download does too) and
-    "loop" (over a batch). `moved` counts the values that crossed to or from the host.
+    "loop" (over a batch). `moved` counts the values that crossed to or from the host. `size` counts
+    those of the result, and `n_bytes` what is read and written. `line` is where p2xn asked for it,
+    if it is of any kind.
     """
 
     name: str
@@ -48,6 +55,8 @@ class Event:
     line: str
     kinds: frozenset = frozenset()
     moved: int = 0
+    size: int = 0
+    n_bytes: int = 0
 
 
 @dataclass
@@ -86,15 +95,12 @@ class DeviceTensor(torch.Tensor):
     @staticmethod
     def __new__(cls, host):
         _record.hold(host)
-        with torch.inference_mode(host.is_inference()):
-            tensor = torch.Tensor._make_wrapper_subclass(
-                cls,
-                host.shape,
-                strides=host.stride(),
-                storage_offset=host.storage_offset(),
-                dtype=host.dtype,
-                device=f"{DEVICE}:0",
-            )
+        if torch.is_inference_mode_enabled() and not host.is_inference():
+            with torch.inference_mode(False):  # a view of an ordinary tensor is an ordinary one
+                return cls(host)
+        tensor = torch.Tensor._make_wrapper_subclass(
+            cls, host.shape, host.stride(), host.storage_offset(), dtype=host.dtype, device=_FIRST
+        )
         tensor.host = host
         return tensor
 
@@ -105,6 +111,11 @@ class DeviceTensor(torch.Tensor):
     def tolist(self):
         return self.cpu().tolist()
 
+    def numpy(self, *, force=False):
+        if not force:
+            raise TypeError(f"can't convert a {DEVICE} tensor to numpy: use Tensor.cpu() first.")
+        return self.detach().cpu().numpy()
+
     def __repr__(self):
         return f"DeviceTensor({self.host})"
 
@@ -112,12 +123,20 @@ class DeviceTensor(torch.Tensor):
 class _Factories(TorchDispatchMode):
     """Also catches the operations that have no operand on the device yet."""
 
+    @classmethod
+    def _should_skip_dynamo(cls):
+        return False  # nothing is compiled here, and importing the compiler takes seconds
+
     def __torch_dispatch__(self, func, types, args=(), kwargs=None):
         return _run(func, args, kwargs or {})
 
 
-def install():
-    """Register the device in this process."""
+def subprocess():
+    """An executor whose one process has the device."""
+    return ProcessPoolExecutor(1, get_context("spawn"), _install)
+
+
+def _install():
     _setup_privateuseone_for_python_backend(rename=DEVICE)
 
     # torch.tensor(..., device=) switches Python's dispatch off, and lands in these.
@@ -159,15 +178,21 @@ def _run(func, args, kwargs):
             return func.decompose(*args, **kwargs)
 
     name = func.overloadpacket.__name__
+    if func.is_view or name == "_unsafe_view":
+        return _map(DeviceTensor, func(args[0].host, *args[1:], **kwargs))
     if name == "copy_":
         goes_to_device = isinstance(args[0], DeviceTensor)
     if torch.Tag.nondeterministic_seeded in func.tags:
         raise RuntimeError(f"{name} draws on the device: a seed would differ between devices.")
-    _record.events.append(_describe(name, args, kwargs, operands, goes_to_device))
+    event = _describe(name, args, kwargs, operands, goes_to_device)
 
     if target is not None:
         kwargs = kwargs | {"device": torch.device("cpu")}
     result = func(*_map(_unwrap, args), **{key: _map(_unwrap, kwargs[key]) for key in kwargs})
+    results = list(_tensors([result]))
+    n_bytes = 0 if "empty" in name else sum(map(_distinct_bytes, operands + results))
+    size = sum(each.numel() for each in results)
+    _record.events.append(event._replace(size=size, n_bytes=n_bytes))
     if not goes_to_device:
         return result
     written = {id(each.host): each for each in on_device} if func._schema.is_mutable else {}
@@ -203,7 +228,7 @@ def _describe(name, args, kwargs, operands, goes_to_device):
         if name == "_linalg_eigh" and n_matrices > _LARGEST_EIGH_BATCH:
             raise RuntimeError(f"cuSOLVER fails on a batch of {n_matrices} matrices.")
     shapes = tuple(tuple(each.shape) for each in operands)
-    return Event(name, shapes, _calling_line(), frozenset(kinds), moved)
+    return Event(name, shapes, _calling_line() if kinds else "", frozenset(kinds), moved)
 
 
 def _has_data_dependent_shape(name, args, kwargs):
@@ -212,6 +237,13 @@ def _has_data_dependent_shape(name, args, kwargs):
     if name not in _INDEXING or all(each.dtype != torch.bool for each in _tensors(args[1])):
         return False
     return name == "index" or args[2].numel() > 1  # x[mask] = number becomes masked_fill
+
+
+def _distinct_bytes(tensor):
+    if tensor.is_contiguous():
+        return tensor.nbytes
+    sides = [side for side, step in zip(tensor.shape, tensor.stride(), strict=True) if step]
+    return prod(sides) * tensor.element_size()
 
 
 def _calling_line():
@@ -225,14 +257,14 @@ def _tensors(values):
     for value in values:
         if isinstance(value, torch.Tensor):
             yield value
-        elif isinstance(value, list | tuple):
+        elif isinstance(value, _SEQUENCES):
             yield from _tensors(value)
 
 
 def _map(function, value):
-    if isinstance(value, list | tuple):
-        return [_map(function, each) for each in value]
-    return function(value) if isinstance(value, torch.Tensor) else value
+    if isinstance(value, torch.Tensor):
+        return function(value)
+    return [_map(function, each) for each in value] if isinstance(value, _SEQUENCES) else value
 
 
 def _unwrap(tensor):
@@ -243,6 +275,6 @@ def _wrap(host, written):
     if id(host) not in written:
         return DeviceTensor(host)
     tensor = written[id(host)]
-    if tensor.shape != host.shape:
-        raise NotImplementedError("The stand-in cannot change a tensor's shape in place.")
+    if (tensor.shape, tensor.stride()) != (host.shape, host.stride()):
+        tensor.data = DeviceTensor(host)
     return tensor

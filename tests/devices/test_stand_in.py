@@ -8,7 +8,7 @@ from tests.devices.stand_in import DEVICE, recording
 
 OPERATIONS = {
     "product": (lambda x: (x @ x.mT).sum(0) * torch.tensor(2.0), set()),
-    "in place": (lambda x: x.clone()[0].mul_(2), set()),
+    "in place": (lambda x: x.clone()[:1].mul_(2).squeeze_(0).t_()[1], set()),
     "factory": (lambda x: x[0] + torch.eye(40, device=x.device), set()),
     "solve_ex": (lambda x: torch.linalg.solve_ex(x, x + 1).result, set()),
     "solve": (lambda x: torch.linalg.solve(x, x + 1), {"wait"}),
@@ -50,6 +50,7 @@ MISTAKES = {
     "mixed product": (lambda x: x @ matrices(), "same device"),
     "mixed sum": (lambda x: matrices() + x, "same device"),
     "mixed index": (lambda x: matrices()[x.argmax(1)[0] % 3], "same device"),
+    "numpy": (lambda x: x.numpy(), "to numpy"),
     "random": (torch.rand_like, "draws on the device"),
     "eigh": (lambda x: torch.linalg.eigh(x.new_ones(40_000, 1, 1)), "cuSOLVER"),
     "memory": (lambda x: [x + step for step in range(30)], "out of memory"),
@@ -63,7 +64,7 @@ def attempt(name):
 
 @pytest.mark.parametrize("name", MISTAKES)
 def test_refuses_what_a_gpu_would(on_stand_in, name):
-    with pytest.raises(RuntimeError, match=MISTAKES[name][1]):
+    with pytest.raises((RuntimeError, TypeError), match=MISTAKES[name][1]):
         on_stand_in(attempt, name)
 
 
