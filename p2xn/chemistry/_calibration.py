@@ -9,8 +9,9 @@ import pandas as pd
 from p2xn._errors import DataWarning, InputError
 from p2xn.chemistry._curve import WEIGHT_POWERS, Weighting, fit_curve
 from p2xn.chemistry._lookup import find_peak
-from p2xn.chemistry._sheet import by_sample, tie_columns
+from p2xn.chemistry._sheet import Column, by_sample, tie_columns
 from p2xn.chemistry._table import PeakTable
+from p2xn.io._samples import _some
 
 # A curve below this R² gets a warning.
 _GOOD_FIT = 0.99
@@ -116,32 +117,30 @@ def calibrate(
     response, error = _responses(table, standard)
     measured = table.peaks[["peak", "sample"]].assign(response=response, response_error=error)
     rows = pd.DataFrame() if sheet is None else by_sample(table, sheet)
+    columns = {} if sheet is None else tie_columns(table, rows)
 
-    curves, points = [], []
-    for peak, column in ({} if sheet is None else tie_columns(table, rows)).items():
-        known = rows[column.heading].astype(float)
-        if not known.dropna().between(0, np.inf, inclusive="left").all():
-            raise InputError(
-                f"'{column.heading}' has a negative or infinite concentration. Correct it."
-            )
+    curves, points, unrelated = [], [], []
+    for peak, own in measured[measured["peak"].isin(columns)].groupby("peak", sort=False):
+        column = columns[str(peak)]
+        known = _levels(rows, column, is_internal_standard=peak == standard)
+        used = own.assign(known=own["sample"].map(known)).dropna(subset=["known", "response"])
         if peak == standard:
-            if column.compound and known[known > 0].nunique() > 1:
-                raise InputError(
-                    f"The internal standard {standard} must be the same in every sample, but "
-                    f"'{column.heading}' varies. Choose another, or remove that column."
-                )
             continue
-        known = known.mask(known.isna() & rows["blank"], 0.0)
-        used = measured[measured["peak"] == peak]
-        used = used.assign(known=used["sample"].map(known)).dropna(subset=["known", "response"])
-        if not (used["known"] > 0).any():
-            _warn(f"{peak} is not calibrated: none of its standards has a response.")
+        name = column.compound or "mixed standard"
+        title = f"{peak} ({name})" if column.compound else str(peak)
+        levels, responses, errors = used[_POINT_COLUMNS[2:]].to_numpy(float).T
+        curve = fit_curve(levels, responses, errors, weighting) if levels.any() else {"slope": 0}
+        if curve["slope"] <= 0 or (not column.compound and curve["r_squared"] < _FOLLOWS):
+            unrelated.append(title)
             continue
-        curve = fit_curve(*used[_POINT_COLUMNS[2:]].to_numpy(float).T, weighting)
-        name = column.compound or str(column.heading)
-        if _is_usable(f"{peak} ({name})", curve, named=bool(column.compound)):
-            curves.append(curve | {"peak": peak, "compound": name, "unit": column.unit})
-            points += used.to_dict("records")
+        _review(title, curve["r_squared"])
+        curves.append(curve | {"peak": peak, "compound": name, "unit": column.unit})
+        points += used.to_dict("records")
+    if unrelated:
+        _warn(
+            f"There is no calibration for {_some(unrelated)}: the standards' responses are "
+            "missing, or do not rise with the concentration."
+        )
     return Calibration(
         pd.DataFrame(curves, columns=_CURVE_COLUMNS).set_index("peak"),
         pd.DataFrame(points, columns=_POINT_COLUMNS),
@@ -165,26 +164,37 @@ def _responses(table: PeakTable, standard: str | None) -> tuple[pd.Series, pd.Se
     own = own[own["detected"] & (own["area"] > 0)]
     if lacking := [sample for sample in table.samples if sample not in own.index]:
         _warn(
-            f"The internal standard {standard} was not detected in {', '.join(lacking[:5])}"
-            f"{' and others' * (len(lacking) > 5)}, which therefore cannot be quantified."
+            f"The internal standard {standard} was not detected in {_some(lacking)}, which "
+            "therefore cannot be quantified."
         )
     area, error = (peaks["sample"].map(own[name]).astype(float) for name in ("area", "area_error"))
     ratio = peaks["area"] / area
     return ratio, (peaks["area_error"] ** 2 + (ratio * error) ** 2) ** 0.5 / area
 
 
-def _is_usable(title: str, curve: dict[str, float], named: bool) -> bool:
-    if curve["slope"] <= 0 or (not named and curve["r_squared"] < _FOLLOWS):
-        _warn(f"{title} is not calibrated: its area does not rise with the concentration.")
-        return False
-    if curve["r_squared"] < _GOOD_FIT:
-        _warn(
-            f"The calibration of {title} is poor (R² = {curve['r_squared']:.3f}). Check that the "
-            "column belongs to this peak, and look for saturation."
+def _levels(rows: pd.DataFrame, column: Column, is_internal_standard: bool) -> pd.Series:
+    """Each sample's known concentration, with zero for the blanks."""
+    known = rows[column.heading].astype(float)
+    if not known.dropna().between(0, np.inf, inclusive="left").all():
+        raise InputError(
+            f"'{column.heading}' has a negative or infinite concentration. Correct it."
         )
-    elif np.isnan(curve["r_squared"]):
+    if is_internal_standard and column.compound and known[known > 0].nunique() > 1:
+        raise InputError(
+            f"The internal standard must be the same in every sample, but '{column.heading}' "
+            "varies. Choose another, or remove that column."
+        )
+    return known.mask(known.isna() & rows["blank"], 0.0)
+
+
+def _review(title: str, r_squared: float) -> None:
+    if r_squared < _GOOD_FIT:
+        _warn(
+            f"The calibration of {title} is poor (R² = {r_squared:.3f}). Check that the column "
+            "belongs to this peak, and look for saturation."
+        )
+    elif np.isnan(r_squared):
         _warn(f"The calibration of {title} has too few levels to show whether it is linear.")
-    return True
 
 
 def _warn(message: str) -> None:

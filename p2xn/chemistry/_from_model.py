@@ -36,7 +36,11 @@ def peak_table(model: "Parafac2xNModel") -> PeakTable:
     """
     data = labelled(model)
     labels, samples = data["component"].values, data["sample"].values
-    spectra = data["spectra"].to_pandas().T.rename_axis(index="peak", columns="mz").astype(float)
+    spectra = pd.DataFrame(
+        data["spectra"].values.T.astype(float),
+        pd.Index(labels, name="peak"),
+        pd.Index(data["mz"].values, name="mz"),
+    )
 
     def by_peak(name: str) -> NDArray[Any]:
         return data[name].transpose("component", "sample").values.ravel()

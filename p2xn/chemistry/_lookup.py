@@ -2,6 +2,7 @@
 
 import re
 import unicodedata
+from collections.abc import Iterable
 
 import pandas as pd
 
@@ -36,7 +37,7 @@ def candidates(compounds: pd.DataFrame, spectra: pd.DataFrame, text: str) -> lis
     short = [_unprefixed(words(name.split(";")[0])) for name in names]
     mass = re.fullmatch(r"(?:m ?z|mass|ion)? ?(\d+)", " ".join(key))
     ion = spectra.reindex(columns=[int(mass[1]) if mass else -1]).iloc[:, 0]
-    tests = [
+    tests: list[Iterable[bool]] = [
         [words(target) == key for target in compounds.get("target", blank)],
         ["".join(words(label)) == "".join(key).replace("peak", "p") for label in labels],
         [words(name) == key for name in names],

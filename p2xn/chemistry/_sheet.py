@@ -65,13 +65,11 @@ def with_samples(table: PeakTable, sheet: pd.DataFrame) -> PeakTable:
 def with_known(table: PeakTable, sheet: pd.DataFrame, curves: pd.DataFrame) -> PeakTable:
     """Add `known_concentration` for the peaks in `curves`, to compare with what was found."""
     rows = by_sample(table, sheet)
-    known = pd.Series(float("nan"), table.peaks.index)
-    for peak, column in tie_columns(table, rows).items():
-        if peak in curves.index:
-            known = known.mask(
-                table.peaks["peak"] == peak, table.peaks["sample"].map(rows[column.heading])
-            )
-    return table.assign(known_concentration=known)
+    headings = {p: column.heading for p, column in tie_columns(table, rows).items()}
+    known = {p: rows[heading] for p, heading in headings.items() if p in curves.index}
+    cells = pd.MultiIndex.from_frame(table.peaks[["peak", "sample"]])
+    values = pd.concat(known).reindex(cells).to_numpy(float) if known else float("nan")
+    return table.assign(known_concentration=values)
 
 
 def tie_columns(table: PeakTable, sheet: pd.DataFrame) -> dict[str, Column]:

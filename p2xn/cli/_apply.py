@@ -92,7 +92,9 @@ def apply(
         applied = fitted.transform(region, device=device, callback=callback)
     table = peak_table(applied)
     if not library:
-        table = table.assign(**{c: table.peaks["peak"].map(saved.names[c]) for c in saved.names})
+        table = table.assign(
+            **{c: table.peaks["peak"].map(saved.names[c]) for c in saved.names.columns}
+        )
     modelling.publish_model(applied, table, region, source, references, settings | asdict(reading))
 
 

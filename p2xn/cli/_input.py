@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import asdict, dataclass, field
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -77,7 +78,7 @@ class Runs:
             return None
         first = region.isel(sample=0)
         margin = region.attrs.get("period", 0) / 2
-        limits = {
+        limits: dict[str, Any] = {
             mode: (float(first[f"{mode}_s"].min()) - pad, float(first[f"{mode}_s"].max()) + pad)
             for mode, pad in (("rt1", margin), ("rt2", 0))
             if mode in region.dims

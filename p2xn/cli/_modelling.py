@@ -119,7 +119,7 @@ def _summary(model: "Parafac2xNModel", region: xr.DataArray) -> str:
     spans = [
         f"{name} {region[dim].values[0]:.{digits}f}–{region[dim].values[-1]:.{digits}f}{unit}"
         for dim, name, digits, unit in (
-            ("rt1", "rt1", 0, " s"),
+            ("rt1", "rt1", 1, " s"),
             ("rt2", "rt2", 2, " s"),
             ("mz", "m/z", 0, ""),
         )

@@ -72,7 +72,9 @@ def check_device(device: str | None) -> None:
 
 
 def _axis(text: str | int) -> int | None:
-    return None if str(text).lower() == "none" else int(text)
+    if not re.fullmatch(r"-?\d+|none", text := str(text).lower()):
+        raise typer.BadParameter(f"'{text}' is not an axis. Give its number from 0, or none.")
+    return None if text == "none" else int(text)
 
 
 @contextmanager

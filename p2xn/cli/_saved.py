@@ -48,7 +48,11 @@ def save_model(
             "internal_standard": calibration.internal_standard,
         },
     }
-    _storage.write(model.to_xarray().assign_attrs({_ATTRIBUTE: json.dumps(known)}), path)
+    data = model.to_xarray().assign_attrs({_ATTRIBUTE: json.dumps(known)})
+    for name in {"sample", "file"} & set(data.coords):  # a file's name need not be valid Unicode
+        texts = [text.encode(errors="replace").decode() for text in data[name].values]
+        data = data.assign_coords({name: ("sample", texts)})
+    _storage.write(data, path)
 
 
 def chemistry_of(data: xr.Dataset, path: Path) -> Chemistry:

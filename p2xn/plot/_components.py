@@ -94,15 +94,15 @@ def overlay(
             heights = signal.values[..., sample, :] / np.where(tops > 0, tops, 1)
             style.image(ax, planes[0], _blend(heights))
         for r, plane in enumerate(planes):
-            place = [float(plane[dim][i]) for dim, i in plane.argmax(...).items()][::-1]  # type: ignore[union-attr]
+            x = plane[plane.dims[-1]].values[plane.values.argmax() % plane.shape[-1]]
             if plane.ndim == 1:
                 ax.plot(plane[plane.dims[0]], plane, color=style.colour(r))
-                place.append(float(plane.max()))
+                y = plane.values.max()
+            else:
+                y = plane[plane.dims[0]].values[plane.values.max(axis=1).argmax()]
             if data["detected"].values[sample, r]:
                 halo = [withStroke(linewidth=2, foreground="white")]
-                ax.text(
-                    *place, f"P{r + 1}", fontsize=8, ha="center", va="bottom", path_effects=halo
-                )
+                ax.text(x, y, f"P{r + 1}", size=8, ha="center", va="bottom", path_effects=halo)
         ax.set_title(style.literal(planes[0].attrs["sample"]), fontsize=9)
     legend = [
         Patch(color=style.colour(r), label=style.literal(f"P{r + 1} {name}", 24))

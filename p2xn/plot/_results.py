@@ -13,6 +13,7 @@ from p2xn.chemistry._search import Spectrum, nominal_spectrum
 from p2xn.plot import _style as style
 
 _LABELLED_IONS = 6
+_FAINTEST_LABELLED = 3  # per cent of the base peak
 _LABELLED_PEAKS = 25
 
 
@@ -81,10 +82,8 @@ def overview(table: PeakTable) -> Figure:
     compounds = table.compounds
     if compounds.empty:
         return style.message("No compounds were found.")
-    titles = {"rt1_s": "First-dimension time (s)", "rt2_s": "Second-dimension time (s)"}
-    titles |= {c: style.literal(c.replace("_", " ")) for c in compounds if c.endswith("_apex")}
-    titles |= {"max_area": "Largest area (counts)"}
-    x, y, *_ = [column for column in titles if compounds[column].notna().any()]
+    titles = style.overview_axes(compounds)
+    x, y = titles
     areas = compounds["max_area"].clip(lower=0)
     sizes = 8 + 160 * np.sqrt(areas / (areas.max() or 1))
     flagged = compounds["flags"] != ""
@@ -100,10 +99,7 @@ def overview(table: PeakTable) -> Figure:
         ax.annotate(
             style.literal(label), (peak[x], peak[y]), (6, 5), textcoords="offset points", size=8
         )
-    ax.set(
-        xlabel=titles[x] if y != "max_area" or x != "rt1_s" else "Retention time (s)",
-        ylabel=titles[y],
-    )
+    ax.set(xlabel=style.literal(titles[x]), ylabel=style.literal(titles[y]))
     ax.margins(0.08)
     if flagged.any():
         figure.legend(loc="outside upper right", ncols=2, frameon=False, fontsize=8)
@@ -116,11 +112,12 @@ def _sticks(ax: Axes, intensities: pd.Series, sign: int, colour: str, name: obje
     side = "bottom" if sign > 0 else "top"
     clearance = 0.035 * np.ptp(intensities.index) if len(intensities) else 0
     labelled: list[float] = []
-    for mz, height in heights[heights > 3].sort_values(ascending=False).items():
-        if len(labelled) < _LABELLED_IONS and all(
-            abs(mz - other) > clearance for other in labelled
-        ):  # type: ignore[operator]
-            ax.text(mz, sign * (height + 2), f"{mz:g}", ha="center", va=side, fontsize=8)  # type: ignore[arg-type]
-            labelled.append(mz)  # type: ignore[arg-type]
-    corner = {"ha": "right", "va": "top" if sign > 0 else "bottom", "transform": ax.transAxes}
-    ax.text(0.99, 0.5 + 0.49 * sign, style.literal(name, 60), color=colour, fontsize=9, **corner)  # type: ignore[arg-type]
+    tall = heights[heights > _FAINTEST_LABELLED].sort_values(ascending=False)
+    for mz, height in zip(tall.index.to_numpy(float), tall, strict=True):
+        if len(labelled) < _LABELLED_IONS and all(abs(mz - at) > clearance for at in labelled):
+            ax.text(mz, sign * (height + 2), f"{mz:g}", ha="center", va=side, fontsize=8)
+            labelled.append(mz)
+    title = style.literal(name, 60)
+    corner = 0.99, 0.5 + 0.49 * sign
+    inwards = "top" if sign > 0 else "bottom"
+    ax.text(*corner, title, color=colour, size=9, ha="right", va=inwards, transform=ax.transAxes)

@@ -6,6 +6,7 @@ import textwrap
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
@@ -83,6 +84,17 @@ def axis_label(values: xr.DataArray, mode: object) -> str:
         return "Retention time (s)" if only else _TIMES.get(str(mode), f"{mode} (s)")
     is_index = np.array_equal(values[mode], np.arange(values.sizes[mode]))
     return literal(f"{mode} (steps)" if is_index else mode)
+
+
+def overview_axes(compounds: pd.DataFrame) -> dict[str, str]:
+    """The two columns of `PeakTable.compounds` that a map of the peaks shows, and their labels."""
+    labels = {f"{mode}_s": label for mode, label in _TIMES.items()}
+    labels |= {c: c.replace("_", " ") for c in compounds.columns[::-1] if c.endswith("_apex")}
+    labels |= {"max_area": "Largest area (counts)"}
+    shown = [column for column in labels if compounds[column].notna().any()][:2]
+    if shown == ["rt1_s", "max_area"]:
+        labels["rt1_s"] = "Retention time (s)"
+    return {column: labels[column] for column in shown}
 
 
 def image(ax: Axes, plane: xr.DataArray, pixels: Any = None, **options: Any) -> PcolorImage:

@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 
 from p2xn.chemistry import Calibration, PeakTable
 from p2xn.chemistry._search import Spectrum, nominal_spectrum
-from p2xn.plot._style import axis_label
+from p2xn.plot._style import axis_label, overview_axes
 
 # Enough to judge a spectrum and a peak's shape by eye, and a few kilobytes a peak.
 _MOST_IONS = 120
@@ -31,13 +31,7 @@ def evidence(
     references: Mapping[str, Spectrum],
 ) -> dict[str, Any]:
     """What the page's script needs. Long columns travel as base64 of peaks × samples."""
-    places = {"rt1_s": "First-dimension time (s)", "rt2_s": "Second-dimension time (s)"}
-    places |= {c: c.replace("_", " ") for c in compounds if c.endswith("_apex")}
-    places |= {"max_area": "Largest area (counts)"}
-    axes = [column for column in places if compounds[column].notna().any()][:2]
-    if axes == ["rt1_s", "max_area"]:
-        places["rt1_s"] = "Retention time (s)"
-
+    axes = overview_axes(compounds)
     every = pd.MultiIndex.from_product([compounds.index, table.samples])
     rows = table.peaks.set_index(["peak", "sample"]).reindex(every)
     flag_codes, flag_words = pd.factorize(rows["flags"].fillna(""))
@@ -60,7 +54,7 @@ def evidence(
         }
         for label, place, area, spectrum in zip(
             compounds.index,
-            compounds[axes].to_numpy(float),
+            compounds[list(axes)].to_numpy(float),
             compounds["max_area"],
             table.spectra.loc[compounds.index].to_numpy(float),
             strict=True,
@@ -68,7 +62,7 @@ def evidence(
     ]
     return {
         "samples": table.samples,
-        "axes": [places[column] for column in axes],
+        "axes": list(axes.values()),
         "peaks": peaks,
         "columns": {name: _packed(values, "<f4") for name, values in columns.items()},
         "flagCodes": _packed(flag_codes, "<u2"),
@@ -78,8 +72,8 @@ def evidence(
 
 def _curves(calibration: Calibration) -> dict[Any, Any]:
     curves = {}
-    for peak, curve in calibration.curves.iterrows():
-        points = calibration.points[calibration.points["peak"] == peak]
+    for peak, points in calibration.points.groupby("peak"):
+        curve = calibration.curves.loc[str(peak)]
         curves[peak] = {
             "unit": curve["unit"],
             "relative": calibration.internal_standard is not None,

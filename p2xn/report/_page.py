@@ -18,8 +18,10 @@ from p2xn.chemistry._search import Spectrum
 from p2xn.chemistry._table import FLAGS
 from p2xn.report._evidence import evidence
 
-# More peaks than this do not fit across a page; their values are in each peak's evidence.
-_MOST_COLUMNS = 12
+# A table of samples × peaks with more cells would make the page slow. Each peak's evidence has its
+# values anyway. Areas are left out sooner: unlike concentrations, they were not asked for by name.
+_MOST_CELLS = 20_000
+_MOST_AREA_COLUMNS = 12
 
 # Column of `PeakTable.compounds`: its heading and number format.
 _HEADINGS = {
@@ -91,7 +93,9 @@ def write_report(
         compounds=compounds.to_dict("index"),
         headings=shown_columns(compounds),
         concentrations=_matrix(table, "concentration", dict(curves.get("unit", {}))),
-        areas=_matrix(table, "area", dict.fromkeys(compounds.index, "")),
+        areas=_matrix(table, "area", dict.fromkeys(compounds.index, ""))
+        if len(compounds) <= _MOST_AREA_COLUMNS
+        else None,
         curves=curves.to_dict("index"),
         internal_standard=calibration.internal_standard if calibration else None,
         flags={word: meaning for word, meaning in FLAGS.items() if word in used},
@@ -120,7 +124,7 @@ def shown_columns(compounds: pd.DataFrame) -> dict[str, tuple[str, str | None]]:
 
 def _matrix(table: PeakTable, column: str, units: Mapping[Any, str]) -> dict[str, Any] | None:
     """A column of the peaks in `units` as a row for each sample, unknowns before standards."""
-    if not 0 < len(units) <= _MOST_COLUMNS or column not in table.peaks:
+    if not 0 < len(units) * len(table.samples) <= _MOST_CELLS or column not in table.peaks:
         return None
     peaks = table.peaks[table.peaks["peak"].isin(list(units))]
     rows = []

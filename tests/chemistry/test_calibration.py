@@ -137,7 +137,7 @@ def test_a_target_name_comes_before_a_label():
 
 def test_a_plain_concentration_column_serves_the_peaks_that_follow_it():
     table = table_of(np.column_stack([100 * LEVELS, [50, 90, 40, 70, 60, 80], 30 * LEVELS]))
-    with pytest.warns(DataWarning, match="P2 .* not calibrated"):
+    with pytest.warns(DataWarning, match="no calibration for P2"):
         curves = calibrate(table, sheet_of(table, {"Concentration (ng/mL)": LEVELS})).curves
     assert curves["slope"].to_dict() == pytest.approx({"P1": 100, "P3": 30})
 

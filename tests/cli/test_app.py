@@ -1,6 +1,7 @@
 import errno
 import subprocess
 import sys
+from pathlib import Path
 
 import pytest
 import typer
@@ -49,6 +50,12 @@ def test_any_failure_is_one_message(cli, monkeypatch, error, message):
 )
 def test_a_mistyped_option_is_named(cli, option):
     assert option.partition("=")[0] in cli("fit", "a.cdf", option, expect=2).err
+
+
+def test_a_second_demo_gets_its_own_folder(cli, demo):
+    assert "--overwrite" in cli("demo", "--out", demo, expect=1).err
+    Path("p2xn-demo").mkdir()
+    assert _options.unused_folder("p2xn-demo", overwrite=False) == Path("p2xn-demo-2")
 
 
 def test_masses():

@@ -67,6 +67,21 @@ def test_apply_needs_only_the_model_file_and_checks_standards_against_it(cli, de
     assert peaks_in("anew")["concentration"][:2].tolist() == pytest.approx([24, 160], rel=0.03)
 
 
+def test_apply_takes_a_model_saved_in_python_and_odd_file_names(cli, demo):
+    runs = demo / "simulated" / "new"
+    region = p2xn.read_region(runs, period=3, rt1=(200, 260), rt2=(1.5, 1.4), exclude_mz=[73])
+    model = p2xn.parafac2xn(region, 2)
+    model.save("model.nc")
+    Path("=1+1 $a^$ [b] µ.cdf").write_bytes((runs / "new_2.cdf").read_bytes())
+    cli("apply", "model.nc", ".")
+    peaks = peaks_in("p2xn-results-applied")
+    np.testing.assert_allclose(peaks["area"], model.areas[1], rtol=0.01)
+    assert set(peaks["sample"]) == {"'=1+1 $a^$ [b] µ"}
+    applied = p2xn.load("p2xn-results-applied/model.nc").to_xarray()
+    for axis in ("rt1", "rt2", "mz"):
+        np.testing.assert_allclose(applied[axis], region[axis])
+
+
 def test_known_spectra_saturation_and_a_mistyped_standard(cli, demo):
     data = demo / "simulated"
     result = cli(
