@@ -48,7 +48,8 @@ REAL_COMPOUNDS = {
     310: [(1582, 2.17), (1445, 2.07)],
     285: [(1776, 2.77), (1623, 2.57)],
 }
-REAL_ISOMERS = 308, [(1437, 1566), (1324, 1453)]
+# Their base peak, their stretch of rt1 in each run, and of rt2 in both.
+REAL_ISOMERS = 308, [(1437, 1566), (1324, 1453)], (2.4, 3.4)
 REAL_NEAR = (17, 0.3)  # two modulations and six scans
 
 
@@ -130,9 +131,10 @@ def real_matches(table: PeakTable) -> dict[int, pd.Index]:
         first, second = np.transpose(places)[..., None]
         near = (abs(rt1 - first) <= REAL_NEAR[0]) & (abs(rt2 - second) <= REAL_NEAR[1])
         matches[mz] = base_mz.index[(near & detected).any() & (base_mz == mz)]
-    mz, spans = REAL_ISOMERS
+    mz, spans, (low, high) = REAL_ISOMERS
     start, stop = np.transpose(spans)[..., None]
-    matches[mz] = base_mz.index[((rt1 >= start) & (rt1 <= stop) & detected).any() & (base_mz == mz)]
+    inside = (rt1 >= start) & (rt1 <= stop) & (rt2 >= low) & (rt2 <= high)
+    matches[mz] = base_mz.index[(inside & detected).any() & (base_mz == mz)]
     return matches
 
 

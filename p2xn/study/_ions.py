@@ -51,7 +51,7 @@ def find_ion_peaks(cube: Cube, widths: Floats) -> IonPeaks:
     background = np.median(np.abs(rows[:: max(len(rows) // _NOISE_ROWS, 1) | 1]), axis=0)
 
     def score(top: Cube, base: Cube, channel: Integers) -> Cube:
-        # Counts scatter more upwards than their background does, which Bernstein's third allows for.
+        # Counts scatter more upwards than downwards, which Bernstein's third allows for.
         level = np.maximum(base, background[channel]) + (top - base) / 3
         return (top - base) / np.sqrt(gain[channel] * level + np.finfo(np.float32).tiny) - _DIP
 

@@ -12,8 +12,9 @@ from p2xn.study._found import Found
 from p2xn.study._plane import Floats, Neighbours, Scale, distance, unwrap
 from p2xn.study._regions import Region
 
+_CLEAR = 8.0  # signal-to-noise in some sample; in a study's many maps, noise reaches 6
 _ON_EDGE = 0.85  # of its height at an edge: the apex lies outside the window, or hardly inside
-_STREAK = 0.3  # of its height at both ends of an axis: it runs through the window
+_STREAK = 0.3  # of its height all the way to both ends of an axis: it runs through the window
 _WHOLE = 0.3  # of its height at an edge, up to which a window shows a peak well
 _BORDER = 1.0  # σ by which a peak may be nearer to another region's compounds than to its own
 _SAME_SPECTRUM = 0.85  # cosine; two windows' versions of a spectrum differ by their neighbours
@@ -44,7 +45,7 @@ def merge(
         for region, found in results
         for number in range(len(found.places))
     ]
-    entries = _at_home([entry for entry in entries if _is_peak(entry.edges)], regions, scale)
+    entries = _at_home(list(filter(_is_peak, entries)), regions, scale)
     entries, targets = _without_twins(entries, scale)
     order = np.argsort([entry.places.sum() for entry in entries], kind="stable")
     entries, targets = [entries[n] for n in order], [targets[n] for n in order]
@@ -63,9 +64,10 @@ def merge(
     )
 
 
-def _is_peak(edges: Floats) -> bool:
-    """False for bleed, streaks and the flanks of peaks that lie outside the window."""
-    return bool(edges.max() < _ON_EDGE and edges.min(axis=1).max() < _STREAK)
+def _is_peak(entry: _Entry) -> bool:
+    """False for noise, bleed, streaks and the flanks of peaks that lie outside the window."""
+    is_clear = entry.signal_to_noise.max() >= _CLEAR or bool(entry.region.target)
+    return is_clear and entry.edges.max() < _ON_EDGE and entry.floors.min(axis=1).max() < _STREAK
 
 
 def _at_home(entries: list[_Entry], regions: Sequence[Region], scale: Scale) -> list[_Entry]:

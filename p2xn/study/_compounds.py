@@ -1,0 +1,162 @@
+"""From a model's components to compounds, which are not always one to one.
+
+Where the detector saturates or drops small values, a compound's spectrum differs between its top
+and its flanks, and it takes several components. Isomers with one spectrum share a component.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from itertools import combinations
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from p2xn.study._plane import Floats
+from p2xn.study._split import split
+
+if TYPE_CHECKING:
+    from p2xn.decomposition import Parafac2xNModel
+
+# Two peaks are one compound if, at these cosines of their spectra, their centres are within so
+# many σ. With any spectra they are if they are concentric, and their areas rise and fall in step.
+_LIKENESS, _OFFSET = (0.85, 0.95, 0.99), (0.4, 0.8, 1.5)
+_CONCENTRIC, _IN_STEP = 0.3, 0.95
+_OVERLAP = 0.4  # cosine of two peaks' maps, below which they are not even in one place
+_LEAK = 0.1  # of a compound, the most that shows up in the maps of another component
+# These flags of a model are about its components as a whole, which splitting and merging replace.
+_SUPERSEDED = ("cut_off", "duplicate", "empty")
+
+
+@dataclass(frozen=True)
+class Compound:
+    """A component, a part of one, or several parts that proved to belong together."""
+
+    component: int
+    maps: Floats  # (L, K, I), in signal summed over the channels
+    spectrum: Floats  # of unit sum
+    areas: Floats  # (L,), as are the next four
+    errors: Floats
+    signal_to_noise: Floats
+    detected: NDArray[np.bool_]
+    flags: NDArray[Any]  # frozensets of words
+    siblings: Floats | float = 0.0  # the maps of its component's other peaks
+    is_minor: bool = False  # one of those is larger
+
+    @property
+    def size(self) -> float:
+        return float(self.maps[self.detected].sum())
+
+
+def compounds_of(model: "Parafac2xNModel", widths: Floats, tolerance: Floats) -> list[Compound]:
+    """The model's compounds, given the peaks' σ and their drift in (modulations, scans)."""
+    wholes = _merged(list(_components(model)))
+    return _merged([part for whole in wholes for part in _parts(whole, widths, tolerance)])
+
+
+def _components(model: "Parafac2xNModel") -> Iterator[Compound]:
+    spectra, profiles, amounts, areas, errors, ratios = (
+        np.asarray(getattr(model, name), float)
+        for name in ("spectra", "profiles", "amounts", "areas", "area_errors", "signal_to_noise")
+    )
+    for r, total in enumerate(spectra.sum(axis=0)):
+        maps = (total * profiles[..., r] * amounts[:, r]).T.clip(0)
+        detected = np.asarray(model.detected)[:, r] & maps.any(axis=(1, 2))
+        if detected.any():
+            measures = areas[:, r], errors[:, r], ratios[:, r], detected
+            yield Compound(r, maps, spectra[:, r] / total, *measures, _flags(model, r))
+
+
+def _flags(model: "Parafac2xNModel", component: int) -> NDArray[Any]:
+    """The words that the model has for a component, in each sample."""
+    words = [set() if model.diagnostics.converged else {"not_converged"} for _ in model.areas]
+    for flag in model.diagnostics.flags:
+        if flag.component in (None, component) and flag.kind not in _SUPERSEDED:
+            for cell in words if flag.sample is None else [words[flag.sample]]:
+                cell.add(flag.kind)
+    return np.array(list(map(frozenset, words)))
+
+
+def _parts(whole: Compound, widths: Floats, tolerance: Floats) -> list[Compound]:
+    """The separate peaks in a compound's maps, which share out its areas."""
+    heights = np.where(whole.maps.any(axis=(1, 2)), whole.maps.max(axis=(1, 2)), 1.0)
+    noise = heights / np.maximum(whole.signal_to_noise, 1.0)
+    pieces = split(whole.maps, noise, whole.detected, widths, tolerance)
+    if len(pieces) == 1:
+        return [whole]
+    maps = np.array([piece.shares for piece in pieces]) * whole.maps
+    volumes = maps.sum(axis=(2, 3))
+    sizes = volumes[:, whole.detected].sum(axis=1)
+    # Where the whole is absent, its peaks share what little it has as they do elsewhere.
+    volumes = np.where(whole.detected, volumes, sizes[:, None])
+    parts = [
+        replace(
+            whole,
+            maps=own,
+            areas=shares * whole.areas,
+            errors=np.sqrt(np.maximum(shares, 1 / len(pieces))) * whole.errors,
+            signal_to_noise=whole.signal_to_noise * own.max(axis=(1, 2)) / heights,
+            detected=piece.seen & own.any(axis=(1, 2)),
+            siblings=whole.maps - own,
+            is_minor=bool(size < sizes.max()),
+        )
+        for piece, own, shares, size in zip(
+            pieces, maps, volumes / volumes.sum(axis=0), sizes, strict=True
+        )
+    ]
+    return [part for part in parts if part.detected.any()]
+
+
+def _merged(peaks: list[Compound]) -> list[Compound]:
+    """Add each peak to the largest that is the same compound."""
+    peaks = sorted(peaks, key=lambda peak: -peak.size)
+    for large, small in combinations(range(len(peaks)), 2):
+        if peaks[large].size and peaks[small].size and _is_same(peaks[large], peaks[small]):
+            peaks[large] = _joined(peaks[large], peaks[small])
+            peaks[small] = replace(peaks[small], detected=np.zeros_like(peaks[small].detected))
+    return [peak for peak in peaks if peak.size]
+
+
+def _is_same(large: Compound, small: Compound) -> bool:
+    if large.component == small.component:
+        return False
+    here, there = large.maps[small.detected], small.maps[small.detected]
+    if not here.any(axis=(1, 2)).all() or _cosine(here, there) < _OVERLAP:
+        return False
+    if small.is_minor and there.sum() < _LEAK * here.sum():
+        return True
+    likeness = _cosine(large.spectrum, small.spectrum)
+    in_step = _cosine(large.areas, small.areas) > _IN_STEP
+    limit = np.interp(likeness, _LIKENESS, _OFFSET, left=_CONCENTRIC * in_step)
+    return bool(_offset(here, there) < limit)
+
+
+def _offset(one: Floats, other: Floats) -> float:
+    """The distance between two peaks' centres in their σ, as a mean over the samples."""
+    grid = np.indices(one.shape[1:]).reshape(2, -1)
+    maps = np.stack([one, other]).reshape(2, len(one), -1)
+    volumes = maps.sum(axis=2, keepdims=True)
+    centres = maps @ grid.T / volumes
+    # A twelfth is the variance within one step, which is all that a very narrow peak has.
+    variances = (maps @ grid.T**2 / volumes - centres**2).mean(axis=0) + 1 / 12
+    squares = (np.square(centres[0] - centres[1]) / variances).sum(axis=1)
+    return float(np.average(np.sqrt(squares), weights=volumes[1, :, 0]))
+
+
+def _joined(large: Compound, small: Compound) -> Compound:
+    weights = np.array([large.size, small.size])
+    is_notable = small.size > _LEAK * large.size or not small.is_minor
+    return replace(
+        large,
+        maps=large.maps + small.maps,
+        spectrum=weights @ [large.spectrum, small.spectrum] / weights.sum(),
+        areas=large.areas + small.areas,
+        errors=np.hypot(large.errors, small.errors),
+        signal_to_noise=np.maximum(large.signal_to_noise, small.signal_to_noise),
+        detected=large.detected | small.detected,
+        flags=large.flags | small.flags | frozenset(["merged"] * is_notable),
+    )
+
+
+def _cosine(one: Floats, other: Floats) -> float:
+    return float(np.vdot(one, other) / np.sqrt(np.vdot(one, one) * np.vdot(other, other)))
