@@ -15,7 +15,7 @@ import numpy as np
 
 import p2xn
 from benchmarks import experiments
-from benchmarks.comparison import METHODS, method_score, peer_score
+from benchmarks.comparison import RIVALS, method_score, peer_score
 from benchmarks.peers import PEERS
 from benchmarks.reporting import (
     DOCS,
@@ -43,7 +43,7 @@ def compare(options: argparse.Namespace) -> Part:
     for label, scenario, truths in _rows(options):
         scores = results[label] = {
             method: np.array([method_score(method, scenario, t, options.fresh) for t in truths])
-            for method in METHODS
+            for method in ("p2xn", *options.rivals)
         }
         cosine, error = np.median(scores["p2xn"], axis=0)
         errors.append(
@@ -54,7 +54,7 @@ def compare(options: argparse.Namespace) -> Part:
             [label, scenario.cosine, verdict(cosine >= scenario.cosine)]
             + [_cosines(each[:, 0]) for each in scores.values()]
         )
-        for method in METHODS[1:]:
+        for method in options.rivals:
             their_cosine, their_error = np.median(scores[method], axis=0)
             if their_error < error - _LEVEL_ERROR:
                 defeats.append(
@@ -64,7 +64,7 @@ def compare(options: argparse.Namespace) -> Part:
                 defeats.append(
                     f"- {label}: {method}'s cosine is {their_cosine:.4f}, ours {cosine:.4f}."
                 )
-    header = ["scenario, spectra", "target", "met", *METHODS]
+    header = ["scenario, spectra", "target", "met", "p2xn", *options.rivals]
     blocks = [
         f"Amount error in %, median (worst) of {options.seeds} seeds:",
         table(header, errors),
@@ -161,6 +161,7 @@ def main() -> None:
     parser.add_argument("parts", nargs="*", metavar="PART", help=f"any of {', '.join(PARTS)}")
     parser.add_argument("--seeds", type=int, default=5)
     parser.add_argument("--scenarios", nargs="+", choices=SCENARIOS, default=list(SCENARIOS))
+    parser.add_argument("--rivals", nargs="*", choices=RIVALS, default=RIVALS)
     parser.add_argument("--fresh", action="store_true", help="refit the peers, too")
     parser.add_argument("--update-docs", action="store_true", help="rewrite docs/accuracy.md")
     options = parser.parse_args()

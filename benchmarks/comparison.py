@@ -12,7 +12,7 @@ from benchmarks.reporting import OUT
 from benchmarks.scenarios import Scenario, score
 from p2xn.simulate import SimulatedRegion
 
-METHODS = ("p2xn", "published", *peers.PEERS)
+RIVALS = ("published", *peers.PEERS)
 
 _KEPT = OUT / "peer_scores.jsonl"
 

@@ -121,7 +121,7 @@ def _matcouply(slabs: Array, start: Factors, n_iter_max: int) -> Factors:
 
 
 def _pymcr(slabs: Array, start: Factors, n_iter_max: int) -> Factors:
-    logging.getLogger("pymcr.mcr").setLevel(logging.WARNING)
+    logging.getLogger("pymcr.mcr").disabled = True  # it prints among the tables
     solver = McrAR(max_iter=n_iter_max)
     solver.fit(slabs.reshape(-1, slabs.shape[-1]), ST=start[1].T)
     return solver.C_opt_, solver.ST_opt_.T
