@@ -28,7 +28,8 @@ def candidates(compounds: pd.DataFrame, spectra: pd.DataFrame, text: str) -> lis
     """The peaks that `text` may stand for, in any letter case and punctuation.
 
     In turn it is tried as a target's name, a peak's label ("P2"), a whole library name, a mass
-    ("m/z 254"), and the first words of a library name.
+    ("m/z 254"), and the first words of a library name. The first way that fits decides, and the
+    later ones can only narrow the choice, as a name does among the peaks of one target.
     """
     key = words(text)
     labels = list(compounds.index)
@@ -47,7 +48,10 @@ def candidates(compounds: pd.DataFrame, spectra: pd.DataFrame, text: str) -> lis
         [not mass and name[: len(_unprefixed(key))] == _unprefixed(key) for name in short],
     ]
     matches = ([label for label, hit in zip(labels, test, strict=True) if hit] for test in tests)
-    return next(filter(None, matches), []) if key else []
+    found: list[str] = []
+    for matching in filter(None, matches):
+        found = [label for label in matching if not found or label in found] or found
+    return found if key else []
 
 
 def explain(compounds: pd.DataFrame, text: str, found: list[str]) -> str:

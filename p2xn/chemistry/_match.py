@@ -4,6 +4,7 @@ A search scores every pair exactly, with no pre-selection. It is quick because e
 read once for a whole block of unknowns, which the processor handles side by side.
 """
 
+from contextlib import suppress
 from typing import Any
 
 import numba
@@ -55,7 +56,14 @@ def match_factors(
     return _score(*library, measured, weights, *tables, identity)[:, :n_unknowns]
 
 
-@numba.njit(cache=True, nogil=True, fastmath=True, error_model="numpy")
+def _compiled(function: Any) -> Any:
+    kernel = numba.njit(function, nogil=True, fastmath=True, error_model="numpy")
+    with suppress(RuntimeError):  # nowhere to write the cache
+        kernel.enable_caching()
+    return kernel
+
+
+@_compiled
 def _score(
     starts: NDArray[Any],
     masses: NDArray[Any],

@@ -17,6 +17,9 @@ FLAGS = {
     "starts_disagree": "Different starts of the fit gave different answers.",
     "unmodelled": "The sample holds something that the model lacks, which may bias the area.",
     "not_converged": "The fit stopped before it converged.",
+    "merged": "The fit gave this compound several components, which were added up.",
+    "split": "The peak shares its spectrum with another, as isomers do, and was parted from it.",
+    "not_measured": "The run has no scans where the peak would be.",
     "ri_mismatch": "The retention index is more than 50 from the library's: doubt the name.",
     "blank_level": "The area is less than three times the mean area in the blanks.",
     "no_internal_standard": "The internal standard was not detected in this sample.",
@@ -72,9 +75,9 @@ class PeakTable:
         found = self.peaks[self.peaks["detected"].astype(bool)].groupby("peak", sort=False)
         places = [c for c in self.peaks.columns if c.endswith(("_s", "_apex", "retention_index"))]
         summary = by_peak[[c for c in _IDENTITY if c in self.peaks]].first()
-        summary[places] = (
-            found[places].median().reindex(summary.index).fillna(by_peak[places].median())
-        )
+        # A time that was measured: the mean of two on either side of the fold would be far off.
+        seen, expected = (rows[places].quantile(0.5, "lower") for rows in (found, by_peak))
+        summary[places] = seen.reindex(summary.index).fillna(expected)
         summary["detected_in"] = by_peak["detected"].sum().astype(int)
         summary["max_area"] = by_peak["area"].max()
         summary["max_signal_to_noise"] = by_peak["signal_to_noise"].max()

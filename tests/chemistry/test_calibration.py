@@ -135,6 +135,11 @@ def test_a_target_name_comes_before_a_label():
     assert (find_peak(table, "P2"), find_peak(table, "benzene")) == ("P1", "P2")
 
 
+def test_a_name_decides_among_the_peaks_of_one_target():
+    table = table_of([[10, 10]], names=["Toluene", "Benzene"]).assign(target="Benzene")
+    assert find_peak(table, "benzene") == "P2"
+
+
 def test_a_plain_concentration_column_serves_the_peaks_that_follow_it():
     table = table_of(np.column_stack([100 * LEVELS, [50, 90, 40, 70, 60, 80], 30 * LEVELS]))
     with pytest.warns(DataWarning, match="no calibration for P2"):

@@ -5,7 +5,8 @@ import pytest
 import xarray as xr
 
 import p2xn
-from p2xn.decomposition._diagnostics import Flag
+from p2xn.decomposition import Flag
+from tests.chemistry.tables import table_of
 
 # Each sample's apex, as scan and modulation, and how late its run's window lies in seconds.
 APEXES = np.array([[14.3, 4.6], [17.8, 6.25], [15.5, 5.0]])
@@ -67,3 +68,8 @@ def test_no_compounds_give_an_empty_table():
     assert table.areas.empty
     assert "0 peaks" in repr(table)
     assert p2xn.calibrate(table, None).quantify(table).compounds.empty
+
+
+def test_a_peak_on_the_fold_is_placed_where_it_was_detected():
+    table = table_of([[50], [50], [0]]).assign(rt2_s=[3.98, 0.02, 2.0])
+    assert table.compounds.loc["P1", "rt2_s"] in (3.98, 0.02)

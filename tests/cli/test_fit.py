@@ -69,8 +69,8 @@ def test_apply_needs_only_the_model_file_and_checks_standards_against_it(cli, de
 
 def test_apply_takes_a_model_saved_in_python_and_odd_file_names(cli, demo):
     runs = demo / "simulated" / "new"
-    region = p2xn.read_region(runs, period=3, rt1=(200, 260), rt2=(1.5, 1.4), exclude_mz=[73])
-    model = p2xn.parafac2xn(region, 2)
+    region = p2xn.read_region(runs, period=3, rt1=(200, 290), rt2=(1.5, 1.4), exclude_mz=[73])
+    model = p2xn.parafac2xn(region, 3)
     model.save("model.nc")
     Path("=1+1 $a^$ [b] µ.cdf").write_bytes((runs / "new_2.cdf").read_bytes())
     cli("apply", "model.nc", ".")
@@ -175,7 +175,7 @@ def test_the_real_gcxgc_pair(cli, data_dir):
 
 def test_the_real_one_dimensional_pair(cli, data_dir):
     paths = sorted((data_dir / "andi").glob("datasample?.CDF"))
-    cli("fit", *paths, "--rt1", "170:220", "--mz", "35:")
+    cli("fit", *paths, "--rt1", "170:220", "--mz", "35:", "--rank", 3)
     assert settings_in()["explained_variance"] >= 0.99
     assert peaks_in()["rt2_s"].isna().all()
     runs = [p2xn.read_run(path) for path in paths]

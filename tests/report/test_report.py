@@ -96,7 +96,7 @@ def test_names_stay_text_and_the_evidence_is_drawn(calibrated_page, browse):
             broken: all("svg").some(svg => /NaN|undefined/.test(svg.outerHTML)),
         };""",
     )
-    assert seen.pop("unknown").split("\t") == [MARKUP, "2.5"]
+    assert seen.pop("unknown").split("\t") == [MARKUP, "2.500"]
     assert seen == {
         "title": "p2xn report",
         "pictures": [True],
