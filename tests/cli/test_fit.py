@@ -40,6 +40,7 @@ def test_the_demo_names_and_quantifies(demo):
     np.testing.assert_allclose(compounds["retention_index"], compounds["library_ri"], atol=8)
     assert (pd.read_csv(demo / "calibration.csv")["r_squared"] > 0.999).tolist() == [True, True]
 
+    assert settings_in(demo)["warnings"] == settings_in(demo / "applied")["warnings"] == []
     peaks = peaks_in(demo)
     assert_true_concentrations(peaks, ["unknown_1", "unknown_2", "unknown_3"])
     assert_true_concentrations(peaks_in(demo / "applied"), ["new_1", "new_2"])
