@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 
 import p2xn
-from benchmarks import experiments
+from benchmarks import experiments, shapes
 from benchmarks.comparison import RIVALS, method_score, peer_score
 from benchmarks.peers import PEERS
 from benchmarks.reporting import (
@@ -96,6 +96,19 @@ def check_caps(options: argparse.Namespace) -> Part:
     return table(["first seed", "capped: cosine, error", "with its own limit"], rows), results
 
 
+def vary_shapes(options: argparse.Namespace) -> Part:
+    """Peaks of other shapes, beside pyMCR, which assumes no shape."""
+    rows, results = [], {}
+    for shape in shapes.SHAPES:
+        truths = [shapes.make_shaped(shape, s, bool(library_path())) for s in range(options.seeds)]
+        ours, theirs = results[shape] = [
+            np.array([method_score(method, shapes.SCENARIO, t, options.fresh) for t in truths])
+            for method in ("p2xn", "pyMCR")
+        ]
+        rows.append([shape, _cosines(ours[:, 0]), _errors(ours[:, 1]), _errors(theirs[:, 1])])
+    return table(["peaks", "cosine", "error in %", "pyMCR's error in %"], rows), results
+
+
 def choose_ranks(options: argparse.Namespace) -> Part:
     """How often `rank="auto"` finds the true number of compounds."""
     rows, results, is_right = [], {}, []
@@ -149,6 +162,7 @@ def vary_modes(options: argparse.Namespace) -> Part:
 PARTS: dict[str, Callable[[argparse.Namespace], Part]] = {
     "scenarios": compare,
     "caps": check_caps,
+    "shapes": vary_shapes,
     "rank": choose_ranks,
     "calibration": calibrate,
     "coverage": cover,

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import p2xn
-from benchmarks import experiments, paper
+from benchmarks import experiments, paper, shapes
 from benchmarks.scenarios import SCENARIOS, make, score
 from p2xn.simulate import paper_region, region
 
@@ -29,6 +29,15 @@ def test_default_fit_meets_the_scenarios_targets(name, spectra, request):
     cosine, error = score(truth, model.spectra, model.amounts)
     assert cosine >= scenario.cosine
     assert error <= scenario.error
+
+
+@pytest.mark.parametrize("shape", shapes.SHAPES)
+def test_the_refinement_yields_to_peaks_of_another_shape(shape):
+    truth = shapes.make_shaped(shape, 0)
+    model = p2xn.parafac2xn(truth.tensor, 3)
+    cosine, error = score(truth, model.spectra, model.amounts)
+    assert cosine >= shapes.SCENARIO.cosine
+    assert error <= shapes.SCENARIO.error
 
 
 def test_automatic_rank_is_right_nine_times_in_ten():
