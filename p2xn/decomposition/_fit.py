@@ -1,20 +1,20 @@
 """One fit from end to end, on the device: survey, find the spectra, measure every sample."""
 
 from dataclasses import dataclass, field, replace
-from math import prod
 
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from p2xn.decomposition import _baseline, _flags, _starts
 from p2xn.decomposition._data import Compressed, Data, Rows
 from p2xn.decomposition._diagnostics import Flag, RankEvidence
 from p2xn.decomposition._iterate import Progress
-from p2xn.decomposition._measure import Measured, measure_maps, measure_peaks
+from p2xn.decomposition._measure import measure_maps, measure_peaks
 from p2xn.decomposition._noise import Noise, estimate_noise
-from p2xn.decomposition._rank import redundant_components
-from p2xn.decomposition._reduce import Reduced, reduce
+from p2xn.decomposition._rank import count_compounds, redundant
+from p2xn.decomposition._reduce import Reduced
 from p2xn.decomposition._refine import Refiner
 from p2xn.decomposition._settings import Constraints, Settings
 from p2xn.decomposition._solver import Problem, Solver
@@ -23,8 +23,6 @@ from p2xn.decomposition._survey import Survey, survey
 from p2xn.decomposition._unmodelled import unmodelled_peaks
 from p2xn.kernels import normalise
 
-# Directions kept beyond the rank: room for the spectra to move, and for what the model lacks.
-_SPARE_DIRECTIONS = 4
 # A later start must fit this much better to win, so that rounding never decides between equals.
 _CLEARLY_BETTER = 0.02
 
@@ -66,48 +64,67 @@ class Fit:
     def __post_init__(self) -> None:
         request, settings = self.request, self.request.settings
         self.seen: Survey = survey(self.data, settings)
-        self.fixed = self._weighted(request.fixed)
-        self.subspace = find_subspace(self.seen, self.fixed.cpu().double())
-        rank = request.rank
-        if rank is None:
-            self.subspace, self.evidence = self.subspace.judged(
-                max(0, settings.max_rank - len(self.fixed)), self.seen.n_groups
-            )
-            rank = len(self.fixed) + self.evidence.rank
-        self.spectra = self.fixed.new_zeros((rank, self.data.n_channels))
-        self.mix_variances = self.fixed.new_zeros((rank, rank))
-        self.spectral_variances = torch.zeros_like(self.spectra)
+        self.fixed = self.spectra = self._weighted(request.fixed)
+        subspace = find_subspace(self.seen, self.fixed.cpu().double())
+        count = count_compounds(self.seen, subspace, request.rank, settings)
+        self.reduced: Reduced = count.reduced
+        # Fixed spectra that depend on each other span fewer directions than they are components.
+        rank = count.n_compounds + len(self.fixed) - len(subspace.known)
+        self.noise = self._noise(count.n_compounds)
+        self.mix_variances = self.fixed.new_zeros((len(self.fixed),) * 2)
+        self.spectral_variances = torch.zeros_like(self.fixed)
 
-        size = rank + _SPARE_DIRECTIONS if settings.compression else self.data.n_channels
-        basis = self.subspace.basis(size).to(self.fixed)
-        self.reduced: Reduced = reduce(self.seen, basis, rank, shrink=settings.refine)
-        self.noise = self._noise(rank)
-        if rank == 0:
-            maps = self.fixed.new_zeros((0, *self.data.shape[1:]))
-            self.measured = Measured(maps, *maps.new_zeros((2, *maps.shape[:2])))
-        elif settings.refine:
+        rank = rank if settings.refine and request.init is None else request.rank or rank
+        if settings.refine or not rank:
             self._with_refinement(rank)
         else:
             self._without_refinement(rank)
-        if self.evidence is not None:
-            self.evidence = replace(self.evidence, rank=len(self.spectra))
-        self.unmodelled = unmodelled_peaks(self.seen, self.reduced, self.spectra, self.noise)
+        if request.rank is None:
+            self.evidence = replace(count.evidence, rank=len(self.spectra))
+        self.unmodelled = self.fixed.new_zeros(self.data.shape[1])
+        if count.n_found > len(self.spectra) - len(self.fixed) + len(subspace.known):
+            self.unmodelled = unmodelled_peaks(self.seen, self.reduced, self.spectra, self.noise)
 
     def _with_refinement(self, rank: int) -> None:
-        self.spectra = self.fixed
-        if rank > len(self.fixed):
-            refiner = self._refine(self._coupled(self.reduced.rows, rank).mean_spectra()[0])
-            while self.evidence and (dropped := redundant_components(refiner)):
-                kept = [each for each in range(len(refiner.spectra)) if each not in dropped]
-                self.spectra = refiner.spectra[kept]
-                if len(kept) == len(self.fixed):
-                    self.mix_variances = self.mix_variances[kept][:, kept] * 0
-                    self.spectral_variances = torch.zeros_like(self.spectra)
-                    break
-                refiner = self._refine(self.spectra)
+        n_fixed = len(self.fixed)
+        if rank > n_fixed:
+            self.spectra = self._coupled(self.reduced.rows, rank).mean_spectra()[0]
+        while len(self.spectra) > n_fixed:
+            refiner = self._refine(self.spectra)
+            if self.request.rank is not None:
+                break
+            dropped = redundant(refiner)
+            if not dropped:
+                break
+            self._resize([each for each in range(len(self.spectra)) if each not in dropped])
+        self._pad(self.request.rank or 0)
         non_negative = any(self.request.constraints.non_negative_profiles)
         background = self.reduced.background
         self.measured = measure_peaks(self.seen, self.spectra, self.noise, background, non_negative)
+
+    def _resize(self, kept: list[int]) -> None:
+        self.spectra = self.spectra[kept]
+        self.mix_variances = self.spectra.new_zeros((len(kept), len(kept)))
+        self.spectral_variances = torch.zeros_like(self.spectra)
+
+    def _pad(self, rank: int) -> None:
+        """Make up a rank that the data does not have, with what is left over.
+
+        These components are kept out of the fit, where they would split a compound in two.
+        """
+        n_missing = rank - len(self.spectra)
+        if n_missing > 0:
+            left = self.reduced.rows.basis[len(self.spectra) : rank]
+            noise = torch.from_numpy(self.request.rng.normal(size=(n_missing, left.shape[1]))).to(
+                left
+            )
+            left = torch.cat([left, noise])[None, :n_missing]
+            extra = _starts.prepared(
+                left, self.fixed[:0], self.request.constraints.non_negative_spectra
+            )
+            self.spectra = torch.cat([self.spectra, extra[0]])
+            self.mix_variances = pad(self.mix_variances, (0, n_missing, 0, n_missing))
+            self.spectral_variances = pad(self.spectral_variances, (0, 0, 0, n_missing))
 
     def _refine(self, spectra: Tensor) -> Refiner:
         reduced = self.reduced
@@ -143,6 +160,7 @@ class Fit:
             solver.mean_spectra()[0],
             self.request.constraints.non_negative_amounts,
         )
+        self._resize(list(range(rank)))
         self.measured = measure_maps(
             self.seen, full, self.spectra, solver.mean_maps()[0], self.noise, non_negative
         )
@@ -187,7 +205,6 @@ class Fit:
         return normalise(normalise(spectra, -1)[0].to(weights) * weights, -1)[0]
 
     def _noise(self, rank: int) -> Noise:
-        noise = estimate_noise(self.seen, self.subspace.basis(rank))
-        levels = self.reduced.background[..., :1].sum(-1).mean(1) / prod(self.data.grid) ** 0.5
+        noise = estimate_noise(self.seen, self.reduced.rows.basis[:rank].cpu().double())
         # Filled values hide their share of the noise, and leave fewer values to average.
-        return noise.over(levels).averaged(self.observed_share**2)
+        return noise.over(self.reduced.levels).averaged(self.observed_share**2)

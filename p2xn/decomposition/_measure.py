@@ -20,6 +20,8 @@ DETECTABLE = 4.5
 _FOOT = 0.15
 # Samples are independent here; this many map values at a time bound the temporaries.
 _CPU_BATCH = 2**20
+# The ratio of the spectra's extreme eigenvalues from which their maps are reconciled.
+_ALIKE = 100.0
 _N_SWEEPS = 3
 _NEGATIVE = 3.0
 
@@ -42,7 +44,8 @@ def measure_peaks(
     maps, (variances, strengths) = torch.empty_like(raw), raw.new_empty((2, *raw.shape[:2]))
     if not len(spectra):
         return Measured(maps, variances, strengths)
-    turn = torch.linalg.eigh((spectra @ spectra.T).cpu()).eigenvectors.T.to(spectra)
+    sizes, axes = torch.linalg.eigh((spectra @ spectra.T).cpu())
+    turn, are_alike = axes.T.to(spectra), bool(sizes[-1] > _ALIKE * sizes[0])
     n_values = _CPU_BATCH if raw.is_cpu else seen.data.block_bytes // 16
     step = max(1, n_values // prod((len(raw), *seen.data.grid)))
     for first in range(0, raw.shape[1], step):
@@ -53,10 +56,10 @@ def measure_peaks(
         if non_negative:
             start = _lifted(start, local, spectra)
         peaks.update(start, local, _N_SWEEPS)
-        if non_negative:
+        if non_negative and are_alike:
             peaks.reconcile(turn, noise.of_maps(turn @ filters, spectra, peaks.maps))
         local = noise.of_maps(filters, spectra, peaks.maps)
-        raw[part], strengths[part] = peaks.raw, _matched_snr(peaks.raw, local, peaks.blur)
+        raw[part], strengths[part] = peaks.raw, matched_snr(peaks.raw, local, peaks.blur)
         maps[part], variances[part] = _integrate(peaks, local, non_negative)
     return _fill_gaps(
         Measured(maps, variances, strengths),
@@ -80,7 +83,7 @@ def measure_maps(
     filters, blur = filters_of(spectra), Blur(seen.widths, maps)
     variances = noise.of_maps(filters, spectra, maps)
     raw = torch.tensordot(filters @ filters.T, products, 1)
-    return Measured(maps, variances.flatten(2).sum(2), _matched_snr(raw, variances, blur))
+    return Measured(maps, variances.flatten(2).sum(2), matched_snr(raw, variances, blur))
 
 
 def _lifted(maps: Tensor, variances: Tensor, spectra: Tensor) -> Tensor:
@@ -90,7 +93,7 @@ def _lifted(maps: Tensor, variances: Tensor, spectra: Tensor) -> Tensor:
     return nnls(gram, gram @ raised, raised).view(maps.shape) - slack
 
 
-def _matched_snr(raw: Tensor, variances: Tensor, blur: Blur) -> Tensor:
+def matched_snr(raw: Tensor, variances: Tensor, blur: Blur) -> Tensor:
     ratios = blur(raw) * (blur(variances) / blur.n_averaged).rsqrt()
     return ratios.flatten(2).amax(2).clamp_min(0)
 
@@ -104,7 +107,7 @@ def _integrate(peaks: Peaks, variances: Tensor, non_negative: bool) -> tuple[Ten
     heights = peaks.blur(maps).square_()
     under = heights / torch.add(heights, variances, alpha=_FOOT**2)
     volumes = maps.flatten(2).sum(2)
-    unbiased = volumes + (under * (peaks.raw - maps)).flatten(2).sum(2)
+    unbiased = volumes + (under * (peaks.maps - maps)).flatten(2).sum(2)
     if non_negative:
         scales = (unbiased / (volumes + tiny(maps))).clamp(0.5, 2)
         maps = maps * scales.view(*scales.shape, *[1] * (maps.ndim - 2))

@@ -10,7 +10,7 @@ from p2xn.kernels import Blur, tiny
 # The misfit must pass the noise by this many of its standard deviations before the shape yields.
 _OBJECTION = 4.0
 # Positions count as background while the smoothed map is within this many of its σ of zero.
-_QUIET = 3.0
+_QUIET = 5.0
 
 
 class Peaks:
@@ -57,7 +57,7 @@ class Peaks:
         """Move the baseline so that the maps are zero away from their peaks."""
         if not len(self.terms):
             return
-        smooth = self.blur(self.raw).square_().addcmul_(self.shapes.maps, self.shapes.maps, value=9)
+        smooth = self.blur(self.raw).square_()
         band = variances * (_QUIET**2 / self.blur.n_averaged)
         quiet = band.sqrt().div_(smooth.add_(band)).square_()
         self.quiet = quiet.div_(quiet.amax(tuple(range(2, quiet.ndim)), keepdim=True) + tiny(quiet))

@@ -4,7 +4,7 @@ The directions that the spectra span come from all of the data. Telling them apa
 span needs only a few samples, and only a few scans across each peak.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -12,7 +12,7 @@ from torch import Tensor
 from p2xn.decomposition import _baseline
 from p2xn.decomposition._data import Compressed
 from p2xn.decomposition._survey import Survey
-from p2xn.kernels import solve, tiny
+from p2xn.kernels import Blur, solve, tiny
 
 # Binned to no fewer scans in a σ than this, a peak still interpolates to a thousandth.
 _SCANS_PER_SIGMA = 2.4
@@ -34,6 +34,17 @@ class Reduced:
     n_binned: int
     share_of_samples: float
 
+    @property
+    def levels(self) -> Tensor:
+        """Each channel's mean background."""
+        n_positions = self.all_scores[0, 0].numel() * self.n_binned
+        return self.background[..., :1].sum(-1).mean(1) / n_positions**0.5
+
+    def along(self, directions: list[int]) -> "Reduced":
+        """With only some of the directions."""
+        rows = Compressed(self.rows.scores[directions], self.rows.basis[directions])
+        return replace(self, rows=rows, all_scores=self.all_scores[directions])
+
 
 def reduce(seen: Survey, basis: Tensor, rank: int, shrink: bool) -> Reduced:
     """Compress the data to `basis` (C, J); to `shrink` it, also bin the scans and pick samples."""
@@ -41,7 +52,11 @@ def reduce(seen: Survey, basis: Tensor, rank: int, shrink: bool) -> Reduced:
     if shrink:
         size = max(1, int(seen.widths[-1] / _SCANS_PER_SIGMA))
         scores, terms = _binned(scores, size), _binned(terms, size)
-    quiet = _baseline.quiet_fit(scores, torch.tensordot(basis.sum(1), scores, 1), terms)
+    widths = (*seen.widths[:-1], seen.widths[-1] / size)
+    # Smoothed, so that the lowest positions are not just those with the most negative noise.
+    totals = torch.tensordot(basis.sum(1), scores, 1)
+    blur = Blur(widths, totals)
+    quiet = _baseline.quiet_fit(scores, blur(totals) / blur(torch.ones_like(totals)), terms)
     scores = all_scores = scores - _baseline.evaluate(quiet, terms)
     excess = torch.tensordot(basis, seen.moments, 1) - quiet
     background = seen.moments - torch.tensordot(basis.T, excess, 1)
@@ -49,7 +64,6 @@ def reduce(seen: Survey, basis: Tensor, rank: int, shrink: bool) -> Reduced:
     n_samples, n_kept = scores.shape[1], max(_FEWEST_SAMPLES, 2 * rank)
     if shrink and rank and n_samples > n_kept:
         scores = scores.index_select(1, _most_telling(scores[:rank], n_kept))
-    widths = (*seen.widths[:-1], seen.widths[-1] / size)
     rows, share = Compressed(scores, basis), scores.shape[1] / n_samples
     return Reduced(rows, all_scores, background, terms * size**0.5, widths, size, share)
 

@@ -21,6 +21,8 @@ from p2xn.kernels import normalise, solve, tiny
 _LOBES = 5.0
 # A map counts as negative below this many σ.
 _NEGATIVE = 2.5
+# A channel that looks empty may hold a small ion, so it is trusted this much less than its noise.
+_SPARSITY = 0.2
 # No step mixes in more than this share of a map or a spectrum.
 _LARGEST_MIX = 0.3
 # Spectra are cleared of noise below at most this many σ; the level is chosen among a few.
@@ -87,7 +89,7 @@ class Refiner:
     def step(self) -> None:
         """Fit the shapes to the present maps, and then the spectra to the shapes."""
         filters = filters_of(self.spectra)
-        variances = self.noise.of_maps(filters, self.spectra, self.peaks.maps)
+        variances = self.variances = self.noise.of_maps(filters, self.spectra, self.peaks.maps)
         self.peaks.update(self.rows.project(filters), variances, 1 if self.n_steps else 3)
         self.n_steps += 1
         maps = self.peaks.maps
@@ -186,16 +188,24 @@ class Refiner:
     def _negative_terms(self, maps: Tensor, variances: Tensor) -> Tensor:
         """The same for lifting each map where it is clearly negative."""
         variances = variances.flatten(1)
-        depths = torch.addcmul(
-            self.peaks.raw.flatten(1), variances.sqrt(), variances.new_tensor(_NEGATIVE)
-        )
+        depths = torch.add(self.peaks.raw.flatten(1), variances.sqrt(), alpha=_NEGATIVE)
         return _normal_equations(maps.flatten(1), depths, (depths < 0) / variances)
 
     def _spectral_terms(self) -> Tensor:
         """The same for the channels in which each spectrum should be zero."""
         cleared = without_noise(self.spectra, self.spectral_variances, self.channel_weights)
-        weights = (cleared == 0) / self.spectral_variances
-        return _normal_equations(cleared, self.spectra, weights)
+        precisions = self.spectral_variances.reciprocal()
+        weights = _SPARSITY * precisions * (cleared == 0)
+        # Taking too much of another spectrum away always empties one channel, which proves nothing.
+        loudest = (weights[:, None] * cleared.square()).argmax(-1)
+        trusted = torch.ones_like(cleared).scatter_(1, loudest, 0.0)
+        depths = torch.add(self.spectra, self.spectral_variances.sqrt(), alpha=_NEGATIVE)
+        terms = _normal_equations(cleared, depths, (depths < 0) * precisions)
+        terms[:, :-1, :-1] += (cleared * (weights * trusted)[:, None]) @ cleared.T
+        terms[:, :-1, -1] += (
+            (self.spectra - cleared) * _SPARSITY * precisions * trusted
+        ) @ cleared.T
+        return terms
 
 
 def _normal_equations(regressors: Tensor, targets: Tensor, weights: Tensor) -> Tensor:

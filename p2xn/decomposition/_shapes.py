@@ -34,7 +34,8 @@ class Shapes:
         self._shape, self._width = maps.shape, widths[-1]
         self._is_shared = len(widths) == 1
         self._blur = Blur(widths[-1:], maps)
-        self._fine_blur = Blur([widths[-1] / 2], maps)
+        self._fine_blur = Blur([widths[-1] / 4], maps)
+        self._slow_blur = Blur([0.8] * (len(widths) - 1), maps[..., 0]) if len(widths) > 1 else None
         self._design = _design(maps, widths)
         self._scans = torch.arange(maps.shape[-1], dtype=maps.dtype, device=maps.device)
 
@@ -71,7 +72,8 @@ class Shapes:
         )
         noise = (variances @ self.curve[..., None].square())[..., 0] + tiny(maps)
         heights = self.heights * scale[..., None] + moments[..., 0]
-        self.heights = heights * _gain(heights.clamp_min(0).square(), noise)
+        heights = heights.clamp_min(0)
+        self.heights = heights * _gain(self._among_neighbours(heights.square() / noise), 1.0)
         self._move(moments[..., 1:].movedim(-1, 0), lengths, coupling, noise)
         self.maps = self._evaluate()
 
@@ -97,6 +99,12 @@ class Shapes:
         absorbed = torch.cat([along_curve, moments[..., 0], shifts, moments[..., 2] @ moves.mT], -1)
         return stack.flatten(3) @ stack.flatten(3).mT - absorbed @ absorbed.mT
 
+    def _among_neighbours(self, values: Tensor) -> Tensor:
+        """Local means over the slow modes: a tail beside a peak is likelier than a lone bump."""
+        if self._is_shared:
+            return values
+        return self._slow_blur(values.view(self._shape[:-1])).flatten(2)
+
     def _evaluate(self) -> Tensor:
         steps = torch.exp(-self.stretches)
         curves = resample(
@@ -113,11 +121,12 @@ class Shapes:
 
     def _denoised(self, curve: Tensor, variances: Tensor) -> Tensor:
         """Drop the ripples, and then the tails, that are no more than noise."""
-        once = self._fine_blur(curve)
-        ripples = curve - 2 * once + self._fine_blur(once)  # smoothing twice keeps the apex
+        ripples = curve
+        for _ in range(3):  # each round leaves less of the peak itself among the ripples
+            ripples = ripples - self._fine_blur(ripples)
         curve = curve - ripples * (1 - _gain(self._blur(ripples.square()), variances / 2))
         level = self._blur(curve).clamp_min(0)
-        return curve.clamp_min(0) * _gain(level.square(), variances / self._blur.n_averaged)
+        return curve.clamp_min(0) * _gain(level.square(), 2 * variances / self._blur.n_averaged)
 
     def _directions(self) -> tuple[Tensor, Tensor, Tensor]:
         """How the curve changes with its height, shift and stretch, made orthonormal.

@@ -77,10 +77,10 @@ def purest_spectra(rows: Compressed, rank: int, n_starts: int, rng: np.random.Ge
     )
 
     starts = rng.random((n_starts, rank, basis.shape[1]))
-    starts[0, :size] = np.linalg.pinv(directions[:, _purest(directions, noise)]) @ directions
+    starts[0, :size] = np.linalg.pinv(directions[:, purest(directions, noise)]) @ directions
     chances = np.square(positions).sum(0) ** 2 + 1e-100
     picks = rng.choice(len(chances), (n_starts, size), p=chances / chances.sum())
-    picks[1:2] = _purest(positions, noise)
+    picks[1:2] = purest(positions, noise)
     starts[1:, :size] = (scores.T[picks] @ axes[:size].T @ directions)[1:]
     return torch.from_numpy(starts).to(rows.basis)
 
@@ -97,7 +97,7 @@ def prepared(spectra: Tensor, fixed: Tensor, non_negative: bool) -> Tensor:
     return torch.cat([fixed.expand(len(spectra), -1, -1), spectra], dim=1)
 
 
-def _purest(points: np.ndarray, noise: float) -> list[int]:
+def purest(points: np.ndarray, noise: float) -> list[int]:
     """The columns whose directions span the largest volume, by successive projection."""
     points = points / np.sqrt(np.square(points).sum(0) + _CLEAR**2 * noise)
     picks: list[int] = []

@@ -20,6 +20,8 @@ from p2xn.kernels import mode_product
 
 # The narrowest σ, in steps, that sampling can show.
 _NARROWEST = 0.5
+# Small regions keep this many groups, beyond those that the samples' baselines use up.
+_FEWEST_GROUPS = 100
 # A wiggle of this degree cancels a peak over 1.5 σ to about a thousandth.
 _WIGGLE_DEGREE = 5
 # No channel counts as quieter than this share of the mean variance, so that the sparse channels
@@ -60,7 +62,7 @@ def survey(data: Data, settings: Settings) -> Survey:
     moments = _baseline.baseline_moments(data, terms)
     totals = data.project(data.weights[None])
     widths = peak_widths(totals - _baseline.evaluate(moments.sum(0, keepdim=True), terms))
-    filters = _group_filters(data.grid[-1], widths[-1]).to(data.weights)
+    filters = _group_filters(data.shape[1:], widths[-1]).to(data.weights)
     smooth, rough, sums = _grams(data, filters, terms, moments)
 
     weights = torch.ones_like(sums)
@@ -89,15 +91,16 @@ def peak_widths(totals: Tensor) -> tuple[float, ...]:
             ratios = np.append(covariances[2:] / covariances[1], 0)
             lag = int(np.argmax(ratios < 0.75)) + 2
             width = ((lag**2 - 1) / (-4 * log(max(ratios[lag - 2], 0.01)))) ** 0.5
-        widths.append(max(_NARROWEST, min(width, length / 8)))
+        widths.append(max(_NARROWEST, min(width, length / 6)))
     return tuple(widths)
 
 
-def _group_filters(n_scans: int, width: float) -> Tensor:
+def _group_filters(shape: tuple[int, ...], width: float) -> Tensor:
     """The mean and the wiggle of a group of about 1.5 σ scans, as two rows of unit norm."""
+    n_scans = shape[-1]
     if n_scans == 1:
         return torch.tensor([[1.0], [0.0]], dtype=torch.float64, device="cpu")
-    largest = max(2, round(1.5 * width))
+    largest = max(2, min(round(1.5 * width), prod(shape) // (_FEWEST_GROUPS + 4 * shape[0])))
     size = min(range(largest, max(1, 2 * largest // 3 - 1), -1), key=lambda each: n_scans % each)
     powers = np.vander(np.linspace(-1, 1, size), min(size, _WIGGLE_DEGREE + 1), increasing=True)
     return torch.from_numpy(np.stack([np.full(size, size**-0.5), np.linalg.qr(powers).Q[:, -1]]))
