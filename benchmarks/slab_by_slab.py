@@ -90,7 +90,7 @@ def iterate(
     modes, rank, iteration = range(len(X)), len(B_star[0]), len(state.losses) + 1
     edges = dict.fromkeys(combinations(modes, 2), 1.0) if edges is None else edges
     if iteration == 1:
-        state.mu = [np.array([sq(b @ A[u].T) / sq(b) for b in B[u]]) for u in modes]
+        state.mu = [np.array([1e-8 * sq(b @ A[u].T) / sq(b) for b in B[u]]) for u in modes]
         misfit = sum(sq(x - b @ A[u].T) for u in modes for x, b in zip(X[u], B[u], strict=True))
         state.mu_A = 10**omega * misfit / sq(A[0])
     mu = state.mu

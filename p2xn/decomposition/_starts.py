@@ -14,6 +14,9 @@ from p2xn.kernels import inverse_sqrt, nnls, normalise, solve, tiny
 
 # A row or a channel counts as pure only if it stands this many σ above the noise.
 _CLEAR = 10.0
+# The paper's first μ_s ignores the data's units. It is taken as for the paper's data, which
+# reaches this value where ours reaches 1.
+_PAPERS_SCALE = 1e4
 
 
 def random_start(problem: Problem, rank: int, fixed: Tensor, rng: np.random.Generator) -> Solver:
@@ -37,7 +40,8 @@ def random_start(problem: Problem, rank: int, fixed: Tensor, rng: np.random.Gene
         reference, _ = normalise(factors[len(lengths) + mode], -2)
         ones = torch.ones_like(profiles[..., 0])
         unfolding = Unfolding(mode, profiles, ones, reference, ones[..., 0])
-        unfolding.coupling = unfolding.model_energies((spectra @ spectra.mT)[:, None]) / rank
+        energies = unfolding.model_energies((spectra @ spectra.mT)[:, None])
+        unfolding.coupling = energies / rank / _PAPERS_SCALE**2
         unfoldings.append(unfolding)
     return _solver(problem, unfoldings, spectra)
 
