@@ -4,6 +4,7 @@ import uuid
 from collections.abc import Mapping
 from concurrent.futures import CancelledError
 from itertools import islice
+from typing import Any
 
 from p2xn._errors import InputError
 from p2xn.study._tasks import Failure, OnDone, Task, attempt
@@ -50,7 +51,7 @@ class ClusterPool:
         def top_up() -> None:
             room = _AHEAD * max(sum(self._client.nthreads().values()), 1) - len(keys)
             for key in islice(waiting, max(room, 0)):
-                future = self._client.submit(attempt, tasks[key], key=f"p2xn-{uuid.uuid4().hex}")
+                future = self._client.submit(_attempt, tasks[key], key=f"p2xn-{uuid.uuid4().hex}")
                 keys[future.key] = key
                 running.add(future)
 
@@ -71,3 +72,14 @@ class ClusterPool:
     def close(self) -> None:
         """Disconnect, which cancels whatever is still running. The cluster lives on."""
         self._client.close()
+
+
+def _attempt(task: Task) -> Any:
+    """Run a task as if there were no cluster, or xarray would ask it for locks on private files."""
+    import dask
+
+    def alone() -> Any:
+        with dask.config.set(scheduler="synchronous"):
+            return task()
+
+    return attempt(alone)

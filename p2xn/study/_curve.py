@@ -12,9 +12,10 @@ _STIFFNESS = (0.03, 0.3, 3.0, 30.0, 1e3)
 _FLATNESS = (0.1, 10.0, 1e3)
 # Keeps a few close landmarks from tilting the whole run.
 _TILT = 0.02
-# The least stiffness in each round. A supple curve would bend to a group of wrong landmarks, so
-# they have to lose their weight first.
-_RELEASE = (30.0, 30.0, 30.0, 3.0, 0.3, 0.0)
+# The least stiffness in each round. A supple curve would bend to a group of wrong landmarks, so a
+# stiff one first finds the majority, by least absolute errors.
+_RELEASE = (30.0,) * 6 + (3.0, 0.3, 0.0, 0.0)
+_MEDIAN_ROUNDS = 4
 _OUTLIER = 4.7  # robust σ at which a landmark's weight all but vanishes (Tukey's constant)
 _CLOSE = 0.5  # peak σ, within which no landmark is an outlier
 
@@ -28,7 +29,7 @@ def curve_basis(places: Floats, span: Floats, period: float) -> Floats:
     return np.hstack([hats, wave, wave * (progress - 0.5)])
 
 
-def fit_curve(basis: Floats, moves: Floats, widths: Floats) -> tuple[Floats, Floats]:
+def fit_curve(basis: Floats, moves: Floats, trust: Floats, widths: Floats) -> tuple[Floats, Floats]:
     """Coefficients (basis functions, 2), and by how much each landmark is missed if left out."""
     hats = np.eye(basis.shape[1])[:_KNOTS]
     bends, slopes = np.diff(hats, 2, axis=0), np.diff(hats, 1, axis=0)
@@ -41,8 +42,8 @@ def fit_curve(basis: Floats, moves: Floats, widths: Floats) -> tuple[Floats, Flo
         ]
     )
     coefficients, missed = np.zeros((basis.shape[1], 2)), np.zeros_like(moves)
-    weights = np.ones(len(moves))
-    for least in _RELEASE:
+    weights = trust = trust / trust.mean()
+    for number, least in enumerate(_RELEASE):
         weighted = basis * weights[:, None]
         normal = basis.T @ weighted + penalties[choices[:, 0] >= least]
         solvers = np.linalg.inv(normal) @ weighted.T
@@ -54,8 +55,11 @@ def fit_curve(basis: Floats, moves: Floats, widths: Floats) -> tuple[Floats, Flo
         for axis, best in enumerate(len(good) - 1 - good[::-1].argmax(axis=0)):
             coefficients[:, axis] = solvers[best] @ moves[:, axis]
             missed[:, axis] = left_out[best, :, axis]
-        outlying = np.abs(missed / (_OUTLIER * np.maximum(spread(missed), _CLOSE * widths)))
-        weights = np.square(np.maximum(1 - np.square(outlying.max(axis=1)), 0.01))
+        outlying = np.abs(missed / np.maximum(spread(missed), _CLOSE * widths)).max(axis=1)
+        if number < _MEDIAN_ROUNDS:
+            weights = trust / np.maximum(outlying, 1)
+        else:
+            weights = trust * np.square(np.maximum(1 - np.square(outlying / _OUTLIER), 0.01))
     return coefficients, missed
 
 

@@ -25,7 +25,7 @@ class Found(NamedTuple):
     edges: Floats  # (P, 2, 2) the height at the window's edges, as a share of the apex
     floors: Floats  # (P, 2, 2) the same of the lowest point on the way there, over other peaks
     spectra: Floats  # (P, J)
-    maps: NDArray[np.float32]  # (P, I, K) in the sample with the largest area
+    maps: NDArray[np.float32]  # (P, I, K) of unit norm, in the sample with the largest area
     areas: Floats  # (P, L), as are the next four
     errors: Floats
     signal_to_noise: Floats
@@ -34,7 +34,6 @@ class Found(NamedTuple):
     apexes: Floats  # (P, L, 2) as measured in each run
     rt1: Floats  # (K, L) the window's times in each run
     rt2: Floats  # (I, L)
-    mz: Integers  # (J,)
     notes: NDArray[np.str_]
 
 
@@ -71,15 +70,14 @@ def find_peaks(
     starts = np.array([axis[0] for axis in times]).T
     spans = np.array([(axis[-1] - axis[0]) / max(len(axis) - 1, 1) for axis in times]).T
     spectra = stacked("spectrum", n_masses)
+    shown = maps[np.arange(len(peaks)), areas.argmax(axis=1)].transpose(0, 2, 1)
     return Found(
         components=stacked("component").astype(np.intp),
         places=usual * steps + [tensor["rt1"].values[0], tensor["rt2"].values[0]],
         edges=np.einsum("pl,plxy->pxy", weights, edges),
         floors=np.einsum("pl,plxy->pxy", weights, floors.reshape(edges.shape)),
-        spectra=spectra / np.linalg.norm(spectra, axis=1, keepdims=True),
-        maps=maps[np.arange(len(peaks)), areas.argmax(axis=1)]
-        .transpose(0, 2, 1)
-        .astype(np.float32),
+        spectra=spectra / _norms(spectra, 1),
+        maps=(shown / _norms(shown, (1, 2))).astype(np.float32),
         areas=areas,
         errors=stacked("errors", n_samples),
         signal_to_noise=stacked("signal_to_noise", n_samples),
@@ -88,9 +86,12 @@ def find_peaks(
         apexes=starts + positions * spans,
         rt1=times[0],
         rt2=times[1],
-        mz=tensor["mz"].values,
         notes=np.array(notes, str),
     )
+
+
+def _norms(values: Floats, axis: Any) -> Floats:
+    return np.maximum(np.linalg.norm(values, axis=axis, keepdims=True), np.finfo(float).tiny)
 
 
 def _edges(maps: Floats) -> Floats:

@@ -20,6 +20,7 @@ class Scale(NamedTuple):
     period: float
     widths: Floats  # a typical peak's σ
     tolerance: Floats  # how far a compound strays between runs, once the runs are shifted
+    drift: Floats  # the most by which the runs are shifted
     mz_range: tuple[int, int]
 
 

@@ -15,6 +15,7 @@ _SURE = 7.5  # noise σ from which a sighting in one run alone is believed
 _SAME_PLACE = 1.5  # σ within which sightings are one compound, before allowing for drift
 _DRIFT = 3.5  # times the scatter about the smooth shift: as far as one compound strays
 _ALIKE = 0.6  # cosine; low, since a faint sighting shows only its tallest ions
+_PROBES = 20  # places at which the size of the shifts is taken
 _SMALLEST = 3.2  # σ that a window reaches from an apex, at least
 _WORKABLE = 8  # compounds in a window: beyond this a fit slows and starts to lose faint ones
 _LARGEST = 24.0  # σ along each side, beyond which a window takes in no more neighbours
@@ -43,10 +44,13 @@ class Candidates(NamedTuple):
 def measure(surveys: Sequence[Survey], shifts: Shifts) -> Scale:
     """The study's scale."""
     widths, ranges = typical_widths(surveys), np.array([s.mz_range for s in surveys])
+    landmarks = [np.zeros(2), *surveys[shifts.reference].places[:_PROBES]]
+    moves = np.array([shifts.at(*place) for place in landmarks])
     return Scale(
         period=float(surveys[0].steps[0]),
         widths=widths,
         tolerance=np.hypot(_SAME_PLACE * widths, _DRIFT * shifts.scatter),
+        drift=np.ptp(moves, axis=1).max(axis=0),
         mz_range=(int(ranges.min()), int(ranges.max())),
     )
 
@@ -57,7 +61,7 @@ def pool(surveys: Sequence[Survey], shifts: Shifts, scale: Scale) -> Candidates:
     runs = np.repeat(np.arange(len(surveys)), [len(s.scores) for s in surveys])
     scores = np.concatenate([s.scores for s in surveys])
     extents = np.vstack([s.extents for s in surveys])
-    period, widths, tolerance, mz_range = scale
+    period, widths, tolerance, _, mz_range = scale
     spectra = sparse.vstack([s.spectra(mz_range[1] + 1) for s in surveys], format="csr")
     neighbours = Neighbours(places, tolerance, period)
 

@@ -20,7 +20,6 @@ _FARTHEST = (40, 0.15)  # the largest shift: the more of so many periods and thi
 _STRETCH = 0.15  # the usual change of the rt1 shift, for each second of rt1
 _SAG = 0.5  # the same of the rt2 shift, in periods over the whole run
 _AGREES = 4.0  # times the landmarks' spread about the shift, within which a pair is believed
-_ROUNDS = 3
 _FEW = 3  # landmarks, below which a run that has many more deserves a warning
 
 
@@ -83,7 +82,9 @@ def align(surveys: Sequence[Survey]) -> Shifts:
         cosines = (known_spectra @ spectra.T).toarray()
         pairs = _look_alikes(known, places, cosines, span, period)
         if len(pairs.old):
-            coefficients[run], missed = _follow(pairs, known, widths, span, period)
+            coefficients[run], missed = _follow(
+                pairs, known, surveys[run].scores, widths, span, period
+            )
             matched[run] = len(missed)
             misses.append(missed)
         # Compounds that the reference lacks may be all that a later run shares.
@@ -131,14 +132,17 @@ def _look_alikes(
 
 
 def _follow(
-    pairs: _Pairs, known: Floats, widths: Floats, span: Floats, period: float
+    pairs: _Pairs, known: Floats, scores: Floats, widths: Floats, span: Floats, period: float
 ) -> tuple[Floats, Floats]:
     """Fit the shift to a chain of pairs, and then again to the pairs that agree with it."""
     basis = curve_basis(known[pairs.old], span, period)
+    trust = pairs.worth * np.log(scores[pairs.new] / _MIN_LANDMARK + 1)
     chosen = _chain(pairs, known[pairs.old, 0], widths, span[1] - span[0] + period, period)
-    for _ in range(_ROUNDS):
-        coefficients, missed = fit_curve(basis[chosen], pairs.moves[chosen], widths)
-        allowed = np.maximum(_AGREES * spread(missed), 2 * widths)
+    # Compounds that wrapped round the fold drift further along rt2 than their neighbours, and the
+    # chain may have followed them. So at first it is believed only along rt1.
+    for leeway in (_SAG * period / 2, 0, 0):
+        coefficients, missed = fit_curve(basis[chosen], pairs.moves[chosen], trust[chosen], widths)
+        allowed = np.maximum(_AGREES * spread(missed), 2 * widths) + np.array([0, leeway])
         gaps = distance(basis @ coefficients, pairs.moves, allowed, period)
         chosen = np.argsort(gaps, kind="stable")[: max(np.count_nonzero(gaps < 1), 1)]
         for landmarks in (pairs.old, pairs.new):  # each has one partner: the nearest

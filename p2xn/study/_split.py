@@ -9,21 +9,26 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import ndimage
 from scipy.optimize import linear_sum_assignment
+from scipy.spatial.distance import pdist
 
+from p2xn.study._overlap import fit_shapes
 from p2xn.study._plane import Floats
 
-_SMOOTHING = 0.4  # of the peaks' σ: enough to calm the noise, too little to fill a valley
+_SMOOTHING = 0.3  # of the peaks' σ: enough to calm the noise, too little to fill a valley
 _CLEAR = 4.0  # noise σ that a second peak, and the valley before it, must amount to
-_VALLEY = 0.2  # of the lower peak's height; a flat or ragged top dips less
+_VALLEY = 0.1  # of the lower peak's height; a flat or ragged top dips less
 _LEAST = 0.005  # of the tallest peak: below this lie the errors of the fit itself
 _ELSEWHERE = 2.0  # tolerances from a known peak, beyond which a summit is another compound
+_TOUCHING = 7.0  # σ between apexes, within which peaks overlap
+_SHOULDER = 0.08  # of its neighbour's height, from which a peak without a summit is believed
+_MOST_SHAPES = 6  # a component with more peaks is noise or a streak, and not worth the time
 
 
 class Piece(NamedTuple):
     """One peak of a component."""
 
     shares: Floats  # (L, K, I) how much of each position is this peak's
-    seen: NDArray[np.bool_]  # (L,) whether it has a summit of its own
+    seen: NDArray[np.bool_]  # (L,) whether it is there
 
 
 def split(
@@ -45,7 +50,19 @@ def split(
     tops = _climb(smooth, widths[1])
     gaps = np.square((tops[:, :, :, None] - places[:, None, None]) / widths).sum(axis=-1)
     nearest = gaps.argmin(axis=-1)
-    return [Piece((nearest == peak) * 1.0, seen[:, peak]) for peak in range(places.shape[1])]
+    shares = (nearest == np.arange(places.shape[1])[:, None, None, None]) * 1.0
+    for sample in summits if places.shape[1] <= _MOST_SHAPES else ():
+        if _touch(places[sample], widths):
+            shapes = fit_shapes(maps[sample], places[sample], widths)
+            heights = shapes.max(axis=(1, 2))
+            seen[sample] |= heights > max(_CLEAR * noise[sample], _SHOULDER * heights.max())
+            shapes += _LEAST**2 * maps[sample].max() * shares[:, sample]  # far from every shape
+            shares[:, sample] = shapes / shapes.sum(axis=0)
+    return list(map(Piece, shares, seen.T))
+
+
+def _touch(places: Floats, widths: Floats) -> bool:
+    return bool(pdist(places / widths).min() < _TOUCHING)
 
 
 def _reach(width: float) -> int:
@@ -59,13 +76,14 @@ def _summits(image: Floats, noise: float, width: float) -> Floats:
     is_top &= image >= min(max(_CLEAR * noise, _LEAST * image.max()), image.max())
     tops = np.argwhere(is_top)[np.argsort(-image[is_top], kind="stable")]
     kept = [tops[0]]
-    ridges = (
-        ndimage.maximum_filter1d(image, 2 * (_reach(width) // 2) + 1) if len(tops) > 1 else image
-    )
+    # A row between each two modulations lets a slanted ridge pass from one to the next.
+    wide = ndimage.maximum_filter1d(image, 2 * (_reach(width) // 2) + 1)
+    ridges = np.repeat(image, 2, axis=0)[:-1]
+    ridges[1::2] = np.minimum(wide[:-1], wide[1:])
     for number, top in enumerate(tops[1:], start=1):
         height = image[tuple(top)]
         level = height - max(_VALLEY * height, _CLEAR * noise)
-        islands = ndimage.label(ridges > level, np.ones((3, 3)))[0]
+        islands = ndimage.label(ridges > level, np.ones((3, 3)))[0][::2]
         if islands[tuple(top)] not in islands[tuple(tops[:number].T)]:
             kept.append(top)
     return np.array(kept, float)

@@ -25,6 +25,7 @@ from p2xn.study._regions import Region, draw_regions, measure, pool, target_regi
 from p2xn.study._shifts import Shifts, align, is_lost
 from p2xn.study._store import Store, digest
 from p2xn.study._survey import Survey, checked_grid, survey_run
+from p2xn.study._table import Peak, peaks_of, tabulate
 from p2xn.study._tasks import Failure, Job, warm_up
 from p2xn.study._work import Progress, Work
 
@@ -83,6 +84,10 @@ def run_study(
     options = {name: value for name, value in options.items() if value is not None}
     _check(folding, mz, saturation, workers, scheduler, options)
     wanted = read_targets(targets) if isinstance(targets, str | os.PathLike) else targets
+    if wanted is not None and not (wanted and all(isinstance(t, Target) for t in wanted)):
+        raise InputError(
+            "targets must be a table's path, or a list of at least one p2xn.io.Target."
+        )
     files = tuple(path.absolute() for path in expand_paths(paths))
     job = Job(files, folding, mz, tuple(map(float, exclude_mz)), saturation, options)
     names = unique_names(files)
@@ -109,13 +114,12 @@ def run_study(
             outcomes = list(zip(regions, work.fit_regions(regions, shifts, scale), strict=True))
 
     results = [(region, found) for region, found in outcomes if isinstance(found, Found)]
-    failures = [
-        _failure(region, failed) for region, failed in outcomes if isinstance(failed, Failure)
-    ]
-    if failures and not results:
-        raise InputError(f"No region could be fitted. {failures[0]}")
-    table = merge(results, regions, scale, names, mass_axis([], scale.mz_range, job.exclude_mz))
-    notes = [*failures, *_doubts(surveys, shifts, names), *table.notes]
+    notes = [_failure(region, why) for region, why in outcomes if isinstance(why, Failure)]
+    if notes and not results:
+        raise InputError(f"No region could be fitted. {notes[0]}")
+    peaks = merge([peak for result in results for peak in peaks_of(*result)], regions, scale)
+    table = tabulate(peaks, names, mass_axis([], scale.mz_range, job.exclude_mz), scale.period)
+    notes += [*_doubts(surveys, shifts, names), *_remarks(results, peaks)]
     for note in notes:
         warnings.warn(note, DataWarning, stacklevel=2)
     return replace(table, notes=tuple(notes))
@@ -214,3 +218,11 @@ def _doubts(surveys: Sequence[Survey], shifts: Shifts, names: Sequence[str]) -> 
         "windows reliably. Check that all runs come from one method, with this period."
     )
     return [note] if lost else []
+
+
+def _remarks(results: Sequence[tuple[Region, Found]], peaks: Sequence[Peak]) -> list[str]:
+    """The targets that gave no peak, and what the reader warned of."""
+    accounted_for = {"", *(target for peak in peaks for target in peak.targets)}
+    empty = [region.target for region, _ in results if region.target not in accounted_for]
+    warned = dict.fromkeys(str(note) for _, found in results for note in found.notes)
+    return [*(f"No compound was found in the window of {name}." for name in empty), *warned]

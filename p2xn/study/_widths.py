@@ -10,6 +10,7 @@ HALF_WIDTH = 1.177  # of a Gaussian at half height, in σ
 NARROWEST = 0.5  # σ in steps: a peak that falls within one step cannot be told from this
 
 _TALLEST = 40  # peaks measured: enough that the solvent and an overloaded few are outvoted
+_FULL_VOTES = 3  # so many of the tallest count alike, and the others by their heights
 _CLEAR = 8.0  # noise σ above the background, for a peak to be measurable
 _SMOOTHING = (0.7, 2.0, 5.0)  # σ in scans, tried in turn until some peak stands clear
 _LONGEST = 25  # modulations that a peak may last
@@ -19,8 +20,9 @@ _USUAL = np.array([1.0, 1 / 60])  # σ in modulations and periods, for a run tha
 def peak_widths(tic: Floats) -> Floats:
     """The typical σ in (modulations, scans) of the peaks in a folded TIC, (modulations, scans)."""
     n_scans = tic.shape[1]
+    without_spikes = ndimage.median_filter(tic.ravel(), 3)
     for smoothing in _SMOOTHING:
-        smooth = ndimage.gaussian_filter1d(tic.ravel(), smoothing).reshape(tic.shape)
+        smooth = ndimage.gaussian_filter1d(without_spikes, smoothing).reshape(tic.shape)
         # What lasts longer than any peak is a streak or bleed, even if it sags by a few scans.
         crest = ndimage.maximum_filter1d(smooth, 2 * int(smoothing) + 3, axis=1)
         lasting = ndimage.grey_opening(crest, (_LONGEST, 1))
@@ -51,9 +53,11 @@ def fall_distance(traces: NDArray[np.floating], levels: NDArray[np.floating]) ->
 
 
 def _sigma(traces: Floats) -> float:
-    """The typical σ of peaks whose apexes are in the middle column."""
+    """The typical σ of peaks whose apexes are in the middle column, tallest first."""
     middle = traces.shape[1] // 2
     half = traces[:, middle] / 2
     full = fall_distance(traces[:, middle:], half) + fall_distance(traces[:, middle::-1], half)
     # A neighbour can only widen a peak, so the truth lies below the median.
-    return float(np.quantile(full, 0.4)) / (2 * HALF_WIDTH)
+    order = np.argsort(full)
+    votes = np.cumsum(np.minimum(half, half[:_FULL_VOTES].min())[order])
+    return float(full[order][np.searchsorted(votes, 0.4 * votes[-1])]) / (2 * HALF_WIDTH)

@@ -1,0 +1,101 @@
+"""The survey, the shifts and the regions: all that comes before a fit."""
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy.ndimage import gaussian_filter1d
+
+from p2xn import DataWarning, simulate
+from p2xn.io import Folding, read_run, write_andi
+from p2xn.study import _survey, estimate_shifts
+from p2xn.study._plane import Neighbours, Scale, distance, step
+from p2xn.study._regions import Candidates, draw_regions
+from p2xn.study._survey import survey_run
+
+NOISES = {
+    "white": lambda signal, rng: rng.normal(signal),
+    "offset": lambda signal, rng: rng.normal(signal + 1000),
+    "counts": lambda signal, rng: rng.poisson(3 * signal + 9),
+    "spikes": lambda signal, rng: 37 * rng.poisson(signal + 0.005),
+    "thresholded": lambda signal, rng: (x := rng.normal(signal)) * (x > 2.5),
+    "smoothed": lambda signal, rng: gaussian_filter1d(rng.normal(signal + 5), 1, axis=0),
+}
+
+
+@pytest.mark.parametrize("noise", NOISES)
+def test_peaks_are_sighted_and_noise_and_streaks_are_not(tmp_path, noise):
+    modulation, scan = np.divmod(np.arange(6000), 100)
+    places, heights = np.array([[15, 40], [16, 45], [40, 99.5]]), np.array([1000, 25, 25])
+    ticks = scan[:, None] + 100 * (modulation[:, None] - places[:, 0]) - places[:, 1]
+    along = np.round(ticks / 100)
+    maps = np.exp(-0.5 * (along / 1.2) ** 2 - 0.5 * ((ticks - 100 * along) / 3) ** 2) * heights
+    maps = np.column_stack([maps, 100 * np.exp(-0.5 * ((scan - 70) / 4) ** 2)])
+    spectra = simulate.random_spectra(50, 4, n_peaks=8)
+    signal = maps @ (spectra / spectra.max(axis=0)).T
+    values = NOISES[noise](signal, np.random.default_rng(0))
+    write_andi(tmp_path / "run.cdf", np.arange(6000) / 50, np.arange(50, 100), values)
+
+    survey = survey_run(read_run(tmp_path / "run.cdf"), Folding(2.0))
+    assert survey.widths / survey.steps == pytest.approx([1.2, 3], rel=0.25)
+    gaps = distance(survey.places[:, None], places * survey.steps, survey.widths, 2.0)
+    assert gaps.min(axis=0).max() < 0.7
+    assert gaps.min(axis=1).max() < 2
+
+
+def test_a_run_searched_in_stretches_gives_the_same_sightings(small, monkeypatch, make, tmp_path):
+    run = read_run(make(tmp_path, 1, 12, n_modulations=200, span=5, coeluting=0).paths[0])
+    whole = survey_run(run, Folding(2.0))
+    monkeypatch.setattr(_survey, "_STRETCH_CELLS", 1)
+    parts = survey_run(run, Folding(2.0))
+    assert len(whole.places) == 12
+    assert np.allclose(np.sort(parts.places, axis=0), np.sort(whole.places, axis=0), atol=0.01)
+
+
+def test_shifts_follow_a_large_drift_among_look_alikes(tmp_path, make):
+    spectra = np.tile(simulate.random_spectra(60, 10), 3)
+    changes = {"n_modulations": 200, "run_drift": (15, 25), "coeluting": 0, "span": 5, "absent": 0}
+    study = make(tmp_path, 3, 30, spectra=spectra, **changes)
+    shifts = estimate_shifts([read_run(path) for path in study.paths], Folding(2.0))
+    apexes = study.truth[["rt1_s", "rt2_s"]].to_numpy().reshape(3, 30, 2)
+    moves = step(apexes[0], apexes, 2.0)
+    assert np.abs(moves[..., 0]).max() > 20
+    estimated = np.stack([shifts.at(*place) for place in apexes[0]], axis=1)
+    assert distance(estimated, moves, np.array([2.2, 0.07]), 2.0).max() < 2.5
+
+
+def test_a_blank_is_not_the_reference_and_a_stranger_is_named(tmp_path, make):
+    crowd = {"n_modulations": 100, "span": 3, "coeluting": 0}
+    study = make(tmp_path / "a", 2, 14, amounts=[[0] * 14, [1] * 14], **crowd)
+    other = make(tmp_path / "b", 1, 14, names=["stranger"], random_state=1, **crowd)
+    with pytest.warns(DataWarning, match="of stranger were"):
+        shifts = estimate_shifts(list(map(read_run, study.paths + other.paths)), Folding(2.0))
+    assert shifts.reference == 1
+    assert not shifts.at(100, 1)[:2].any()
+
+
+def test_the_real_pairs_shifts(data_dir):
+    runs = list(map(read_run, sorted((data_dir / "gcxgc").glob("Test_*"))))
+    shifts = estimate_shifts(runs, Folding(scans_per_modulation=160))
+    for reference, target in [((1050, 2.62), (1001, 2.22)), ((1776, 2.77), (1623, 2.57))]:
+        assert (np.abs(reference + shifts.at(*reference)[1] - target) < (8, 0.1)).all()
+
+
+@given(st.integers(0, 1000), st.integers(0, 150))
+def test_every_candidate_lies_whole_in_one_region(seed, count):
+    scale = Scale(4.0, np.array([4.0, 0.07]), np.ones(2), np.ones(2), (50, 100))
+    places = np.random.default_rng(seed).uniform(0, (200, 4), (count, 2))
+    reach = 3.2 * scale.widths
+    boxes = np.broadcast_to(reach[:, None] * [-1, 1], (count, 2, 2))
+    regions = draw_regions(Candidates(places, boxes), scale)
+    assert sum(len(region.seeds) for region in regions) == count
+    for region in regions:
+        window = np.array([region.rt1, region.rt2])
+        offsets = np.abs(step(window.mean(axis=1), region.seeds, 4.0))
+        assert (offsets + reach <= np.ptp(window, axis=1) / 2 + 1e-9).all()
+        assert len(region.seeds) <= 12
+
+
+def test_neighbours_meet_across_the_fold():
+    places = np.array([[100, 3.98], [104, 0.02], [100, 2.0]])
+    assert Neighbours(places, np.array([1, 0.1]), 4.0).pairs(1).tolist() == [[0, 1]]
