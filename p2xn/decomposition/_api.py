@@ -76,7 +76,7 @@ def parafac2xn(
     ----------------
     n_iter_max, tol : default 200 and 1e-3, published 2000 and 2.5e-6
         Stop when the relative change in an iteration is below `tol`, the paper's ε.
-    n_init, n_iter_init : default 4 and 10, published 10 and 80
+    n_init, n_iter_init : default 4 and 5, published 10 and 80
         The number of starts, and the iterations after which the best is chosen.
     coupling : CouplingGraph, or its edges
         All pairs of unfoldings by default.

@@ -8,7 +8,6 @@ the data is (J, L, K, I). An array of this layout with one entry a component is 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from math import prod
-from typing import Protocol
 
 import torch
 from torch import Tensor
@@ -21,19 +20,6 @@ Index = tuple[slice, ...]
 _CPU_BLOCK_BYTES = 32 * 2**20
 # Beyond this, squares of float32 values overflow or vanish.
 _SAFE_SCALE = 1e12
-
-
-class Rows(Protocol):
-    """What the solver needs of the data: products with the spectrum at every position."""
-
-    def project(self, spectra: Tensor) -> Tensor:
-        """X·A: spectra (R, J) give maps (R, L, …)."""
-
-    def accumulate(self, maps: Tensor) -> Tensor:
-        """Fᵀ·X: maps (R, L, …) give spectra (R, J)."""
-
-    def energies(self) -> Tensor:
-        """The sum of squares at each position, (L, …)."""
 
 
 @dataclass(frozen=True)
@@ -118,6 +104,7 @@ class Data:
         return replace(self, read=values.__getitem__)
 
     def project(self, spectra: Tensor) -> Tensor:
+        """X·A: spectra (R, J) give maps (R, L, …)."""
         maps = self.weights.new_empty((len(spectra), *self.shape[1:]))
         matrix = spectra * self.weights * self.gain
         for index, block in self.blocks():
@@ -125,6 +112,7 @@ class Data:
         return maps
 
     def accumulate(self, maps: Tensor) -> Tensor:
+        """Fᵀ·X: maps (R, L, …) give spectra (R, J)."""
         total = self.weights.new_zeros((self.n_channels, len(maps)))
         for index, block in self.blocks():
             total += mode_gram(block, maps[index] * self.gain)
@@ -139,6 +127,7 @@ class Data:
         return along_first(self.weights, result) * result
 
     def energies(self) -> Tensor:
+        """The sum of squares at each position, (L, …)."""
         energies = self.weights.new_empty((1, *self.shape[1:]))
         for index, block in self.blocks():
             energies[index] = mode_product(

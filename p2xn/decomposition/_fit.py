@@ -8,7 +8,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from p2xn.decomposition import _baseline, _flags, _starts
-from p2xn.decomposition._data import Compressed, Data, Rows
+from p2xn.decomposition._data import Compressed, Data
 from p2xn.decomposition._diagnostics import Flag, RankEvidence
 from p2xn.decomposition._iterate import Progress
 from p2xn.decomposition._measure import measure_maps, measure_peaks
@@ -17,6 +17,7 @@ from p2xn.decomposition._rank import count_compounds, redundant
 from p2xn.decomposition._reduce import Reduced
 from p2xn.decomposition._refine import Refiner
 from p2xn.decomposition._settings import Constraints, Settings
+from p2xn.decomposition._slabs import FullSlabs
 from p2xn.decomposition._solver import Problem, Solver
 from p2xn.decomposition._subspace import find_subspace
 from p2xn.decomposition._survey import Survey, survey
@@ -67,10 +68,17 @@ class Fit:
         self.fixed = self.spectra = self._weighted(request.fixed)
         subspace = find_subspace(self.seen, self.fixed.cpu().double())
         count = count_compounds(self.seen, subspace, request.rank, settings)
+        weights = self.seen.data.weights
+        if count.n_found > count.n_compounds > len(self.fixed) and weights.min() < 0.5:
+            # What the model lacks disturbs the weak ions most, so they must not be favoured.
+            self.seen = self.seen.scaled(1 / weights.cpu().double())
+            self.fixed = self.spectra = self._weighted(request.fixed)
+            subspace = find_subspace(self.seen, self.fixed.cpu().double())
+            count = count_compounds(self.seen, subspace, count.n_compounds, settings)
         self.reduced: Reduced = count.reduced
         # Fixed spectra that depend on each other span fewer directions than they are components.
         rank = count.n_compounds + len(self.fixed) - len(subspace.known)
-        self.noise = self._noise(count.n_compounds)
+        self.noise = self._noise(count.signal)
         self.mix_variances = self.fixed.new_zeros((len(self.fixed),) * 2)
         self.spectral_variances = torch.zeros_like(self.fixed)
 
@@ -165,7 +173,7 @@ class Fit:
             self.seen, full, self.spectra, solver.mean_maps()[0], self.noise, non_negative
         )
 
-    def _coupled(self, rows: Compressed, rank: int, full: Rows | None = None) -> Solver:
+    def _coupled(self, rows: Compressed, rank: int, full: Data | None = None) -> Solver:
         """Race the starts, and take the best to convergence; on the `full` data too, if given."""
         request, progress = self.request, self.progress
         problem = Problem(rows, request.settings, request.constraints, len(self.fixed))
@@ -181,7 +189,7 @@ class Fit:
         progress.keep(best)
         progress.converge(solver)
         if full is not None and len(rows.basis) < self.data.n_channels and progress.converged:
-            problem.rows = full
+            problem.slabs = FullSlabs(full)
             progress.converge(solver)
         gaps = [float(gap.sqrt()) for gap in solver.spectral_gaps()]
         self.coupling_gaps = dict(zip(problem.graph.edges, gaps, strict=True))
@@ -204,7 +212,7 @@ class Fit:
         weights = self.seen.data.weights
         return normalise(normalise(spectra, -1)[0].to(weights) * weights, -1)[0]
 
-    def _noise(self, rank: int) -> Noise:
-        noise = estimate_noise(self.seen, self.reduced.rows.basis[:rank].cpu().double())
+    def _noise(self, signal: Tensor) -> Noise:
+        noise = estimate_noise(self.seen, signal)
         # Filled values hide their share of the noise, and leave fewer values to average.
         return noise.over(self.reduced.levels).averaged(self.observed_share**2)

@@ -7,10 +7,11 @@ import torch
 from torch import Tensor
 
 from p2xn.decomposition import _baseline
-from p2xn.decomposition._data import Rows
+from p2xn.decomposition._data import Data
 from p2xn.decomposition._noise import Noise
 from p2xn.decomposition._peaks import Peaks
 from p2xn.decomposition._refine import filters_of
+from p2xn.decomposition._shapes import gate
 from p2xn.decomposition._survey import Survey
 from p2xn.kernels import Blur, nnls, normalise, solve, tiny
 
@@ -18,6 +19,8 @@ from p2xn.kernels import Blur, nnls, normalise, solve, tiny
 DETECTABLE = 4.5
 # A peak's area is summed wherever its map is above about this share of the noise's σ.
 _FOOT = 0.15
+# Two sums of one peak differ by less than its standard error, as they share most of their noise.
+_DIFFERENT = 1.0
 # Samples are independent here; this many map values at a time bound the temporaries.
 _CPU_BATCH = 2**20
 # The ratio of the spectra's extreme eigenvalues from which their maps are reconciled.
@@ -70,7 +73,7 @@ def measure_peaks(
 
 
 def measure_maps(
-    seen: Survey, rows: Rows, spectra: Tensor, maps: Tensor, noise: Noise, non_negative: bool
+    seen: Survey, rows: Data, spectra: Tensor, maps: Tensor, noise: Noise, non_negative: bool
 ) -> Measured:
     """The paper's last step: keep the maps' shapes, and solve for each sample's amounts."""
     profiles, _ = normalise(maps.flatten(2).transpose(0, 1), -1)
@@ -101,20 +104,22 @@ def matched_snr(raw: Tensor, variances: Tensor, blur: Blur) -> Tensor:
 def _integrate(peaks: Peaks, variances: Tensor, non_negative: bool) -> tuple[Tensor, Tensor]:
     """Maps scaled to their unbiased sums, and the variances of those.
 
-    Summing a clipped map would sum rectified noise. So under each peak the raw map is summed.
+    Clipped noise, or a shape that is slightly off, would bias a map's sum. The raw map's sum under
+    the peak has no bias but more noise, so it prevails where the two really differ.
     """
     maps = peaks.maps.clamp_min(0) if non_negative else peaks.maps
     heights = peaks.blur(maps).square_()
-    under = heights / torch.add(heights, variances, alpha=_FOOT**2)
-    volumes = maps.flatten(2).sum(2)
-    unbiased = volumes + (under * (peaks.maps - maps)).flatten(2).sum(2)
-    if non_negative:
-        scales = (unbiased / (volumes + tiny(maps))).clamp(0.5, 2)
-        maps = maps * scales.view(*scales.shape, *[1] * (maps.ndim - 2))
+    under = influence = heights / torch.add(heights, variances, alpha=_FOOT**2)
     if len(peaks.terms):  # what the baseline took from the quiet positions counts under the peak
         shares = solve(peaks.normal, _baseline.moments_of(under, peaks.terms)[..., None])[..., 0]
-        under = under - peaks.quiet * _baseline.evaluate(shares, peaks.terms)
-    return maps, (under.square_() * variances).flatten(2).sum(2)
+        influence = under - peaks.quiet * _baseline.evaluate(shares, peaks.terms)
+    variance = (influence.square() * variances).flatten(2).sum(2) + tiny(maps)
+    if non_negative:
+        excess = (under * (peaks.raw - maps)).flatten(2).sum(2)
+        excess = excess * gate(excess.square() / variance, _DIFFERENT)
+        scales = (1 + excess / (maps.flatten(2).sum(2) + tiny(maps))).clamp(0.5, 2)
+        maps = maps * scales.view(*scales.shape, *[1] * (maps.ndim - 2))
+    return maps, variance
 
 
 def _fill_gaps(measured: Measured, raw: Tensor, variances: Tensor, non_negative: bool) -> Measured:

@@ -20,8 +20,8 @@ from p2xn.decomposition._input import take
 from p2xn.decomposition._layout import Layout, permute
 from p2xn.decomposition._run import Options, run
 from p2xn.decomposition._settings import Settings
+from p2xn.decomposition._slabs import unfold
 from p2xn.decomposition._tensorly import backend_for, nearest_parafac2
-from p2xn.decomposition._unfolding import unfold
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -128,7 +128,7 @@ class Parafac2xNModel(FactorizedTensor):
             raise InputError(
                 f"mode must be one of the drifting axes {drifting}, at a rank above 0."
             )
-        slabs = unfold(torch.as_tensor(self._maps()), drifting.index(mode), n_leading=1).mT
+        slabs = unfold(torch.as_tensor(self._maps())[None], drifting.index(mode))[0].mT
         as_numpy = isinstance(self.spectra, np.ndarray)
         return nearest_parafac2(slabs, torch.as_tensor(self.spectra), as_numpy)
 

@@ -16,6 +16,7 @@ _LEAST_NOISE = 1e-6
 _REDDEST = 3.0
 # Instruments drop small values, so a channel of zeros is not exact. It counts as this many ions.
 _LEAST_COUNTS = 0.1
+_CLEARLY = 1.3
 _ROUNDS = 4
 
 
@@ -68,11 +69,14 @@ def estimate_noise(seen: Survey, span: Tensor) -> Noise:
     causes = torch.stack([weights.square(), weights * means], dim=1) * used[:, None]
     design = mixing @ causes
     floor, gain = _fit_variances(design[used].numpy(), left[used].numpy())
-    own = (left / (floor * design[:, 0] + gain * design[:, 1])).nan_to_num(1, 1).clamp(0.5, 100)
+    # On sparse data most channels hold only faint unmodelled peaks, which pass for a large gain.
+    gain = min(gain, float(left.sum() / design[:, 1].sum().clamp_min(1e-300)))
+    # A channel that is clearly noisier than the law says keeps its excess.
+    own = (left - _CLEARLY * (floor * design[:, 0] + gain * design[:, 1])).clamp_min(0)
 
-    floor += _LEAST_COUNTS * gain**2
-    floors = own * (floor * weights.square()) + (_LEAST_NOISE * weights).square()
-    return Noise(floors.to(seen.data.weights), (own * gain * weights).to(seen.data.weights))
+    floor += _LEAST_COUNTS * gain**2 + _LEAST_NOISE**2
+    floors, gains = own + floor * weights.square(), gain * weights
+    return Noise(floors.to(seen.data.weights), gains.to(seen.data.weights))
 
 
 def _outside(gram: Tensor, span: Tensor) -> Tensor:

@@ -24,6 +24,8 @@ _SMOOTHNESS = 1.5
 _MARGIN = 1.15
 _GAPS = 3.0
 _EDGE, _BELOW_EDGE, _BULK = 2, 8, 24
+# This far above the bulk, the costly look at the wiggles' eigenvalues would change nothing.
+_OBVIOUS = 100.0
 # Amplitudes below about a three-thousandth of the largest are rounding or detector artefacts.
 _DYNAMIC_RANGE = 1e-7
 # With a given rank, a direction this much stronger than the last spare one is signal in any case.
@@ -49,6 +51,7 @@ class Count:
     reduced: Reduced
     n_compounds: int
     n_found: int
+    signal: Tensor
     evidence: RankEvidence
 
 
@@ -83,7 +86,11 @@ def count_compounds(
         kept = [each for each in range(len(basis)) if each not in artefacts] + artefacts
         reduced = reduced.along(kept[: max(n_compounds, rank or 0) + _SPARE])
     evidence = RankEvidence(strengths[: n_candidates + _N_FURTHER].numpy(), threshold, n_compounds)
-    return Count(reduced, n_compounds, n_known + n_passed - len(artefacts), evidence)
+    n_found = n_known + n_passed - len(artefacts)
+    signal = torch.cat(
+        [subspace.known, subspace.others[order[: max(n_candidates - n_known, n_passed)]]]
+    )
+    return Count(reduced, n_compounds, n_found, signal, evidence)
 
 
 def redundant(refiner: Refiner) -> list[int]:
@@ -127,19 +134,21 @@ def _echoes(
 
 def _above_noise(subspace: Subspace, most: int, n_groups: int) -> tuple[Tensor, float]:
     """Which directions hold more than their wiggles do, and more than noise would put in any."""
-    strengths, rough = subspace.strengths, subspace.others @ subspace.rough @ subspace.others.T
-    passed = strengths > _SMOOTHNESS * rough.diagonal()
-    passed[most:] = False
+    strengths, first = subspace.strengths, subspace.others[:most]
+    passed = torch.zeros_like(strengths, dtype=torch.bool)
+    passed[:most] = strengths[:most] > _SMOOTHNESS * (first @ subspace.rough * first).sum(1)
     threshold = _DYNAMIC_RANGE * float(strengths[:1].sum() + subspace.known_strength)
-    if not passed.all():
-        # Narrow peaks leak into the wiggles, so the noise is judged without the candidates.
-        wiggles, rest = rough[~passed][:, ~passed], subspace.others[~passed]
-        edge = _edge(wiggles, len(passed), n_groups) * _redness(wiggles, strengths[~passed], rest)
-        threshold = max(threshold, edge)
-    if most <= _BULK and min(len(strengths), n_groups // 2) > 2 * _BULK:
-        # Whatever the noise's colour, its eigenvalues rise smoothly to their edge.
+    has_bulk = most <= _BULK and min(len(strengths), n_groups // 2) > 2 * _BULK
+    if has_bulk:  # whatever the noise's colour, its eigenvalues rise smoothly to their edge
         middle, lower = strengths[[_BULK, 2 * _BULK]].tolist()
         threshold = max(threshold, middle + _GAPS * (middle - lower))
+    is_marginal = (strengths > threshold) & (strengths < _OBVIOUS * threshold)
+    if not passed.all() and (not has_bulk or (passed & is_marginal).any()):
+        # Narrow peaks leak into the wiggles, so the noise is judged without the candidates.
+        rest = subspace.others[~passed]
+        wiggles = rest @ subspace.rough @ rest.T
+        edge = _edge(wiggles, len(passed), n_groups) * _redness(wiggles, strengths[~passed], rest)
+        threshold = max(threshold, edge)
     return passed & (strengths > threshold), threshold
 
 

@@ -58,7 +58,7 @@ def run(
     for _ in range(_MEMORY_RETRIES):
         try:
             with (
-                torch.no_grad(),
+                torch.inference_mode(),
                 torch.autocast("cuda" if device.type == "cuda" else "cpu", enabled=False),
             ):
                 fields = _attempt(given, request, options, device, dtype, budget, usual_unmodelled)
@@ -74,10 +74,9 @@ def run(
     diagnostics = fields["diagnostics"]
     if not diagnostics.converged:
         warnings.warn(diagnostics.message, ConvergenceWarning, stacklevel=3)
-    if not isinstance(given.values, Tensor):
-        fields |= {
-            key: each.numpy(force=True) for key, each in fields.items() if torch.is_tensor(each)
-        }
+    for name, each in fields.items():
+        if isinstance(each, Tensor):  # a clone is an ordinary tensor again
+            fields[name] = each.clone() if torch.is_tensor(given.values) else each.numpy(force=True)
     return fields | {"_settings": request.settings, "_layout": given.layout}
 
 

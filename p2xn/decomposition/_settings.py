@@ -24,7 +24,7 @@ class Settings:
     n_iter_max: int = 200
     tol: float = 1e-3
     n_init: int = 4
-    n_iter_init: int = 10
+    n_iter_init: int = 5
     starts: str = "purest"
     coupling: CouplingGraph | None = None
     coupling_strength: str | float = "noise"

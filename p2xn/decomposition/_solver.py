@@ -6,23 +6,25 @@ import torch
 from torch import Tensor
 
 from p2xn.decomposition import _strength
-from p2xn.decomposition._data import Compressed, Rows
+from p2xn.decomposition._data import Compressed
 from p2xn.decomposition._settings import Constraints, Settings
-from p2xn.decomposition._unfolding import Unfolding, fold, unfold
+from p2xn.decomposition._slabs import CompressedSlabs, Slabs, fold
+from p2xn.decomposition._unfolding import Unfolding
 from p2xn.kernels import nnls, normalise, solve, tiny
 
 
 class Problem:
     """What stays the same during a fit: the data, and what follows from it and the settings.
 
-    `rows` are what is fitted, `compressed` or the full data. The first `n_fixed` spectra are held.
+    `slabs` are what is fitted, `compressed` or the full data. The first `n_fixed` spectra are held.
     """
 
     def __init__(
         self, compressed: Compressed, settings: Settings, constraints: Constraints, n_fixed: int = 0
     ) -> None:
         assert settings.coupling is not None
-        self.rows: Rows = compressed
+        self.compressed = compressed
+        self.slabs: Slabs = CompressedSlabs(compressed)
         self.settings, self.constraints, self.n_fixed = settings, constraints, n_fixed
         self.graph, self.modes = settings.coupling, range(settings.coupling.n_modes)
         self.shape = tuple(compressed.scores.shape[1:])
@@ -66,10 +68,11 @@ class Solver:
             unfolding.update_reference()  # B*
         self._update_spectra()  # every A_u at once
         slab_residuals = []
-        for u, (unfolding, projected) in enumerate(self._projected()):  # X_s·A_u
+        projected = self.problem.slabs.project(self.spectra)  # X_s·A_u
+        for u, unfolding in enumerate(self.unfoldings):
             gram = self._spectral_gram(u)
             non_negative, unimodal = limits.non_negative_profiles[u], limits.unimodal_profiles[u]
-            unfolding.update_profiles(projected, gram, non_negative, unimodal)  # B_s
+            unfolding.update_profiles(projected[u], gram, non_negative, unimodal)  # B_s
             unfolding.update_slab_weights(gram, limits.non_negative_amounts)  # D_s
             slab_residuals.append(unfolding.residuals(self.problem.energies[u], gram))
         self._update_couplings(slab_residuals)  # μ_s and μ_A
@@ -103,12 +106,6 @@ class Solver:
     def _spectral_gram(self, u: int) -> Tensor:
         return (self.spectra[:, u] @ self.spectra[:, u].mT)[:, None]
 
-    def _projected(self) -> list[tuple[Unfolding, Tensor]]:
-        """One product with the data serves every slab of every unfolding of every start."""
-        maps = self.problem.rows.project(self.spectra.flatten(0, 2))
-        maps = maps.unflatten(0, self.spectra.shape[:3])
-        return [(each, unfold(maps[:, u], each.mode)) for u, each in enumerate(self.unfoldings)]
-
     def _update_spectra(self) -> None:
         """Solve (blockdiag(G_u) + μ_A · Laplacian ⊗ I)·A = [Σ D_s·B_sᵀX_s]_u.
 
@@ -118,8 +115,8 @@ class Solver:
         held = self.problem.n_fixed
         if held == rank:
             return
-        maps = torch.stack([self._maps(unfolding)[:, held:] for unfolding in self.unfoldings], 1)
-        products = self.problem.rows.accumulate(maps.flatten(0, 2)).unflatten(0, maps.shape[:3])
+        weighted = [unfolding.weighted_profiles()[:, :, held:] for unfolding in self.unfoldings]
+        products = self.problem.slabs.accumulate(weighted)
         grams = torch.stack([unfolding.weighted_gram() for unfolding in self.unfoldings], 1)
         fixed, previous = self.spectra[:, :, :held], self.spectra[:, :, held:]
         rhs = (products - grams[..., held:, :held] @ fixed).flatten(1, 2).double()

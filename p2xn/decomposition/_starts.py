@@ -8,8 +8,9 @@ from torch import Tensor
 
 from p2xn.decomposition import _strength
 from p2xn.decomposition._data import Compressed
+from p2xn.decomposition._slabs import unfold
 from p2xn.decomposition._solver import Problem, Solver
-from p2xn.decomposition._unfolding import Unfolding, unfold
+from p2xn.decomposition._unfolding import Unfolding
 from p2xn.kernels import inverse_sqrt, nnls, normalise, solve, tiny
 
 # A row or a channel counts as pure only if it stands this many σ above the noise.
@@ -48,7 +49,7 @@ def random_start(problem: Problem, rank: int, fixed: Tensor, rng: np.random.Gene
 
 def start_from_spectra(problem: Problem, spectra: Tensor) -> Solver:
     """Complete `spectra` (S, R, J) with the profiles that fit them best."""
-    products = problem.rows.project(spectra.flatten(0, 1)).unflatten(0, spectra.shape[:2])
+    products = problem.compressed.project(spectra.flatten(0, 1)).unflatten(0, spectra.shape[:2])
     solver = nnls if any(problem.constraints.non_negative_profiles) else solve
     maps = solver(spectra @ spectra.mT, products.flatten(2)).view(products.shape)
     unfoldings = []
@@ -114,7 +115,7 @@ def purest(points: np.ndarray, noise: float) -> list[int]:
 
 def _solver(problem: Problem, unfoldings: list[Unfolding], spectra: Tensor) -> Solver:
     """Give every unfolding the same spectra, and μ_A = 10^ω · Σ‖X − B·D·Aᵀ‖² / ‖A‖²."""
-    products = problem.rows.project(spectra.flatten(0, 1)).unflatten(0, spectra.shape[:2])
+    products = problem.compressed.project(spectra.flatten(0, 1)).unflatten(0, spectra.shape[:2])
     gram = (spectra @ spectra.mT)[:, None]
     misfits = []
     for unfolding, energies in zip(unfoldings, problem.energies, strict=True):

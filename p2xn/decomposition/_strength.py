@@ -4,7 +4,8 @@ import torch
 from torch import Tensor
 
 from p2xn.decomposition._data import Compressed
-from p2xn.decomposition._unfolding import Unfolding, unfold
+from p2xn.decomposition._slabs import unfold
+from p2xn.decomposition._unfolding import Unfolding
 
 # The paper's rule underflows on clean slabs and is 0/0 on empty ones. These floors, relative to
 # the slab's own mean d² and to the mean over all slabs, keep every system well posed.
@@ -22,7 +23,7 @@ def slab_snr(rows: Compressed, mode: int) -> Tensor:
     What compression left out is noise, and adds evenly to the squared singular values. This runs
     once, on the host, where small eigenproblems are batched at any size.
     """
-    slabs = unfold(rows.scores, mode, n_leading=1).double()
+    slabs = unfold(rows.scores[None], mode)[0].double()
     left_out = slab_energies(rows.energies(), mode) - slabs.square().sum((1, 2))
     centred = slabs - slabs.mean(-1, keepdim=True)
     grams = centred @ centred.mT if slabs.shape[1] <= slabs.shape[2] else centred.mT @ centred

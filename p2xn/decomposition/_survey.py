@@ -55,6 +55,18 @@ class Survey:
     n_groups: int
     means: Tensor
 
+    def scaled(self, factors: Tensor) -> "Survey":
+        """The survey after the channels are multiplied by `factors` (J,), on the host."""
+        on_device, scaling = factors.to(self.moments), torch.outer(factors, factors)
+        return replace(
+            self,
+            data=replace(self.data, weights=self.data.weights * on_device),
+            moments=self.moments * on_device[:, None, None],
+            smooth=self.smooth * scaling,
+            rough=self.rough * scaling,
+            means=self.means * factors,
+        )
+
 
 def survey(data: Data, settings: Settings) -> Survey:
     """Survey unweighted data, in three passes."""
@@ -65,17 +77,16 @@ def survey(data: Data, settings: Settings) -> Survey:
     filters = _group_filters(data.shape[1:], widths[-1]).to(data.weights)
     smooth, rough, sums = _grams(data, filters, terms, moments)
 
-    weights = torch.ones_like(sums)
+    size = filters.shape[1]
+    n_groups = prod(data.shape[1:-1]) * (data.grid[-1] // size)
+    means = sums / (n_groups * size**0.5)
+    seen = Survey(data, widths, terms, moments, smooth, rough, n_groups, means)
     variances = rough.diagonal()
-    if settings.weighting and variances.any():
+    # The wiggle of two scans holds much of a narrow peak, and would mute the strongest ions.
+    if settings.weighting and variances.any() and size > 2:
         weights = (variances / variances[variances > 0].mean() + _VARIANCE_FLOOR).rsqrt()
-        weights /= weights.max()
-    scaling = torch.outer(weights, weights)
-    n_groups = prod(data.shape[1:-1]) * (data.grid[-1] // filters.shape[1])
-    means = sums * weights / (n_groups * filters.shape[1] ** 0.5)
-    data = replace(data, weights=weights.to(data.weights))
-    moments = moments * data.weights[:, None, None]
-    return Survey(data, widths, terms, moments, smooth * scaling, rough * scaling, n_groups, means)
+        return seen.scaled(weights / weights.max())
+    return seen
 
 
 def peak_widths(totals: Tensor) -> tuple[float, ...]:

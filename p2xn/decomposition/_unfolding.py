@@ -17,20 +17,8 @@ from dataclasses import dataclass, field, replace
 import torch
 from torch import Tensor
 
+from p2xn import kernels
 from p2xn.kernels import inverse_sqrt, nnls, normalise, solve, tiny, unimodal_regression
-
-
-def unfold(maps: Tensor, mode: int, n_leading: int = 2) -> Tensor:
-    """Maps (S, R, L, …) as slabs (S, slabs, R, n) along a drifting mode."""
-    moved = maps.movedim(-1 - mode, -1).movedim(n_leading - 1, -2)
-    return moved.flatten(n_leading - 1, -3)
-
-
-def fold(slabs: Tensor, mode: int, shape: tuple[int, ...]) -> Tensor:
-    """Undo `unfold`, for maps whose (L, …) is `shape`."""
-    others = list(shape)
-    del others[-1 - mode]
-    return slabs.unflatten(1, others).movedim(-2, 1).movedim(-1, -1 - mode)
 
 
 @dataclass
@@ -65,8 +53,9 @@ class Unfolding:
 
     def update_projections(self) -> None:
         """P_s, the polar factor of B_s·B*ᵀ. It is kept as an R×R factor and never formed."""
-        turned = self.reference @ self.grams @ self.reference.mT
-        self._rotations = self.reference.mT @ inverse_sqrt(turned)
+        across = self.reference.mT
+        turned = _times(_times(self.grams, across).mT, across)
+        self._rotations = _times(inverse_sqrt(turned), self.reference).mT
 
     def update_reference(self) -> None:
         """B* = Σ μ_s·P_sᵀB_s, with unit columns."""
@@ -78,19 +67,20 @@ class Unfolding:
         self, projected: Tensor, spectral_gram: Tensor, non_negative: bool, unimodal: bool
     ) -> None:
         """B_s, given X_s·A (S, slabs, R, n) and AᵀA (S, 1, R, R), pulled towards P_s·B*."""
-        targets = (self._rotations @ self.reference).mT @ self.profiles
-        coupling = self.coupling[..., None, None]
-        gram = spectral_gram * _outer(self.slab_weights)
-        gram.diagonal(dim1=-2, dim2=-1).add_(coupling[..., 0])
-        rhs = torch.addcmul(coupling * targets, self.slab_weights[..., None], projected)
-        if unimodal:
-            profiles = _unimodal_sweep(gram, rhs, self.profiles, non_negative)
+        turns = _times(self._rotations, self.reference).mT
+        problem = (spectral_gram, projected, self.slab_weights, self.coupling)
+        if non_negative and not unimodal:
+            fit = kernels.pulled_nnls(*problem, turns, self.profiles)
         else:
-            profiles = nnls(gram, rhs, self.profiles) if non_negative else solve(gram, rhs)
-        self.profiles, _ = normalise(profiles, dim=-1)
-        self.grams = self.profiles @ self.profiles.mT
-        self.gaps = (self.profiles - targets).square().sum((-2, -1))
-        self.overlaps = (self.profiles * projected).sum(-1)
+            targets = turns @ self.profiles
+            system, rhs = kernels.pulled_system(*problem, targets)
+            free = (
+                _unimodal_sweep(system, rhs, self.profiles, non_negative)
+                if unimodal
+                else solve(system, rhs)
+            )
+            fit = kernels.summed(free, projected, targets)
+        self.profiles, self.grams, self.gaps, self.overlaps = fit
 
     def update_slab_weights(self, spectral_gram: Tensor, non_negative: bool) -> None:
         """D_s, from ((B_sᵀB_s) ∘ (AᵀA))·d = diag(B_sᵀX_sA)."""
@@ -99,12 +89,19 @@ class Unfolding:
 
     def model_energies(self, spectral_gram: Tensor) -> Tensor:
         """‖B_s·D_s·Aᵀ‖² for each slab."""
-        return (self.grams * spectral_gram * _outer(self.slab_weights)).sum((-2, -1))
+        return ((self.grams * _outer(self.slab_weights)).flatten(2) @ spectral_gram.flatten(2).mT)[
+            ..., 0
+        ]
 
     def residuals(self, energies: Tensor, spectral_gram: Tensor) -> Tensor:
         """‖X_s − B_s·D_s·Aᵀ‖² from Gram matrices, in float64 because the terms nearly cancel."""
         shared = (self.overlaps * self.slab_weights).sum(-1).double()
         return (energies - 2 * shared + self.model_energies(spectral_gram)).clamp_min(0)
+
+
+def _times(slabs: Tensor, shared: Tensor) -> Tensor:
+    """Each slab's R×R matrix times its start's (S, 1, R, R), as one tall product."""
+    return torch.bmm(slabs.flatten(1, 2), shared[:, 0]).view(slabs.shape)
 
 
 def _outer(vectors: Tensor) -> Tensor:

@@ -9,6 +9,7 @@ from p2xn.kernels._nnls import nnls, solve
 from p2xn.kernels._polar import inverse_sqrt, polar_by_svd
 from p2xn.kernels._products import mode_gram, mode_product, normalise, tiny
 from p2xn.kernels._resample import resample
+from p2xn.kernels._slabs import pulled_nnls, pulled_system, summed
 from p2xn.kernels._unimodal import unimodal_regression
 
 __all__ = [
@@ -19,8 +20,11 @@ __all__ = [
     "nnls",
     "normalise",
     "polar_by_svd",
+    "pulled_nnls",
+    "pulled_system",
     "resample",
     "solve",
+    "summed",
     "tiny",
     "unimodal_regression",
 ]

@@ -1,8 +1,10 @@
 """Gaussian smoothing as a product with a banded matrix, which beats a convolution at this size."""
 
 from collections.abc import Sequence
+from functools import lru_cache
 from math import ceil
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
@@ -24,16 +26,10 @@ class Blur:
     def __init__(self, sigmas: Sequence[float], like: Tensor) -> None:
         self.n_averaged = 1.0
         self._matrices = []
-        for sigma, length in zip(sigmas, like.shape[-len(sigmas) :], strict=True):
-            reach = min(ceil(_REACH_IN_SIGMAS * sigma), length - 1)
-            margin = reach if length > _PIECE else 0
-            outputs = torch.arange(min(length, _PIECE), dtype=like.dtype, device=like.device)
-            inputs = torch.arange(-margin, len(outputs) + margin).to(outputs)
-            distances = inputs[:, None] - outputs
-            taps = (torch.arange(-reach, reach + 1, device="cpu") / sigma).square().div(-2).exp()
-            bell = (distances / sigma).square().div(-2).exp() / float(taps.sum())
-            self._matrices.append(torch.where(distances.abs() <= reach, bell, 0.0))
-            self.n_averaged *= float(taps.sum() ** 2 / taps.square().sum())
+        for sigma, length in zip(sigmas, like.shape[like.ndim - len(sigmas) :], strict=True):
+            matrix, n_averaged = _banded(sigma, length)
+            self._matrices.append(torch.from_numpy(matrix).to(like))
+            self.n_averaged *= n_averaged
 
     def __call__(self, values: Tensor) -> Tensor:
         for axis, matrix in enumerate(self._matrices, start=-len(self._matrices)):
@@ -48,3 +44,14 @@ class Blur:
             else:
                 values = (matrix @ values.flatten(axis + 1)).view(values.shape)
         return values
+
+
+@lru_cache(maxsize=16)
+def _banded(sigma: float, length: int) -> tuple[np.ndarray, float]:
+    """The matrix from a piece of the axis, with its margins, to the smoothed piece."""
+    reach = min(ceil(_REACH_IN_SIGMAS * sigma), length - 1)
+    taps = np.exp(-0.5 * (np.arange(-reach, reach + 1) / sigma) ** 2)
+    taps = np.where(taps > 1e-9, taps / taps.sum(), 0)
+    n_outputs, margin = min(length, _PIECE), reach if length > _PIECE else 0
+    distances = np.subtract.outer(np.arange(-margin, n_outputs + margin), np.arange(n_outputs))
+    return np.pad(taps, 1).take(distances + reach + 1, mode="clip"), float(1 / (taps @ taps))

@@ -18,7 +18,7 @@ def is_fused(tensor: Tensor) -> bool:
     return tensor.is_cpu and os.environ.get("P2XN_FUSED") != "0"
 
 
-def run_fused(name: str, n_items: int, work: int, *arguments: Tensor | float) -> None:
+def run_fused(name: str, n_items: int, work: int, *arguments: object) -> None:
     """Call ``_fused.<name>(first, last, *arguments)`` over `n_items`, on PyTorch's thread count.
 
     Plain threads are used because Numba's own pool is unsafe after a fork, and on some systems

@@ -10,6 +10,8 @@ from typing import Any
 
 import numba
 import numpy as np
+from numba.core import cgutils
+from numba.extending import intrinsic
 from numpy.typing import NDArray
 
 Array = NDArray[Any]
@@ -25,6 +27,21 @@ def _compiled(function: Callable[..., None]) -> Callable[..., None]:
         return numba.njit(cache=True, **options)(function)
     except RuntimeError:  # nowhere to write the cache
         return numba.njit(**options)(function)
+
+
+@intrinsic
+def _stack_memory(_: Any, rows: Any, columns: Any) -> Any:
+    def generate(context: Any, builder: Any, *_: Any) -> Any:
+        element = context.get_data_type(numba.float64)
+        return cgutils.alloca_once(builder, element, size=len(rows) * len(columns))
+
+    return numba.types.CPointer(numba.float64)(rows, columns), generate
+
+
+@numba.njit(inline="always")
+def _on_stack(rows: tuple[int, ...], columns: tuple[int, ...]) -> Array:
+    """A matrix with the tuples' lengths as its shape, which the compiler can keep in registers."""
+    return numba.carray(_stack_memory(rows, columns), (len(rows), len(columns)))
 
 
 @_compiled
@@ -198,3 +215,104 @@ def resample(
             c, d = padded[k + np.uint32(2)], padded[k + np.uint32(3)]
             bend = (2 - t) * (a - 2 * b + c) + (1 + t) * (b - 2 * c + d)
             result[item, i] = b + t * (c - b - (1 - t) * bend * (1 / 6))
+
+
+@_compiled
+def pulled_nnls(
+    first: int,
+    last: int,
+    size_as_tuple: tuple[int, ...],
+    grams: Array,
+    products: Array,
+    scales: Array,
+    pulls: Array,
+    turns: Array,
+    previous: Array,
+    rows: Array,
+    row_grams: Array,
+    distances: Array,
+    overlaps: Array,
+    zero: float,
+    tiny: float,
+    block_rounds: int,
+    n_rounds: int,
+) -> None:
+    """Twin of `_slabs.pulled_nnls`. The large arrays are (S, R, slabs, n)."""
+    size = len(size_as_tuple)  # a constant to the compiler, which then unrolls every small loop
+    n_slabs, length = previous.shape[2:]
+    system, turn = _on_stack(size_as_tuple, size_as_tuple), _on_stack(size_as_tuple, size_as_tuple)
+    table, sums = _on_stack(size_as_tuple, size_as_tuple), _on_stack(size_as_tuple, size_as_tuple)
+    vectors = _on_stack((0, 0, 0, 0, 0, 0), size_as_tuple)
+    RHS, VALUE, FREE, OVERLAP, AGREEMENT, TARGET = 0, 1, 2, 3, 4, 5
+    for item in range(first, last):
+        start, slab = divmod(item, n_slabs)
+        pull, target_energy = pulls[start, slab], 0.0
+        for i in range(size):
+            vectors[OVERLAP, i] = vectors[AGREEMENT, i] = 0
+            for j in range(size):
+                system[i, j] = (
+                    grams[start, 0, i, j] * scales[start, slab, i] * scales[start, slab, j]
+                )
+                turn[i, j], sums[i, j] = turns[start, slab, i, j], 0
+            system[i, i] += pull
+
+        for column in range(length):
+            passive = 0
+            for i in range(size):
+                target = 0.0
+                for j in range(size):
+                    target += turn[i, j] * previous[start, j, slab, column]
+                vectors[TARGET, i] = target
+                vectors[RHS, i] = (
+                    scales[start, slab, i] * products[start, i, slab, column] + pull * target
+                )
+                passive |= (previous[start, i, slab, column] > 0) << i
+            for round_ in range(n_rounds):
+                for i in range(size):
+                    vectors[VALUE, i] = vectors[RHS, i]
+                    for j in range(size):
+                        table[i, j] = system[i, j]
+                for p in range(size):
+                    free = np.float64(((passive >> p) & 1) & (table[p, p] > zero * system[p, p]))
+                    factor, vectors[FREE, p] = free / (table[p, p] + (1 - free)), free
+                    value = vectors[VALUE, p] * factor
+                    for i in range(size):
+                        if i != p:
+                            vectors[VALUE, i] -= table[i, p] * value
+                            for j in range(size):
+                                if j > p:
+                                    table[i, j] -= table[i, p] * (table[p, j] * factor)
+                    keep = factor + (1 - free)
+                    vectors[VALUE, p] *= keep
+                    for j in range(size):
+                        if j > p:
+                            table[p, j] *= keep
+                wanted = 0
+                for i in range(size):
+                    slack = zero * abs(vectors[RHS, i]) * (1 - vectors[FREE, i])
+                    wanted |= (vectors[VALUE, i] > slack * (1 - 2 * ((passive >> i) & 1))) << i
+                wrong = wanted ^ passive
+                if not wrong:
+                    break
+                passive ^= wrong if round_ < block_rounds else wrong & -wrong
+            for i in range(size):
+                value = vectors[VALUE, i] = max(vectors[VALUE, i] * vectors[FREE, i], 0.0)
+                rows[start, i, slab, column] = value
+                vectors[OVERLAP, i] += value * products[start, i, slab, column]
+                vectors[AGREEMENT, i] += value * vectors[TARGET, i]
+                target_energy += vectors[TARGET, i] ** 2
+                for j in range(size):
+                    if j <= i:
+                        sums[i, j] += value * vectors[VALUE, j]
+
+        for i in range(size):
+            unit = vectors[VALUE, i] = 1 / max(np.sqrt(sums[i, i]), tiny)
+            for column in range(length):
+                rows[start, i, slab, column] *= unit
+            overlaps[start, slab, i] = vectors[OVERLAP, i] * unit
+            target_energy += sums[i, i] * unit * unit - 2 * vectors[AGREEMENT, i] * unit
+            for j in range(size):
+                if j <= i:
+                    cosine = sums[i, j] * unit * vectors[VALUE, j]
+                    row_grams[start, slab, i, j] = row_grams[start, slab, j, i] = cosine
+        distances[start, slab] = max(target_energy, 0.0)

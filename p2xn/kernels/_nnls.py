@@ -7,7 +7,7 @@ from p2xn.kernels._dispatch import is_fused, run_fused
 
 # Exchanging every infeasible variable at once is fast but can cycle. After this many rounds only
 # the last one is exchanged, which is slow but ends (Murty's rule).
-_BLOCK_ROUNDS = 6
+BLOCK_ROUNDS = 6
 # A CPU stops when all is solved, so its limit only guards against rounding.
 _ROUNDS_PER_VARIABLE = 30
 # A pivot or a gradient within this many roundings of zero is zero.
@@ -44,11 +44,10 @@ def nnls(gram: Tensor, rhs: Tensor, guess: Tensor | None = None) -> Tensor:
     size, n_columns = rhs.shape[-2:]
     grams, columns = gram.reshape(-1, size, size), rhs.reshape(-1, size, n_columns)
     guesses = columns if guess is None else guess.reshape(columns.shape)
-    zero = _ROUNDINGS * torch.finfo(rhs.dtype).eps
-    n_rounds = _BLOCK_ROUNDS + size * (_ROUNDS_PER_VARIABLE if rhs.is_cpu else 1)
+    zero, limit = zero_level(rhs), n_rounds(rhs, size)
     if is_fused(rhs):
         solution = columns.new_empty(columns.shape)
-        arguments = (grams, columns, guesses, solution, zero, _BLOCK_ROUNDS, n_rounds)
+        arguments = (grams, columns, guesses, solution, zero, BLOCK_ROUNDS, limit)
         run_fused("nnls", len(columns) * n_columns, 10 * size * rhs.numel(), *arguments)
         return solution.view(rhs.shape)
 
@@ -56,8 +55,18 @@ def nnls(gram: Tensor, rhs: Tensor, guess: Tensor | None = None) -> Tensor:
     grams = grams.permute(1, 2, 0)[..., None].expand(-1, -1, -1, n_columns)
     systems = torch.cat([grams, columns.transpose(0, 1)[:, None]], dim=1).flatten(2)
     passive = guesses.transpose(0, 1).flatten(1) > 0
-    solution = _pivot(systems, passive, zero, range(n_rounds))
+    solution = _pivot(systems, passive, zero, range(limit))
     return solution.view(size, -1, n_columns).transpose(0, 1).reshape(rhs.shape)
+
+
+def zero_level(like: Tensor) -> float:
+    """The relative size below which a pivot or a gradient is rounding."""
+    return _ROUNDINGS * torch.finfo(like.dtype).eps
+
+
+def n_rounds(like: Tensor, size: int) -> int:
+    """The most rounds of pivoting for `size` variables."""
+    return BLOCK_ROUNDS + size * (_ROUNDS_PER_VARIABLE if like.is_cpu else 1)
 
 
 def _pivot(systems: Tensor, passive: Tensor, zero: float, rounds: range) -> Tensor:
@@ -70,7 +79,7 @@ def _pivot(systems: Tensor, passive: Tensor, zero: float, rounds: range) -> Tens
         wrong = torch.where(
             passive, values < -smallest_gradients * ~free, values > smallest_gradients
         )
-        if round_ >= _BLOCK_ROUNDS:
+        if round_ >= BLOCK_ROUNDS:
             wrong &= wrong.cumsum(0) == wrong.sum(0)
         passive = passive ^ wrong
         if systems.is_cpu and turn < len(rounds):
