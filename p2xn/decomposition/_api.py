@@ -8,7 +8,8 @@ from p2xn._errors import InputError
 from p2xn.decomposition._input import take
 from p2xn.decomposition._iterate import Callback
 from p2xn.decomposition._model import Parafac2xNModel
-from p2xn.decomposition._run import Options, run
+from p2xn.decomposition._request import Options
+from p2xn.decomposition._run import run
 from p2xn.decomposition._settings import METHODS
 
 

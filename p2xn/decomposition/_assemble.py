@@ -1,6 +1,7 @@
 """Turning a finished fit into the model's arrays, in the caller's units and order."""
 
 from collections.abc import Iterable
+from dataclasses import replace
 from math import prod
 from typing import Any
 
@@ -9,32 +10,40 @@ import torch
 from torch import Tensor
 
 from p2xn.decomposition import _baseline, _flags
-from p2xn.decomposition._data import Index, along_first
-from p2xn.decomposition._diagnostics import Diagnostics
+from p2xn.decomposition._data import Data, along_first
+from p2xn.decomposition._diagnostics import Diagnostics, Flag
 from p2xn.decomposition._fit import Fit
+from p2xn.decomposition._iterate import Progress
 from p2xn.decomposition._layout import Layout
-from p2xn.decomposition._measure import DETECTABLE
 from p2xn.decomposition._missing import Gaps
+from p2xn.decomposition._peaks import DETECTABLE
+from p2xn.decomposition._request import Request
 from p2xn.kernels import normalise, tiny, unimodal_regression
 
 _UNIMODAL_ROUNDS = 3
 
 
 def assemble(
-    fit: Fit, gaps: Gaps | None, layout: Layout, usual_unmodelled: float | None
+    fit: Fit,
+    request: Request,
+    progress: Progress,
+    gaps: Gaps | None,
+    layout: Layout,
+    usual_unmodelled: float | None,
 ) -> dict[str, Any]:
-    """The fields of the model. `usual_unmodelled` is given when a model is applied to new samples."""
-    data, n_fixed = fit.data, len(fit.fixed)
-    spectra, scales = normalise(fit.spectra / fit.seen.data.weights, -1)
+    """The model's fields. There is a `usual_unmodelled` when a model meets new samples."""
+    weights = fit.seen.data.weights
+    data = replace(fit.seen.data, weights=torch.ones_like(weights))
+    spectra, scales = normalise(fit.estimate.spectra / weights, -1)
     spectra = torch.where(scales[:, None] > tiny(scales), spectra, data.n_channels**-0.5)
-    spectra[:n_fixed] = normalise(fit.request.fixed, -1)[0].to(spectra)
+    spectra[: len(request.fixed)] = normalise(request.fixed, -1)[0].to(spectra)
     inside = _inside(layout, data.shape[1:], spectra.device)
     maps = fit.measured.maps.mul_(along_first(scales, fit.measured.maps)).mul_(inside)
-    maps = _unimodal(maps, fit.request.constraints.unimodal_profiles)
+    maps = _unimodal(maps, request.constraints.unimodal_profiles)
 
     moments = fit.seen.moments / fit.seen.data.weights[:, None, None]
     baseline = moments - torch.tensordot(spectra.T, _baseline.moments_of(maps, fit.seen.terms), 1)
-    explained = _explained_variance(fit, gaps, spectra, maps, baseline)
+    explained = _explained_variance(data, gaps, spectra, maps, baseline, fit.seen.terms)
     errors = _area_errors(fit, spectra, maps, scales)
 
     signs = torch.where(maps.flatten(2).sum(2) < 0, -1.0, 1.0).to(maps)
@@ -52,6 +61,8 @@ def assemble(
     profiles = profiles.index_select(0, order).view(maps.shape)
     spectra, detected = spectra.index_select(0, order).T, detected.index_select(0, order).T
     edges = _flags.edge_heights(profiles, inside).T
+    flags = _all_flags(fit, request, (spectra, detected, edges), usual_unmodelled)
+    fixed_components = tuple(order.argsort().tolist()[: len(request.fixed)])
     return {
         "spectra": spectra,
         "profiles": profiles.permute(*reversed(range(profiles.ndim))),
@@ -61,7 +72,7 @@ def assemble(
         "signal_to_noise": strengths.index_select(0, order).T,
         "detected": detected,
         "explained_variance": explained,
-        "diagnostics": _diagnostics(fit, order, (spectra, detected, edges), usual_unmodelled),
+        "diagnostics": _diagnostics(fit, progress, flags, fixed_components),
         "_baseline_weights": baseline / prod(data.grid) ** 0.5 / data.gain,
     }
 
@@ -90,31 +101,30 @@ def _unimodal(maps: Tensor, wanted: tuple[bool, ...]) -> Tensor:
 
 
 def _explained_variance(
-    fit: Fit, gaps: Gaps | None, spectra: Tensor, maps: Tensor, baseline: Tensor
+    data: Data, gaps: Gaps | None, spectra: Tensor, maps: Tensor, baseline: Tensor, terms: Tensor
 ) -> float:
     """1 − ‖X − model‖² / ‖X‖², over the observed values."""
     if gaps is not None:
-
-        def model(index: Index) -> Tensor:
-            peaks = torch.tensordot(spectra.T, maps[index], 1)
-            return peaks + _baseline.evaluate(baseline, fit.seen.terms, index)
-
-        return float(1 - gaps.residual_energy(model) / gaps.observed.total_energy())
+        peaks = data.expander(maps, spectra) if len(spectra) else lambda _: 0
+        return gaps.explained_by(lambda at: peaks(at) + _baseline.evaluate(baseline, terms, at))
     # The baseline is the least-squares one, on orthonormal terms, so it adds its own energy.
     explained = baseline.double().square().sum()
     if len(spectra):
         by_sample = maps.flatten(2).transpose(0, 1)
         gram = (by_sample @ by_sample.mT).double().sum(0)
-        explained += 2 * (fit.data.accumulate(maps).double() * spectra).sum()
+        explained += 2 * (data.accumulate(maps).double() * spectra).sum()
         explained -= (gram * (spectra.double() @ spectra.double().T)).sum()
-    return min(1.0, float(explained / fit.data.total_energy()))
+    return min(1.0, float(explained / data.total_energy()))
 
 
 def _area_errors(fit: Fit, spectra: Tensor, maps: Tensor, scales: Tensor) -> Tensor:
     """The noise under each peak, and the uncertainty of its spectrum and of the mixture. (R, L)."""
     sums, volumes = spectra.sum(1) * scales, maps.flatten(2).sum(2) / (scales[:, None] + tiny(maps))
-    of_volumes = fit.measured.volume_variances + fit.mix_variances @ volumes.square()
-    of_sums = fit.spectral_variances @ fit.seen.data.weights**-2 + sums.square() @ fit.mix_variances
+    of_volumes = fit.measured.volume_variances + fit.estimate.mix_variances @ volumes.square()
+    of_sums = (
+        fit.estimate.variances @ fit.seen.data.weights**-2
+        + sums.square() @ fit.estimate.mix_variances
+    )
     return (of_volumes * sums[:, None].square() + of_sums[:, None] * volumes.square()).sqrt()
 
 
@@ -125,26 +135,44 @@ def _elution_order(profiles: Tensor, detected: Tensor) -> Tensor:
     return ((profiles.square() @ times * weights).sum(1) / weights.sum(1)).argsort(stable=True)
 
 
-def _diagnostics(
-    fit: Fit, order: Tensor, evidence: Iterable[Tensor], usual_unmodelled: float | None
-) -> Diagnostics:
-    progress, unmodelled = fit.progress, fit.unmodelled.numpy(force=True)
-    flags = list(_flags.component_flags(*(each.numpy(force=True) for each in evidence)))
+def _all_flags(
+    fit: Fit, request: Request, results: Iterable[Tensor], usual_unmodelled: float | None
+) -> tuple[Flag, ...]:
+    spectra, detected, edges = (each.numpy(force=True) for each in results)
+    flags = list(_flags.component_flags(spectra, detected, edges))
+    empty = [flag.component for flag in flags if flag.kind == "empty"]
     if usual_unmodelled is not None:  # new samples may well lack a compound
         flags = [flag for flag in flags if flag.kind != "empty"]
-    message = progress.message if progress.losses else "The spectra were given."
-    return Diagnostics(
+    if fit.outcome is not None:
+        rivals = normalise(fit.outcome.rivals / fit.seen.data.weights.cpu(), -1)[0].numpy()
+        doubts = _flags.start_flags(spectra, rivals, request.settings.refine)
+        flags += [flag for flag in doubts if flag.component not in empty]
+    return (*flags, *_flags.unmodelled_flags(fit.unmodelled.numpy(force=True), usual_unmodelled))
+
+
+def _diagnostics(
+    fit: Fit, progress: Progress, flags: tuple[Flag, ...], fixed_components: tuple[int, ...]
+) -> Diagnostics:
+    diagnostics = Diagnostics(
         converged=progress.converged,
-        message=message if len(order) else "No compounds: nothing stands above the noise.",
-        n_iter=len(progress.losses),
-        n_refinements=progress.n_refinements,
-        loss_history=torch.cat(progress.losses).numpy(force=True)
-        if progress.losses
-        else np.empty(0),
-        start_losses=fit.start_losses,
-        coupling_gaps=fit.coupling_gaps,
-        unmodelled=unmodelled,
-        fixed_components=tuple(order.argsort().tolist()[: len(fit.fixed)]),
-        flags=(*flags, *fit.flags, *_flags.unmodelled_flags(unmodelled, usual_unmodelled)),
+        message="No spectrum had to be found.",
+        unmodelled=fit.unmodelled.numpy(force=True),
+        fixed_components=fixed_components,
+        flags=flags,
         rank_evidence=fit.evidence,
+    )
+    if not len(fit.estimate.spectra):
+        return replace(diagnostics, converged=True, message="No compounds stand above the noise.")
+    if fit.outcome is None:
+        return diagnostics
+    solver = fit.outcome.solver
+    gaps = [float(gap.sqrt()) for gap in solver.spectral_gaps()]
+    return replace(
+        diagnostics,
+        message=progress.message,
+        n_iter=len(solver.losses),
+        n_refinements=progress.n_refinements,
+        loss_history=torch.cat(solver.losses).numpy(force=True),
+        start_losses=fit.outcome.start_losses,
+        coupling_gaps=dict(zip(solver.problem.graph.edges, gaps, strict=True)),
     )

@@ -92,7 +92,8 @@ class Data:
 
     def mapped(self, change: Callable[[Index, Tensor], Tensor]) -> "Data":
         """The data with each unscaled block changed, kept on the device if there is room."""
-        return replace(self, read=lambda index: change(index, self.read(index))).kept()
+        dtype = self.weights.dtype
+        return replace(self, read=lambda index: change(index, self.read(index)).to(dtype)).kept()
 
     def kept(self) -> "Data":
         """The same data, read once and kept if there is room. Several copies may be alive."""
@@ -117,6 +118,11 @@ class Data:
         for index, block in self.blocks():
             total += mode_gram(block, maps[index] * self.gain)
         return total.T * self.weights
+
+    def expander(self, maps: Tensor, spectra: Tensor) -> Callable[[Index], Tensor]:
+        """A function that gives blocks of F·Aᵀ, which lie in memory as the data's blocks do."""
+        arranged = self._zeros(tuple(maps.shape)).copy_(maps)
+        return lambda index: mode_product(arranged[index], spectra.T, 0)
 
     def contract(self, matrix: Tensor, axis: int) -> Tensor:
         """Multiply a drifting `axis` by a `matrix` with few rows."""

@@ -6,16 +6,14 @@ from itertools import combinations
 import numpy as np
 import torch
 from numpy.typing import NDArray
-from scipy.optimize import linear_sum_assignment
 from torch import Tensor
 
 from p2xn.decomposition._diagnostics import Flag
 
-DUPLICATE_COSINE = 0.99
+_DUPLICATE = 0.99
 # A Gaussian cut at this share of its height has lost about 3% of its area.
 _CUT_OFF = 0.17
-# Starts within this share of the best residual are as good, and disagree below this cosine.
-_AS_GOOD = 0.05
+# Below this cosine, two starts have found different compounds.
 _SAME_COSINE = 0.8
 # An unexplained peak is reported from this share of a sample's tallest signal.
 _UNMODELLED = 0.05
@@ -28,7 +26,7 @@ def component_flags(spectra: NDArray, detected: NDArray, edges: NDArray) -> Iter
     """From `spectra` (J, R), and each (L, R) peak's detection and share of height at an edge."""
     cosines = spectra.T @ spectra
     for first, second in combinations(range(len(cosines)), 2):
-        if cosines[first, second] > DUPLICATE_COSINE:
+        if cosines[first, second] > _DUPLICATE:
             message = (
                 f"Components {first + 1} and {second + 1} have nearly the same spectrum (cosine "
                 f"{cosines[first, second]:.3f}). They are isomers, or the rank is too high."
@@ -57,19 +55,24 @@ def edge_heights(maps: Tensor, inside: Tensor) -> Tensor:
     return (maps * border).flatten(2).amax(2) / maps.flatten(2).amax(2)
 
 
-def start_flags(spectra: NDArray, residuals: NDArray, best: int) -> Iterator[Flag]:
-    """Whether starts, with `spectra` (S, R, J), fit equally well with different compounds."""
-    rivals = spectra[residuals <= (1 + _AS_GOOD) * residuals[best]]
-    tables = rivals @ spectra[best].T
-    worst = (
-        min(table[linear_sum_assignment(-table)].min() for table in tables) if len(tables) else 1
-    )
-    if worst < _SAME_COSINE:
-        yield Flag(
-            "starts_disagree",
-            f"Starts that fit equally well found different spectra (cosine {worst:.2f}). The "
-            "rank may be wrong, or the compounds overlap too much to be told apart.",
+def start_flags(spectra: NDArray, rivals: NDArray, may_remix: bool) -> Iterator[Flag]:
+    """The `spectra` (J, R) that some of the equally good starts' `rivals` (·, ·, J) lack.
+
+    If the refinement `may_remix` the components, it is enough that a rival's span holds them.
+    """
+    cosines = np.ones(spectra.shape[1])
+    for rival in rivals:
+        if may_remix:
+            found = np.linalg.norm(np.linalg.qr(rival.T).Q.T @ spectra, axis=0)
+        else:
+            found = (rival @ spectra).max(axis=0)
+        cosines = np.minimum(cosines, found)
+    for component in np.flatnonzero(cosines < _SAME_COSINE).tolist():
+        message = (
+            f"Component {component + 1} is missing from a start that fitted as well (cosine "
+            f"{cosines[component]:.2f}), so it is in doubt. Try another rank."
         )
+        yield Flag("starts_disagree", message, component)
 
 
 def unmodelled_flags(heights: NDArray, usual: float | None) -> Iterator[Flag]:

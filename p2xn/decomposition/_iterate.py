@@ -4,9 +4,11 @@ Iterations only queue work on the device. The host looks at the result every few
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
+import numpy as np
 import torch
+from numpy.typing import NDArray
 from torch import Tensor
 
 from p2xn.decomposition._refine import Refiner
@@ -26,11 +28,11 @@ class Progress:
     settings: Settings
     callback: Callback | None = None
     verbose: bool = False
-    losses: list[Tensor] = field(default_factory=list)
     n_refinements: int = 0
     converged: bool = True
     is_stopped: bool = False
-    _reported: int = 0
+    _n_reported: int = 0
+    _loss: float = 1.0
 
     @property
     def message(self) -> str:
@@ -48,37 +50,29 @@ class Progress:
             f"above tol={self.settings.tol:g}. Raise one of them."
         )
 
-    def race(self, solver: Solver) -> Tensor:
-        """Advance all starts alike, and return their residuals as a share of the energy."""
-        self.losses = []
-        for _ in range(min(self.settings.n_iter_init, self.settings.n_iter_max)):
-            self._step(solver)
-            if solver.iteration % _CHECK_EVERY == 0 and self._report(_CHECK_EVERY):
+    def race(self, solver: Solver) -> NDArray[np.float64]:
+        """Advance all starts alike, and return their residuals."""
+        for done in range(1, 1 + min(self.settings.n_iter_init, self.settings.n_iter_max)):
+            solver.step()
+            if done % _CHECK_EVERY == 0 and self._report(_CHECK_EVERY, solver.losses[-1]):
                 break
-        return solver.residuals / solver.problem.total_energy
-
-    def keep(self, start: int) -> None:
-        """Forget the other starts' losses."""
-        self.losses = [loss[start : start + 1] for loss in self.losses]
+        return solver.residuals.numpy(force=True)
 
     def converge(self, solver: Solver) -> None:
         """Iterate until the loss settles."""
-        limit, first = self.settings.n_iter_max, solver.iteration
+        settings, self.converged = self.settings, False
         # On clean data the loss falls by a steady factor for ever, so a change can also be too
         # small to matter beside the data itself.
-        negligible = torch.finfo(solver.spectra.dtype).eps + self.settings.tol**2 / 10
-        while solver.iteration < limit and not self.is_stopped:
-            self.converged = False
-            self._step(solver)
-            if (solver.iteration - first) % _CHECK_EVERY == 0:
-                self._report(_CHECK_EVERY)
-                old, *_, new = torch.cat(self.losses[-_CHECK_EVERY:]).tolist()
-                allowed = (_CHECK_EVERY - 1) * self.settings.tol * old + negligible
-                is_growing = solver.iteration - _CHECK_EVERY < self.settings.n_iter_growth
-                if abs(old - new) < allowed and not is_growing:
-                    self.converged = True
-                    return
-        self.converged &= solver.iteration > first and not self.is_stopped
+        negligible = torch.finfo(solver.spectra.dtype).eps + settings.tol**2 / 10
+        for done in range(1, 1 + settings.n_iter_max - len(solver.losses)):
+            if self.is_stopped or self.converged:
+                return
+            solver.step()
+            if done % _CHECK_EVERY == 0 and not self._report(_CHECK_EVERY, solver.losses[-1]):
+                old, *_, new = torch.cat(solver.losses[-_CHECK_EVERY:]).tolist()
+                is_settled = abs(old - new) < (_CHECK_EVERY - 1) * settings.tol * old + negligible
+                is_growing = len(solver.losses) - _CHECK_EVERY < settings.n_iter_growth
+                self.converged = is_settled and not is_growing
 
     def refine(self, refiner: Refiner) -> None:
         """Refine until the spectra settle."""
@@ -94,16 +88,12 @@ class Progress:
                 self.converged &= was_converged
                 return
 
-    def _step(self, solver: Solver) -> None:
-        solver.step()
-        self.losses.append(solver.loss / solver.problem.total_energy)
-
-    def _report(self, n_new: int) -> bool:
-        self._reported += n_new
-        if self.losses and (self.callback or self.verbose):
-            loss = float(self.losses[-1].min())
+    def _report(self, n_new: int, losses: Tensor | None = None) -> bool:
+        self._n_reported += n_new
+        if self.callback or self.verbose:
+            self._loss = self._loss if losses is None else float(losses.min())
             if self.verbose:
-                print(f"iteration {self._reported}: loss {loss:.6g}")
-            if self.callback and self.callback(self._reported, loss) is True:
+                print(f"iteration {self._n_reported}: loss {self._loss:.6g}")
+            if self.callback and self.callback(self._n_reported, self._loss) is True:
                 self.is_stopped, self.converged = True, False
         return self.is_stopped

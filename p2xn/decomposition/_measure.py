@@ -9,14 +9,11 @@ from torch import Tensor
 from p2xn.decomposition import _baseline
 from p2xn.decomposition._data import Data
 from p2xn.decomposition._noise import Noise
-from p2xn.decomposition._peaks import Peaks
-from p2xn.decomposition._refine import filters_of
+from p2xn.decomposition._peaks import DETECTABLE, Peaks, filters_of, matched_snr
 from p2xn.decomposition._shapes import gate
 from p2xn.decomposition._survey import Survey
 from p2xn.kernels import Blur, nnls, normalise, solve, tiny
 
-# Noise alone reaches this matched-filter S/N somewhere in a region about once in 3000 maps.
-DETECTABLE = 4.5
 # A peak's area is summed wherever its map is above about this share of the noise's σ.
 _FOOT = 0.15
 # Two sums of one peak differ by less than its standard error, as they share most of their noise.
@@ -73,17 +70,22 @@ def measure_peaks(
 
 
 def measure_maps(
-    seen: Survey, rows: Data, spectra: Tensor, maps: Tensor, noise: Noise, non_negative: bool
+    data: Data,
+    widths: tuple[float, ...],
+    spectra: Tensor,
+    maps: Tensor,
+    noise: Noise,
+    non_negative: bool,
 ) -> Measured:
     """The paper's last step: keep the maps' shapes, and solve for each sample's amounts."""
     profiles, _ = normalise(maps.flatten(2).transpose(0, 1), -1)
-    products = rows.project(spectra)
+    products = data.project(spectra)
     overlaps = (profiles * products.flatten(2).transpose(0, 1)).sum(-1, keepdim=True)
     gram = (profiles @ profiles.mT) * (spectra @ spectra.T)
     amounts = (nnls if non_negative else solve)(gram, overlaps)
     maps = (profiles * amounts).transpose(0, 1).reshape(maps.shape)
 
-    filters, blur = filters_of(spectra), Blur(seen.widths, maps)
+    filters, blur = filters_of(spectra), Blur(widths, maps)
     variances = noise.of_maps(filters, spectra, maps)
     raw = torch.tensordot(filters @ filters.T, products, 1)
     return Measured(maps, variances.flatten(2).sum(2), matched_snr(raw, variances, blur))
@@ -94,11 +96,6 @@ def _lifted(maps: Tensor, variances: Tensor, spectra: Tensor) -> Tensor:
     slack, gram = _NEGATIVE * variances.sqrt(), spectra @ spectra.T
     raised = (maps + slack).flatten(1)
     return nnls(gram, gram @ raised, raised).view(maps.shape) - slack
-
-
-def matched_snr(raw: Tensor, variances: Tensor, blur: Blur) -> Tensor:
-    ratios = blur(raw) * (blur(variances) / blur.n_averaged).rsqrt()
-    return ratios.flatten(2).amax(2).clamp_min(0)
 
 
 def _integrate(peaks: Peaks, variances: Tensor, non_negative: bool) -> tuple[Tensor, Tensor]:

@@ -12,13 +12,17 @@ from math import prod
 import torch
 from torch import Tensor
 
+from p2xn.decomposition import _baseline
 from p2xn.decomposition._data import Data, Index
 from p2xn.decomposition._survey import peak_widths
 from p2xn.kernels import Blur, normalise, solve, tiny
 
 _POWER_ITERATIONS = 3
 _SWEEPS = 3
-_LAST_SWEEPS = 4
+# Growth ends after this many components in a row changed the filling by less than the noise.
+_PATIENCE = 2
+# Keeps the systems of positions and channels with few observed values regular.
+_RIDGE = 1e-6
 _INPAINTING_ROUNDS = 30
 
 
@@ -27,102 +31,105 @@ class Gaps:
 
     def __init__(self, data: Data) -> None:
         self._data = data
-        self.observed = data.mapped(lambda _, block: block.nan_to_num(0.0))
-        marks = data.mapped(lambda _, block: (~block.isnan()).to(block.dtype))
-        self._marks = replace(marks, gain=1.0)
+        self._values = data.mapped(lambda _, block: block.nan_to_num(0.0))
+        self._marks = replace(data.mapped(lambda _, block: ~block.isnan()), gain=1.0)
         self._counts = self._marks.project(data.weights[None])[0]
-        self._energy = self.observed.total_energy()
-        self.observed_share = float(self._counts.sum()) / prod(data.shape)
+        self._energy = self._values.total_energy()
+        self.observed_share = float(self._counts.double().sum()) / prod(data.shape)
 
     def filled(self, max_rank: int) -> Data:
-        """The data with its gaps filled, by a model that grows while the filling still changes.
+        """The data with its gaps filled, by a model of at most `max_rank` components."""
+        data, size = self._data, min(max_rank, self._data.n_channels)
+        is_blank = self._counts == 0
+        if (is_blank | (self._counts == data.n_channels)).all():
+            maps, spectra = self._from_whole_scans(size)
+        else:
+            maps, spectra = self._from_partial_scans(size)
+        maps = _inpainted(maps, is_blank) if is_blank.any() else maps
+        model = data.expander(maps, spectra)
 
-        A model that started at its full rank would spend components on the gaps themselves.
-        """
-        spectra = self._data.weights.new_zeros((0, self._data.n_channels))
-        maps, noise, n_idle = self._counts.new_zeros((0, *self._counts.shape)), 0.0, 0
-        n_missing = (1 - self.observed_share) * prod(self._data.shape)
-        while len(spectra) < min(max_rank, self._data.n_channels) and n_idle < 2:
-            before = (maps, spectra)
+        # Each sample's background may be its own, which no low rank holds.
+        flat = _baseline.baseline_terms("flat", data.grid, data.weights)
+        left = _baseline.baseline_moments(self._residual(model), flat)
+        levels = left / (_baseline.baseline_moments(self._marks, flat) + 1e-3 * flat.max())
+        levels = levels.view(*data.shape[:2], *[1] * len(data.grid))
+        return data.mapped(
+            lambda at, block: torch.where(
+                block.isnan(), (model(at) + levels[at[:2]]) / data.gain, block
+            )
+        )
+
+    def explained_by(self, model: Callable[[Index], Tensor]) -> float:
+        """The share of the observed values' sum of squares that a `model` of them explains."""
+        return float(1 - self._residual(model).total_energy() / self._energy)
+
+    def _residual(self, model: Callable[[Index], Tensor]) -> Data:
+        def read(index: Index) -> Tensor:
+            return (self._data.read(index) * self._data.gain).sub_(model(index)).nan_to_num_(0.0)
+
+        return replace(self._data, read=read, gain=1.0)
+
+    def _from_whole_scans(self, size: int) -> tuple[Tensor, Tensor]:
+        """With only whole scans missing, plain subspace iteration fits the others."""
+        generator = torch.Generator().manual_seed(0)
+        spectra = torch.randn((size, self._data.n_channels), generator=generator, device="cpu")
+        spectra = spectra.to(self._counts)
+        for _ in range(_POWER_ITERATIONS):
+            spectra = _orthonormal(self._values.accumulate(self._values.project(spectra)))
+        return self._values.project(spectra), spectra
+
+    def _from_partial_scans(self, size: int) -> tuple[Tensor, Tensor]:
+        """Grow the model one component at a time: a full one would spend some on the gaps."""
+        spectra = self._counts.new_zeros((0, self._data.n_channels))
+        maps, noise = self._counts.new_zeros((0, *self._counts.shape)), self._counts.new_zeros(())
+        n_missing, n_idle = (1 - self.observed_share) * prod(self._data.shape), 0
+        while len(spectra) < size and n_idle < _PATIENCE:
+            old_maps, old_spectra = maps, spectra
             spectra = torch.cat([spectra, self._strongest_residual(maps, spectra)])
             for _ in range(_SWEEPS):
                 maps, spectra, noise = self._sweep(spectra, noise)
-            change = self._energy_in_gaps(
-                torch.cat([maps, -before[0]]), torch.cat([spectra, before[1]])
+            change = self._data.expander(
+                torch.cat([maps, -old_maps]), torch.cat([spectra, old_spectra])
             )
-            n_idle = n_idle + 1 if change < noise * n_missing else 0
-        for _ in range(_LAST_SWEEPS):
+            n_idle = n_idle + 1 if self._energy_in_gaps(change) < noise * n_missing else 0
+        for _ in range(_SWEEPS):
             maps, spectra, noise = self._sweep(spectra, noise)
-        maps = self._inpainted(maps)
+        return maps, spectra
 
-        def fill(index: Index, block: Tensor) -> Tensor:
-            return torch.where(block.isnan(), self._model(maps, spectra, index), block)
-
-        return self._data.mapped(fill)
-
-    def residual_energy(self, model: Callable[[Index], Tensor]) -> Tensor:
-        """The sum of squares of the observed values about a `model` of the scaled data."""
-        data = self._data
-        read = lambda index: (data.read(index) * data.gain - model(index)).nan_to_num(0.0)  # noqa: E731
-        return replace(data, read=read, gain=1.0).total_energy()
-
-    def _model(self, maps: Tensor, spectra: Tensor, index: Index) -> Tensor:
-        return torch.tensordot(spectra.T, maps[index], 1) / self._data.gain
-
-    def _energy_in_gaps(self, maps: Tensor, spectra: Tensor) -> float:
-        def read(index: Index) -> Tensor:
-            return (1 - self._marks.read(index)) * torch.tensordot(spectra.T, maps[index], 1)
-
-        return float(replace(self._marks, read=read).total_energy())
+    def _energy_in_gaps(self, model: Callable[[Index], Tensor]) -> Tensor:
+        gaps = replace(self._marks, read=lambda at: model(at).mul_(1 - self._marks.read(at)))
+        return gaps.total_energy()
 
     def _strongest_residual(self, maps: Tensor, spectra: Tensor) -> Tensor:
-        residual = self._data.mapped(
-            lambda index, block: (block - self._model(maps, spectra, index)).nan_to_num(0.0)
-        )
+        residual = self._values
+        if len(spectra):
+            residual = self._residual(self._data.expander(maps, spectra)).kept()
         direction = self._data.weights[None]
         for _ in range(_POWER_ITERATIONS):
             direction, _ = normalise(residual.accumulate(residual.project(direction)), -1)
         return direction
 
-    def _sweep(self, spectra: Tensor, noise: float) -> tuple[Tensor, Tensor, float]:
+    def _sweep(self, spectra: Tensor, noise: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """Maps given the spectra, spectra given the maps, and the mean squared residual.
 
         Each is held back by the noise over its expected size, which decides what the observed
         values leave open.
         """
-        products = self.observed.project(spectra).flatten(1)
+        products = self._values.project(spectra).flatten(1)
         grams = self._marks.project(_pairs(spectra)).flatten(1)
         maps = _solve_each(grams, products, noise / (products.square().mean(1) + tiny(grams)))
         maps = maps.view(len(maps), *self._counts.shape)
 
-        products, grams = self.observed.accumulate(maps), self._marks.accumulate(_pairs(maps))
-        spectra = _solve_each(
-            grams, products, torch.full_like(spectra[:, 0], noise * len(products.T))
-        )
-        explained = (products.double() * spectra).sum()
-        noise = float((self._energy - explained).clamp_min(0) / self._counts.sum())
+        products, grams = self._values.accumulate(maps), self._marks.accumulate(_pairs(maps))
+        spectra = _solve_each(grams, products, noise * self._data.n_channels)
+        left = self._energy - (products.double() * spectra).sum()
+        noise = (left.clamp_min(0) / self._counts.sum()).to(noise.dtype)
+        basis = _orthonormal(spectra)
+        return torch.tensordot(basis @ spectra.T, maps, 1), basis, noise
 
-        # Orthonormal spectra with uncorrelated maps keep the next systems well conditioned.
-        flat = maps.flatten(1).double()
-        left, values, _ = torch.linalg.svd((flat @ flat.T).cpu())
-        root = left * values.sqrt()
-        _, _, directions = torch.linalg.svd(root.T @ spectra.cpu().double(), full_matrices=False)
-        mixing = (directions @ spectra.cpu().double().T).to(maps)
-        return torch.tensordot(mixing, maps, 1), directions.to(maps), noise
 
-    def _inpainted(self, maps: Tensor) -> Tensor:
-        """Positions with no observed channel follow their neighbours, or else the background."""
-        is_blank = self._counts == 0
-        if not is_blank.any():
-            return maps
-        levels = torch.where(is_blank, torch.nan, maps).flatten(2).nanmedian(2).values.nan_to_num(0)
-        levels = levels.view(*levels.shape, *[1] * (maps.ndim - 2))
-        peaks = torch.where(is_blank, 0.0, maps - levels)
-        blur = Blur([max(0.7, width / 2) for width in peak_widths(peaks[:1])], peaks)
-        for _ in range(_INPAINTING_ROUNDS):
-            once = blur(peaks)
-            peaks = torch.where(is_blank, 2 * once - blur(once), peaks)  # keeps an apex's height
-        return peaks + levels
+def _orthonormal(rows: Tensor) -> Tensor:
+    return torch.linalg.qr(rows.T).Q.T
 
 
 def _pairs(factors: Tensor) -> Tensor:
@@ -131,7 +138,20 @@ def _pairs(factors: Tensor) -> Tensor:
 
 def _solve_each(grams: Tensor, products: Tensor, ridge: Tensor) -> Tensor:
     """Solve for each column, given its flattened Gram matrix (C², n) and right side (C, n)."""
-    systems = grams.T.unflatten(1, (len(products), -1)) + torch.diag(
-        ridge + 1e-6 * grams[:: len(products) + 1].amax(1)
+    size = len(products)
+    systems = grams.T.unflatten(1, (size, size)) + torch.diag(
+        ridge + _RIDGE * grams[:: size + 1].amax(1)
     )
     return solve(systems, products.T[..., None])[..., 0].T.contiguous()
+
+
+def _inpainted(maps: Tensor, is_blank: Tensor) -> Tensor:
+    """Positions with no observed channel follow their neighbours, or else the background."""
+    levels = torch.where(is_blank, torch.nan, maps).flatten(2).nanmedian(2).values.nan_to_num(0)
+    levels = levels.view(*levels.shape, *[1] * (maps.ndim - 2))
+    peaks = torch.where(is_blank, 0.0, maps - levels)
+    blur = Blur([max(0.7, width / 2) for width in peak_widths(peaks[:1])], peaks)
+    for _ in range(_INPAINTING_ROUNDS):
+        once = blur(peaks)
+        peaks = torch.where(is_blank, 2 * once - blur(once), peaks)  # keeps an apex's height
+    return peaks + levels

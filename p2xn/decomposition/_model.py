@@ -18,7 +18,8 @@ from p2xn.decomposition import _baseline, _storage
 from p2xn.decomposition._diagnostics import Diagnostics
 from p2xn.decomposition._input import take
 from p2xn.decomposition._layout import Layout, permute
-from p2xn.decomposition._run import Options, run
+from p2xn.decomposition._request import Options
+from p2xn.decomposition._run import run
 from p2xn.decomposition._settings import Settings
 from p2xn.decomposition._slabs import unfold
 from p2xn.decomposition._tensorly import backend_for, nearest_parafac2

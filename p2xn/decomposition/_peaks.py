@@ -5,12 +5,30 @@ from torch import Tensor
 
 from p2xn.decomposition import _baseline
 from p2xn.decomposition._shapes import Shapes
-from p2xn.kernels import Blur, tiny
+from p2xn.kernels import Blur, normalise, solve, tiny
 
+# Noise alone reaches this signal-to-noise ratio somewhere in about one map in 3000.
+DETECTABLE = 4.5
+# Keeps the maps finite when two spectra are the same, at a negligible bias otherwise.
+_RIDGE = 1e-7
 # The misfit must pass the noise by this many of its standard deviations before the shape yields.
 _OBJECTION = 4.0
 # Positions count as background while the smoothed map is within this many of its σ of zero.
 _QUIET = 5.0
+
+
+def filters_of(spectra: Tensor) -> Tensor:
+    """The rows that give each spectrum's least-squares weight in a mixture of `spectra` (R, J)."""
+    units, norms = normalise(spectra.double(), -1)
+    gram = units @ units.T
+    gram.diagonal().add_(_RIDGE)
+    return (solve(gram, units) / (norms[:, None] + tiny(spectra))).to(spectra.dtype)
+
+
+def matched_snr(raw: Tensor, variances: Tensor, blur: Blur) -> Tensor:
+    """Each map's highest signal-to-noise ratio, once it is smoothed to a peak's width. (R, L)."""
+    ratios = blur(raw) * (blur(variances) / blur.n_averaged).rsqrt()
+    return ratios.flatten(2).amax(2).clamp_min(0)
 
 
 class Peaks:

@@ -7,11 +7,11 @@ from torch import Tensor
 
 from p2xn.decomposition._artefacts import STRONGEST_ARTEFACT, dropout_energy, echo_share
 from p2xn.decomposition._diagnostics import RankEvidence
-from p2xn.decomposition._measure import DETECTABLE, matched_snr
+from p2xn.decomposition._peaks import DETECTABLE, matched_snr
 from p2xn.decomposition._reduce import Reduced, reduce
 from p2xn.decomposition._refine import Refiner
-from p2xn.decomposition._settings import Settings
-from p2xn.decomposition._subspace import Subspace
+from p2xn.decomposition._request import Request, weighted
+from p2xn.decomposition._subspace import Subspace, find_subspace
 from p2xn.decomposition._survey import Survey
 from p2xn.kernels import normalise
 
@@ -45,7 +45,8 @@ _ALIKE, _SAME, _OVERLAP = 0.985, 0.998, 0.3
 class Count:
     """The data `reduced` to its directions, of which the first `n_compounds` hold compounds.
 
-    Known spectra are among those. `n_found` also counts the compounds beyond a given rank.
+    Known spectra are among those. `n_found` also counts the compounds beyond a given rank,
+    and `signal` (·, J), on the host, holds all of their directions.
     """
 
     reduced: Reduced
@@ -55,12 +56,12 @@ class Count:
     evidence: RankEvidence
 
 
-def count_compounds(
-    seen: Survey, subspace: Subspace, rank: int | None, settings: Settings
-) -> Count:
-    """Find the directions that stand above the noise and are no artefacts, up to any `rank`."""
+def count_compounds(seen: Survey, request: Request) -> Count:
+    """Find the directions that stand above the noise and are no artefacts, up to any given rank."""
+    rank, settings, n_fixed = request.rank, request.settings, len(request.fixed)
+    subspace = find_subspace(seen, weighted(request.fixed, seen.data.weights.cpu().double()))
     n_known, strengths = len(subspace.known), subspace.strengths
-    limit = max(0, (settings.max_rank if rank is None else rank) - n_known)
+    limit = max(0, (settings.max_rank if rank is None else rank) - n_fixed)
     passed, threshold = _above_noise(subspace, limit + _N_FURTHER, seen.n_groups)
     strongest = float(strengths[:1].sum()) + subspace.known_strength
     is_screened = rank is None or (settings.refine and int(passed.sum()) > limit)
@@ -81,20 +82,18 @@ def count_compounds(
     if is_screened:
         sizes = strengths[order[: n_candidates - n_known]].tolist()
         artefacts = _echoes(reduced, sizes, n_known, n_known + limit, strongest, threshold)
-    n_compounds = min(n_candidates - len(artefacts), n_known + limit)
+    n_free = min(n_candidates - n_known - len(artefacts), limit)
     if settings.compression:
         kept = [each for each in range(len(basis)) if each not in artefacts] + artefacts
-        reduced = reduced.along(kept[: max(n_compounds, rank or 0) + _SPARE])
-    evidence = RankEvidence(strengths[: n_candidates + _N_FURTHER].numpy(), threshold, n_compounds)
-    n_found = n_known + n_passed - len(artefacts)
-    signal = torch.cat(
-        [subspace.known, subspace.others[order[: max(n_candidates - n_known, n_passed)]]]
-    )
-    return Count(reduced, n_compounds, n_found, signal, evidence)
+        reduced = reduced.along(kept[: max(n_known + n_free, rank or 0) + _SPARE])
+    signal = torch.cat([subspace.known, subspace.others[order[: max(n_free, n_passed)]]])
+    shown = strengths[: n_candidates + _N_FURTHER].numpy().copy()
+    evidence = RankEvidence(shown, threshold, n_fixed + n_free)
+    return Count(reduced, n_fixed + n_free, n_fixed + n_passed - len(artefacts), signal, evidence)
 
 
-def redundant(refiner: Refiner) -> list[int]:
-    """The refined components that are no compound of their own."""
+def separate_compounds(refiner: Refiner) -> list[int]:
+    """The refined components that are compounds of their own."""
     peaks, spectra, n_fixed = refiner.peaks, refiner.spectra, refiner.n_fixed
     smooth = peaks.blur(peaks.raw).flatten(1)
     # A ripple of the baseline, or noise that the instrument smoothed, dips as far as it rises.
@@ -110,7 +109,7 @@ def redundant(refiner: Refiner) -> list[int]:
         if index >= n_fixed and not are_twins[index, kept].any():
             has_twin = int(are_twins[index].sum()) > 1
             kept += [index] if is_peak[index] or has_twin else []
-    return [index for index in range(len(spectra)) if index not in kept]
+    return sorted(kept)
 
 
 def _echoes(

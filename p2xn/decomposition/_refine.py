@@ -1,214 +1,214 @@
 """Sharpening the spectra with the shape that a peak has within one sample.
 
 Any mixture of the components fits the data equally well. The right one is where each map looks
-like a peak and nothing is negative. Alternating updates creep towards it, so the mixture is found
-by Gauss-Newton steps instead: map r gains ``mix[r, s]`` times map s, and spectrum s loses as much
-of spectrum r.
+like a peak and nothing is negative. Alternating updates only creep towards it, so it is found by
+Gauss-Newton steps instead: map r gains ``mix[r, s]`` times map s, and spectrum s loses as much of
+spectrum r.
 """
 
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
-from p2xn.decomposition._data import Compressed
+from p2xn.decomposition import _baseline
 from p2xn.decomposition._noise import Noise
-from p2xn.decomposition._peaks import Peaks
+from p2xn.decomposition._peaks import Peaks, filters_of
+from p2xn.decomposition._reduce import Reduced
 from p2xn.decomposition._settings import Constraints
 from p2xn.kernels import normalise, solve, tiny
 
 # A misfit of shape is a few smooth lobes, so it weighs as this many observations, not as thousands.
 _LOBES = 5.0
-# A map counts as negative below this many σ.
+# A map or a spectrum counts as negative below this many σ.
 _NEGATIVE = 2.5
 # A channel that looks empty may hold a small ion, so it is trusted this much less than its noise.
 _SPARSITY = 0.2
 # No step mixes in more than this share of a map or a spectrum.
 _LARGEST_MIX = 0.3
+# A step within this share of its own standard error changes nothing that matters.
+_NEGLIGIBLE = 0.5
 # Spectra are cleared of noise below at most this many σ; the level is chosen among a few.
-_HIGHEST_CUT = 3.0
-_N_CUTS = 13
-# Keeps maps finite when two spectra are the same, at a negligible bias otherwise.
-_RIDGE = 1e-6
+_HIGHEST_CUT, _N_CUTS = 3.0, 13
+_FIRST_SWEEPS = 3
 
 
-def filters_of(vectors: Tensor) -> Tensor:
-    """The rows that, multiplied with a mixture of `vectors` (R, n), give each one's weight."""
-    units, norms = normalise(vectors.double(), -1)
-    gram = units @ units.T
-    gram.diagonal().add_(_RIDGE)
-    return (solve(gram, units) / (norms[:, None] + tiny(vectors))).to(vectors.dtype)
+@dataclass(frozen=True)
+class Estimate:
+    """`spectra` (R, J), the `variances` of their channels, and those of the mixture (R, R)."""
+
+    spectra: Tensor
+    variances: Tensor
+    mix_variances: Tensor
+
+    @classmethod
+    def exact(cls, spectra: Tensor) -> "Estimate":
+        return cls(spectra, torch.zeros_like(spectra), spectra.new_zeros((len(spectra),) * 2))
+
+    def beside(self, others: Tensor) -> "Estimate":
+        """With `others` added, as exact spectra."""
+        n_more = len(others)
+        variances, mix_variances = (
+            pad(self.variances, (0, 0, 0, n_more)),
+            pad(self.mix_variances, (0, n_more) * 2),
+        )
+        return Estimate(torch.cat([self.spectra, others]), variances, mix_variances)
 
 
-def without_noise(spectra: Tensor, variances: Tensor, weights: Tensor) -> Tensor:
-    """Non-negative spectra with the same sums, as far as clearing noise can keep them.
-
-    Clipping alone would leave the positive half of the noise, and inflate every area.
-    """
-    cuts = torch.linspace(0, _HIGHEST_CUT, _N_CUTS, dtype=spectra.dtype, device=spectra.device)
-    pull = variances / spectra.clamp_min(tiny(spectra))
-    options = (spectra - cuts[:, None, None].square() * pull).clamp_min(0)
-    excess = (options - spectra) @ weights.reciprocal()
-    best = excess.abs().argmin(0)
-    return options.gather(0, best.view(1, -1, 1).expand(1, *spectra.shape))[0]
-
-
-@dataclass
 class Refiner:
-    """Refines `spectra` (R, J) on `rows`; the first `n_fixed` are held.
+    """Refines `spectra` (R, J) on data whose channels have `weights`; the first `n_fixed` are held.
 
     Attributes
     ----------
+    peaks : Peaks
+    variances : maps
+        The noise in the maps.
     change : scalar tensor
         The last step's size, as a share of the components, beyond what noise would cause.
-    mix_variances : (R, R)
-        How uncertain the mixture remains.
     """
 
-    rows: Compressed
-    spectra: Tensor
-    noise: Noise
-    terms: Tensor
-    widths: tuple[float, ...]
-    constraints: Constraints
-    n_fixed: int
-    channel_weights: Tensor
-    share_of_samples: float
-
-    def __post_init__(self) -> None:
-        rank = len(self.spectra)
-        self.spectra = self.spectra.clone()
-        free = self.spectra[self.n_fixed :]
-        free.copy_(free @ self.rows.basis.T @ self.rows.basis)
-        self.peaks = Peaks(self.rows.project(filters_of(self.spectra)), self.terms, self.widths)
-        self._movable = 1 - torch.eye(rank, dtype=free.dtype, device=free.device)
-        self._movable[:, : self.n_fixed] = 0
-        self._last_mix, self._pace = torch.zeros_like(self._movable), free.new_ones(())
-        self.n_steps = 0
+    def __init__(
+        self,
+        reduced: Reduced,
+        spectra: Tensor,
+        noise: Noise,
+        weights: Tensor,
+        constraints: Constraints,
+        n_fixed: int,
+    ) -> None:
+        self.n_fixed, self._reduced, self._weights = n_fixed, reduced, weights
+        self._noise, self._constraints = noise.averaged(reduced.n_binned), constraints
+        basis = reduced.rows.basis
+        self.spectra = torch.cat([spectra[:n_fixed], spectra[n_fixed:] @ basis.T @ basis])
+        maps = reduced.rows.project(filters_of(self.spectra))
+        self.peaks = Peaks(maps, reduced.terms, reduced.widths)
+        self._identity = torch.eye(len(spectra), dtype=torch.float64, device=spectra.device)
+        self._movable = 1 - self._identity
+        self._movable[:, :n_fixed] = 0
+        self._last_step, self._pace = torch.zeros_like(self._movable), self._movable.new_ones(())
+        self._n_sweeps = _FIRST_SWEEPS
 
     def step(self) -> None:
         """Fit the shapes to the present maps, and then the spectra to the shapes."""
         filters = filters_of(self.spectra)
-        variances = self.variances = self.noise.of_maps(filters, self.spectra, self.peaks.maps)
-        self.peaks.update(self.rows.project(filters), variances, 1 if self.n_steps else 3)
-        self.n_steps += 1
-        maps = self.peaks.maps
-        if any(self.constraints.non_negative_profiles):
+        self.variances = self._noise.of_maps(filters, self.spectra, self.peaks.maps)
+        self.peaks.update(self._reduced.rows.project(filters), self.variances, self._n_sweeps)
+        self._n_sweeps, maps = 1, self.peaks.maps
+        if any(self._constraints.non_negative_profiles):
             maps = maps.clamp_min(0)
-        self._follow_data(maps, filters, variances)
-        self._remix(maps, variances)
+        self._follow_data(maps, filters)
+        self._remix(maps)
 
-    def cleared_spectra(self) -> Tensor:
+    def estimate(self) -> Estimate:
         """The spectra to report."""
-        if not self.constraints.non_negative_spectra:
-            return self.spectra
-        cleared = without_noise(self.spectra, self.spectral_variances, self.channel_weights)
-        cleared[: self.n_fixed] = self.spectra[: self.n_fixed]
-        return cleared
+        spectra, held = self.spectra, self.n_fixed
+        if self._constraints.non_negative_spectra:
+            spectra = torch.cat([spectra[:held], self._cleared()[held:]])
+        variances = pad(self._spectral_variances[held:], (0, 0, held, 0))
+        return Estimate(spectra, variances, self._mix_variances.to(spectra.dtype))
 
-    def _follow_data(self, maps: Tensor, filters: Tensor, variances: Tensor) -> None:
+    def _follow_data(self, maps: Tensor, filters: Tensor) -> None:
         """Least squares for the part of the spectra that lies outside their own span."""
-        flat_terms = self.terms.flatten(1)
-        centred = maps.flatten(2) - maps.flatten(2) @ flat_terms.T @ flat_terms
-        centred = centred.flatten(1)
-        gram = (centred @ centred.T).double()
-        # An empty map must not throw its spectrum about: it is held back by the noise's energy.
-        gram.diagonal().add_(variances.flatten(1).mean(1) * maps.shape[1] * _LOBES)
-        duals = (
-            solve(gram, torch.eye(len(gram), dtype=gram.dtype, device=gram.device)).to(maps.dtype)
-            @ centred
-        )
-        fitted = self.rows.accumulate(duals)
-        outside = fitted - fitted @ filters.T @ self.spectra
-        self.spectra[self.n_fixed :] += outside[self.n_fixed :]
-        variances = self.noise.of_spectra(duals, self.spectra, maps) * self.share_of_samples
-        self.spectral_variances = variances + 1e-12
+        terms = self._reduced.terms
+        centred = (maps - _baseline.evaluate(_baseline.moments_of(maps, terms), terms)).flatten(1)
+        # An empty map must not throw its spectrum about: the noise's energy holds it back.
+        restraint = self.variances.flatten(1).mean(1) * (maps.shape[1] * _LOBES)
+        gram = (centred @ centred.T + restraint.diag()).double()
+        duals = solve(gram, self._identity).to(maps.dtype) @ centred
+        fitted = self._reduced.rows.accumulate(duals[self.n_fixed :])
+        self.spectra[self.n_fixed :] += fitted - fitted @ filters.T @ self.spectra
+        variances = self._noise.of_spectra(duals, self.spectra, maps)
+        self._spectral_variances = variances * self._reduced.share_of_samples + 1e-14
 
-    def _remix(self, maps: Tensor, variances: Tensor) -> None:
-        rank = len(maps)
-        by_map = self._shape_terms(maps, variances)
-        if any(self.constraints.non_negative_profiles):
-            by_map += self._negative_terms(maps, variances)
-        sizes = (
-            torch.linalg.vector_norm(maps.flatten(1), dim=1).double()
-            + variances.flatten(1).mean(1).sqrt()
-        )
+    def _remix(self, maps: Tensor) -> None:
+        """One damped Gauss-Newton step for the mixture."""
+        rank, identity = len(maps), self._identity
+        sizes = (maps.square() + self.variances / maps[0].numel()).flatten(1).sum(1).sqrt()
         limits = _LARGEST_MIX * (sizes[:, None] / sizes).clamp_max(1) * self._movable
-
-        identity = torch.eye(rank, dtype=by_map.dtype, device=maps.device)
-        normal = by_map[:, :rank, None, :rank] * identity[:, None, :, None]
-        gradient = by_map[:, :rank, rank]
-        if self.constraints.non_negative_spectra:
-            by_spectrum = self._spectral_terms()
-            normal = (
-                normal
-                + by_spectrum[:, :rank, :rank].permute(1, 0, 2)[..., None] * identity[:, None]
-            )
-            gradient = gradient - by_spectrum[:, :rank, rank].T
-        scale = limits.flatten()
-        normal = normal.reshape(rank**2, -1) * torch.outer(scale, scale)
+        normal, gradient = self._normal_equations(maps)
+        # In units of the limits, which also serve as the prior.
+        normal = normal.reshape(rank**2, -1) * torch.outer(limits.flatten(), limits.flatten())
         normal.diagonal().add_(1)
         covariance = torch.linalg.inv_ex(normal).inverse
-        step = -(covariance @ (gradient.flatten() * scale)).view(rank, rank)
-        errors = covariance.diagonal().view(rank, rank).abs()
-        self.mix_variances = (errors * limits.square()).to(maps.dtype)
+        step = -(covariance @ (gradient * limits).flatten()).view(rank, rank)
+        errors = covariance.diagonal().abs().sqrt().view(rank, rank)
 
         # The terms switch on and off, so steps can swing; each swing halves the pace.
-        swings = (step * self._last_mix).sum() < -0.5 * self._last_mix.square().sum()
+        swings = (step * self._last_step).sum() < -self._last_step.square().sum() / 2
         self._pace = torch.where(swings, self._pace / 2, self._pace)
-        step = self._pace * step / step.abs().max().clamp_min(1)
-        self._last_mix = step
-        self.change = _LARGEST_MIX * (step.abs() - 0.5 * errors.sqrt()).max()
+        step = self._last_step = self._pace * step / step.abs().max().clamp_min(1)
+        self.change = _LARGEST_MIX * (step.abs() - _NEGLIGIBLE * errors).max()
+        self._mix_variances = (errors * limits).square()
+
         mixing = identity + step * limits
-        self.spectra, norms = normalise(
-            torch.linalg.solve_ex(mixing.T, self.spectra.double()).result.to(maps.dtype), -1
+        spectra, norms = normalise(
+            torch.linalg.solve_ex(mixing.T, self.spectra.double()).result, -1
         )
-        offsets = torch.tensordot((norms[:, None] * mixing).to(maps.dtype), self.peaks.offsets, 1)
-        self.peaks.offsets = offsets
+        self.spectra = spectra.to(maps.dtype)
+        self.peaks.offsets = torch.tensordot(
+            (norms[:, None] * mixing).to(maps), self.peaks.offsets, 1
+        )
 
-    def _shape_terms(self, maps: Tensor, variances: Tensor) -> Tensor:
-        """Normal equations (R, R + 1, R + 1) for making each map fit its shape.
+    def _normal_equations(self, maps: Tensor) -> tuple[Tensor, Tensor]:
+        """The matrix (R, R, R, R) and the gradient (R, R). Maps fix the rows, spectra the columns."""
+        by_map = self._shape_terms(maps)
+        if any(self._constraints.non_negative_profiles):
+            by_map += _lifting_terms(
+                maps.flatten(1), self.peaks.raw.flatten(1), self.variances.flatten(1)
+            )
+        normal = by_map[:, :-1, None, :-1] * self._identity[:, None, :, None]
+        if not self._constraints.non_negative_spectra:
+            return normal, by_map[:, :-1, -1]
+        by_spectrum = self._spectral_terms()
+        normal += by_spectrum[:, :-1, :-1].transpose(0, 1)[..., None] * self._identity[:, None]
+        return normal, by_map[:, :-1, -1] - by_spectrum[:, :-1, -1].T
 
-        A map is trusted by the noise, and by the misfit that no mixture would remove.
+    def _shape_terms(self, maps: Tensor) -> Tensor:
+        """For each map, the Gram matrix of [all maps, its misfit of shape]: (R, R + 1, R + 1).
+
+        A sample is trusted by its noise, and by the misfit that no mixture would remove.
         """
-        shapes, rank = self.peaks.shapes, len(maps)
+        shapes = self.peaks.shapes
         grams = shapes.unexplained_grams(maps, self.peaks.raw - shapes.maps).double()
-        grams[..., :rank, :] *= self._movable[:, None, :, None]
-        grams[..., :, :rank] *= self._movable[:, None, None, :]
-        variances = shapes.rows(variances).flatten(2)
+        usable = pad(self._movable, (0, 1), value=1)[:, None]
+        grams *= usable[..., None] * usable[..., None, :]
+        variances = shapes.rows(self.variances).flatten(2)
         activity = normalise(shapes.rows(maps).square().sum(0).flatten(1), -1)[0].square()
-        local, total = (variances * activity).sum(-1), variances.sum(-1)
+        at_peaks = (variances * activity).sum(-1) + tiny(maps)
 
-        normal, products = grams[..., :rank, :rank].clone(), grams[..., :rank, rank:]
-        normal.diagonal(dim1=-2, dim2=-1).mul_(1.01).clamp_min_(0).add_(local[..., None])
-        misfit = grams[..., rank, rank] - (products * solve(normal, products)).sum((-2, -1))
-        excess = (misfit - total * (1 + 3 * (2 / variances.shape[-1]) ** 0.5)).clamp_min(0)
-        return (grams / (local + excess / _LOBES + tiny(grams))[..., None, None]).sum(1)
-
-    def _negative_terms(self, maps: Tensor, variances: Tensor) -> Tensor:
-        """The same for lifting each map where it is clearly negative."""
-        variances = variances.flatten(1)
-        depths = torch.add(self.peaks.raw.flatten(1), variances.sqrt(), alpha=_NEGATIVE)
-        return _normal_equations(maps.flatten(1), depths, (depths < 0) / variances)
+        normal, products = grams[..., :-1, :-1].clone(), grams[..., :-1, -1:]
+        normal.diagonal(dim1=-2, dim2=-1).mul_(1.01).clamp_min_(0).add_(at_peaks[..., None])
+        misfit = grams[..., -1, -1] - (products * solve(normal, products)).sum((-2, -1))
+        noise = variances.sum(-1) * (1 + 3 * (2 / variances.shape[-1]) ** 0.5)  # mean plus 3 σ
+        return (grams / (at_peaks + (misfit - noise).clamp_min(0) / _LOBES)[..., None, None]).sum(1)
 
     def _spectral_terms(self) -> Tensor:
-        """The same for the channels in which each spectrum should be zero."""
-        cleared = without_noise(self.spectra, self.spectral_variances, self.channel_weights)
-        precisions = self.spectral_variances.reciprocal()
-        weights = _SPARSITY * precisions * (cleared == 0)
+        """The same for each spectrum, from the channels in which it should be zero."""
+        cleared, variances = self._cleared(), self._spectral_variances
         # Taking too much of another spectrum away always empties one channel, which proves nothing.
-        loudest = (weights[:, None] * cleared.square()).argmax(-1)
-        trusted = torch.ones_like(cleared).scatter_(1, loudest, 0.0)
-        depths = torch.add(self.spectra, self.spectral_variances.sqrt(), alpha=_NEGATIVE)
-        terms = _normal_equations(cleared, depths, (depths < 0) * precisions)
-        terms[:, :-1, :-1] += (cleared * (weights * trusted)[:, None]) @ cleared.T
-        terms[:, :-1, -1] += (
-            (self.spectra - cleared) * _SPARSITY * precisions * trusted
-        ) @ cleared.T
+        loudest = (((cleared == 0) / variances)[:, None] * cleared.square()).argmax(-1)
+        weights = (_SPARSITY / variances).scatter_(1, loudest, 0.0)
+        terms = _lifting_terms(cleared, self.spectra, variances)
+        terms[:, :-1, :-1] += (cleared * (weights * (cleared == 0))[:, None]) @ cleared.T
+        terms[:, :-1, -1] += ((self.spectra - cleared) * weights) @ cleared.T
         return terms
 
+    def _cleared(self) -> Tensor:
+        """Non-negative spectra with the same sums, as far as clearing noise can keep them.
 
-def _normal_equations(regressors: Tensor, targets: Tensor, weights: Tensor) -> Tensor:
-    """For each row of `targets` and `weights`, the weighted Gram matrix of [regressors, target]."""
-    stack = torch.cat([regressors.expand(len(targets), -1, -1), targets[:, None]], dim=1)
-    return ((stack * weights[:, None]) @ stack.mT).double()
+        Clipping alone would leave the positive half of the noise, and inflate every area.
+        """
+        spectra = self.spectra
+        cuts = torch.linspace(0, _HIGHEST_CUT, _N_CUTS, dtype=spectra.dtype, device=spectra.device)
+        pull = self._spectral_variances / spectra.clamp_min(tiny(spectra))
+        options = (spectra - cuts[:, None, None].square() * pull).clamp_min(0)
+        best = ((options - spectra) @ self._weights.reciprocal()).abs().argmin(0)
+        return options.gather(0, best.view(1, -1, 1).expand(1, *spectra.shape))[0]
+
+
+def _lifting_terms(regressors: Tensor, values: Tensor, variances: Tensor) -> Tensor:
+    """For each row of `values`, the Gram matrix of [regressors, row] where it is clearly negative."""
+    depths = torch.add(values, variances.sqrt(), alpha=_NEGATIVE)
+    stack = torch.cat([regressors.expand(len(values), -1, -1), depths[:, None]], dim=1)
+    return ((stack * ((depths < 0) / variances)[:, None]) @ stack.mT).double()

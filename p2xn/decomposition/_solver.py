@@ -1,6 +1,6 @@
 """The coupled alternating least squares of the paper's Algorithm 1, for any N and many starts."""
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 
 import torch
 from torch import Tensor
@@ -47,21 +47,26 @@ class Solver:
         A_u, as rows.
     spectral_coupling : (S,)
         μ_A.
-    residuals, loss : (S,)
-        The sum of squared residuals over all unfoldings; the same with the penalties.
+    losses : list of (S,)
+        The loss after each iteration, as a share of the data's sum of squares.
+    residuals : (S,)
+        The last one without the penalties.
     """
 
     problem: Problem
     unfoldings: list[Unfolding]
     spectra: Tensor
     spectral_coupling: Tensor
-    iteration: int = 0
+    losses: list[Tensor] = field(default_factory=list)
     residuals: Tensor = field(init=False)
-    loss: Tensor = field(init=False)
+
+    @property
+    def iteration(self) -> int:
+        """The number of the iteration under way, or of the next, counted from 1."""
+        return len(self.losses) + 1
 
     def step(self) -> None:
         """One iteration of Algorithm 1."""
-        self.iteration += 1
         limits = self.problem.constraints
         for unfolding in self.unfoldings:
             unfolding.update_projections()  # P_s
@@ -78,13 +83,13 @@ class Solver:
         self._update_couplings(slab_residuals)  # μ_s and μ_A
         self._update_loss(slab_residuals)  # σ
 
-    def of_start(self, start: Tensor) -> "Solver":
-        """Go on with only the start whose number is in `start` (1,)."""
-        return replace(
-            self,
-            unfoldings=[unfolding.of_start(start) for unfolding in self.unfoldings],
-            spectra=self.spectra.index_select(0, start),
-            spectral_coupling=self.spectral_coupling.index_select(0, start),
+    def of_start(self, start: int) -> "Solver":
+        """Go on with only one of the starts."""
+        only = slice(start, start + 1)
+        unfoldings = [unfolding.of_starts(only) for unfolding in self.unfoldings]
+        losses = [loss[only] for loss in self.losses]
+        return Solver(
+            self.problem, unfoldings, self.spectra[only], self.spectral_coupling[only], losses
         )
 
     def mean_spectra(self) -> Tensor:
@@ -163,9 +168,10 @@ class Solver:
             self.spectral_coupling = self.spectral_coupling * settings.growth
 
     def _update_loss(self, slab_residuals: list[Tensor]) -> None:
-        self.residuals = torch.cat(slab_residuals, dim=1).sum(1)
-        self.loss = self.residuals.clone()
+        loss = torch.cat(slab_residuals, dim=1).sum(1)
+        self.residuals = loss / self.problem.total_energy
         for unfolding in self.unfoldings:
-            self.loss += (unfolding.coupling * unfolding.gaps).sum(1)
+            loss += (unfolding.coupling * unfolding.gaps).sum(1)
         for weight, gap in zip(self.problem.graph.weights, self.spectral_gaps(), strict=True):
-            self.loss += weight * self.spectral_coupling * gap
+            loss += weight * self.spectral_coupling * gap
+        self.losses.append(loss / self.problem.total_energy)

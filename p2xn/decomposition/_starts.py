@@ -8,6 +8,8 @@ from torch import Tensor
 
 from p2xn.decomposition import _strength
 from p2xn.decomposition._data import Compressed
+from p2xn.decomposition._peaks import filters_of
+from p2xn.decomposition._settings import Constraints
 from p2xn.decomposition._slabs import unfold
 from p2xn.decomposition._solver import Problem, Solver
 from p2xn.decomposition._unfolding import Unfolding
@@ -15,6 +17,8 @@ from p2xn.kernels import inverse_sqrt, nnls, normalise, solve, tiny
 
 # A row or a channel counts as pure only if it stands this many σ above the noise.
 _CLEAR = 10.0
+# A component is re-seeded if the residual holds this many times what it alone explains.
+_WORTH_RESEEDING = 2.0
 # The paper's first μ_s ignores the data's units. It is taken as for the paper's data, which
 # reaches this value where ours reaches 1.
 _PAPERS_SCALE = 1e4
@@ -47,18 +51,25 @@ def random_start(problem: Problem, rank: int, fixed: Tensor, rng: np.random.Gene
     return _solver(problem, unfoldings, spectra)
 
 
-def start_from_spectra(problem: Problem, spectra: Tensor) -> Solver:
-    """Complete `spectra` (S, R, J) with the profiles that fit them best."""
+def start_from_spectra(problem: Problem, spectra: Tensor, fixed: Tensor) -> Solver:
+    """Complete `spectra` (S, R, J) with the profiles that fit them best.
+
+    The `fixed` spectra come first, each in place of the one that is most like it.
+    """
+    spectra = valid(spectra, problem.constraints)
+    for known in fixed:
+        others = (spectra @ known).argsort(-1)[:, :-1, None]
+        spectra = spectra.gather(1, others.expand(-1, -1, spectra.shape[-1]))
+    spectra = torch.cat([fixed.expand(len(spectra), -1, -1), spectra], dim=1)
     products = problem.compressed.project(spectra.flatten(0, 1)).unflatten(0, spectra.shape[:2])
     solver = nnls if any(problem.constraints.non_negative_profiles) else solve
     maps = solver(spectra @ spectra.mT, products.flatten(2)).view(products.shape)
     unfoldings = []
+    columns, _ = normalise(maps.flatten(2), -1)
+    gram = (columns @ columns.mT)[:, None]
+    reference, _ = normalise(gram @ inverse_sqrt(gram), -2)
     for mode in problem.modes:
-        slabs = unfold(maps, mode)
-        columns, _ = normalise(maps.flatten(2), -1)
-        gram = (columns @ columns.mT)[:, None]
-        reference, _ = normalise(gram @ inverse_sqrt(gram), -2)
-        profiles, slab_weights = normalise(slabs, -1)
+        profiles, slab_weights = normalise(unfold(maps, mode), -1)
         unfolding = Unfolding(mode, profiles, slab_weights, reference, slab_weights[..., 0])
         unfolding.coupling = _strength.from_scale(unfolding, 0.0)
         unfoldings.append(unfolding)
@@ -90,16 +101,36 @@ def purest_spectra(rows: Compressed, rank: int, n_starts: int, rng: np.random.Ge
     return torch.from_numpy(starts).to(rows.basis)
 
 
-def prepared(spectra: Tensor, fixed: Tensor, non_negative: bool) -> Tensor:
-    """Make `spectra` (S, R, J) valid, with the `fixed` ones first in place of their closest."""
-    if non_negative:
-        spectra = (spectra * spectra.sum(-1, keepdim=True).sign()).clamp_min(0)
+def reseeded(rows: Compressed, spectra: Tensor, n_fixed: int) -> Tensor | None:
+    """Replace a dead or duplicated spectrum by the residual's strongest scan, if that gains more."""
+    scores, basis = rows.scores.flatten(1), rows.basis
+    loadings, gram = (spectra @ basis.T).cpu().double(), (scores @ scores.T).cpu().double()
+    filters = filters_of(loadings)
+    own_energies = (filters @ gram * filters).sum(1) / filters.square().sum(1).clamp_min(1e-300)
+    outside = torch.eye(len(gram), dtype=gram.dtype, device="cpu") - loadings.T @ filters
+    missed, directions = torch.linalg.eigh(outside @ gram @ outside.T)
+    if n_fixed == len(spectra) or missed[-1] <= _WORTH_RESEEDING * own_energies[n_fixed:].min():
+        return None
+    place = (directions[:, -1].to(scores) @ scores).abs().argmax(0, keepdim=True)
+    spectra = spectra.clone()
+    spectra[n_fixed + int(own_energies[n_fixed:].argmin())] = (
+        scores.index_select(1, place)[:, 0] @ basis
+    )
+    return spectra
+
+
+def leftover_spectra(rows: Compressed, first: int, last: int, rng: np.random.Generator) -> Tensor:
+    """The directions `first` to `last`, and random ones if the data has too few."""
+    noise = torch.from_numpy(rng.normal(size=(last - first, rows.basis.shape[1]))).to(rows.basis)
+    return torch.cat([rows.basis[first:last], noise])[: last - first]
+
+
+def valid(spectra: Tensor, constraints: Constraints) -> Tensor:
+    """Unit spectra that meet the constraints, from ones of any sign and size."""
+    if constraints.non_negative_spectra:
+        spectra = torch.where(spectra.sum(-1, keepdim=True) < 0, -spectra, spectra).clamp_min(0)
     spectra, norms = normalise(spectra, -1)
-    spectra = torch.where(norms[..., None] > tiny(norms), spectra, spectra.shape[-1] ** -0.5)
-    for known in fixed:
-        others = (spectra @ known).argsort(-1)[:, :-1, None]
-        spectra = spectra.gather(1, others.expand(-1, -1, spectra.shape[-1]))
-    return torch.cat([fixed.expand(len(spectra), -1, -1), spectra], dim=1)
+    return torch.where(norms[..., None] > tiny(norms), spectra, spectra.shape[-1] ** -0.5)
 
 
 def purest(points: np.ndarray, noise: float) -> list[int]:

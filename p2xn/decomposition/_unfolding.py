@@ -12,7 +12,7 @@ name               symbol          shape
 =================  ==============  ====================
 """
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 
 import torch
 from torch import Tensor
@@ -38,10 +38,10 @@ class Unfolding:
     def __post_init__(self) -> None:
         self.grams = self.profiles @ self.profiles.mT
 
-    def of_start(self, start: Tensor) -> "Unfolding":
-        """The state of the start whose number is in `start` (1,)."""
-        names = ("profiles", "slab_weights", "reference", "coupling")
-        return replace(self, **{name: getattr(self, name).index_select(0, start) for name in names})
+    def of_starts(self, starts: slice) -> "Unfolding":
+        """The state of some of the starts."""
+        state = (self.profiles, self.slab_weights, self.reference, self.coupling)
+        return Unfolding(self.mode, *(each[starts].clone() for each in state))
 
     def weighted_profiles(self) -> Tensor:
         """B_s·D_s."""

@@ -4,8 +4,8 @@ import torch
 from torch import Tensor
 
 from p2xn.decomposition._noise import Noise
+from p2xn.decomposition._peaks import filters_of
 from p2xn.decomposition._reduce import Reduced
-from p2xn.decomposition._refine import filters_of
 from p2xn.decomposition._survey import Survey
 from p2xn.kernels import Blur, tiny
 

@@ -1,0 +1,79 @@
+"""The coupled fit: race the starts, then take the best one to convergence."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+from torch import Tensor
+
+from p2xn.decomposition import _starts
+from p2xn.decomposition._data import Compressed, Data
+from p2xn.decomposition._iterate import Progress
+from p2xn.decomposition._request import Request, weighted
+from p2xn.decomposition._slabs import FullSlabs
+from p2xn.decomposition._solver import Problem, Solver
+
+# Before a refinement, a later start must fit this much better than the first to win: the purest
+# channels are the best guess among solutions that fit alike.
+_CLEARLY_BETTER = 0.02
+# Starts within this share of the winner's residual are its rivals.
+_AS_GOOD = 0.05
+_MAX_RESEEDS = 3
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """The winner's `solver`, each start's residual, and its rivals' spectra (·, R, J)."""
+
+    solver: Solver
+    start_losses: NDArray[np.float64]
+    rivals: Tensor
+
+
+def coupled_fit(
+    rows: Compressed,
+    rank: int,
+    weights: Tensor,
+    request: Request,
+    progress: Progress,
+    full: Data | None = None,
+) -> Outcome:
+    """Fit `rank` components to `rows`, and finish on the `full` data if that is given."""
+    settings, fixed = request.settings, weighted(request.fixed, weights)
+    problem = Problem(rows, settings, request.constraints, len(fixed))
+    starts = _begin(problem, rank, weights, request)
+    losses = progress.race(starts)
+    handicaps = 1 + _CLEARLY_BETTER * (np.arange(len(losses)) > 0) * settings.refine
+    best = int(np.argmin(losses * handicaps))
+    rivals = starts.mean_spectra().cpu()[losses <= (1 + _AS_GOOD) * losses[best]]
+    solver = starts.of_start(best)
+    progress.converge(solver)
+
+    for _ in range(_MAX_RESEEDS if settings.starts == "purest" and progress.converged else 0):
+        spectra = _starts.reseeded(rows, solver.mean_spectra()[0], len(fixed))
+        if spectra is None:
+            break
+        retry, was = _starts.start_from_spectra(problem, spectra[None], fixed), progress.converged
+        progress.converge(retry)
+        if retry.residuals > (1 - _CLEARLY_BETTER) * solver.residuals or not progress.converged:
+            progress.converged = was and not progress.is_stopped
+            break
+        solver, rivals = retry, rivals[:0]
+
+    if full is not None and len(rows.basis) < full.n_channels and progress.converged:
+        problem.slabs = FullSlabs(full)
+        progress.converge(solver)
+    return Outcome(solver, losses, rivals)
+
+
+def _begin(problem: Problem, rank: int, weights: Tensor, request: Request) -> Solver:
+    fixed, settings = weighted(request.fixed, weights), request.settings
+    if rank == len(fixed):
+        spectra = fixed[None]
+    elif request.init is not None:
+        spectra = weighted(request.init, weights)[None]
+    elif settings.starts == "random":
+        return _starts.random_start(problem, rank, fixed, request.rng)
+    else:
+        spectra = _starts.purest_spectra(problem.compressed, rank, settings.n_init, request.rng)
+    return _starts.start_from_spectra(problem, spectra, fixed)
