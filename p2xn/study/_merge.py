@@ -31,7 +31,9 @@ def merge(peaks: Sequence[Peak], regions: Sequence[Region], scale: Scale) -> lis
 
 def _is_compound(peak: Peak) -> bool:
     """False for noise, bleed, streaks and the flanks of peaks that lie outside the window."""
-    is_clear = peak.rows["signal_to_noise"].max() >= _CLEAR or bool(peak.targets)
+    rows = peak.rows
+    stands_out = (rows["signal_to_noise"] >= _CLEAR) & (rows["area"] > rows["area_error"])
+    is_clear = stands_out.any() or bool(peak.targets)
     return is_clear and peak.edge < _ON_EDGE and peak.floor < _STREAK
 
 

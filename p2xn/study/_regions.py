@@ -19,6 +19,7 @@ _PROBES = 20  # places at which the size of the shifts is taken
 _SMALLEST = 3.2  # σ that a window reaches from an apex, at least
 _WORKABLE = 8  # compounds in a window: beyond this a fit slows and starts to lose faint ones
 _LARGEST = 24.0  # σ along each side, beyond which a window takes in no more neighbours
+_SHARED = 0.8  # of two windows' summed areas: a larger joint one would fit slower than the two
 _NESTED = 1.15  # a merge that enlarges the larger window less than this costs nothing
 _INTRUDING = 1.0  # σ outside a window from which a compound still needs a component in it
 
@@ -124,7 +125,7 @@ def draw_regions(candidates: Candidates, scale: Scale) -> list[Region]:
             worthwhile = crowd(joint) <= max(_WORKABLE, crowd(own), crowd(added))
         else:
             worthwhile = (
-                size.prod() <= own_size.prod() + added_size.prod()
+                size.prod() <= _SHARED * (own_size.prod() + added_size.prod())
                 and (size <= _LARGEST * widths).all()
                 and crowd(joint) <= _WORKABLE
             )
