@@ -17,7 +17,7 @@ Cube = NDArray[np.float32]
 MIN_SCORE = 4.0  # noise σ. Noise alone passes this now and then, so one such ion proves nothing
 REACH = 12.0  # σ that are searched for a peak's foot; tailing and overloaded peaks need as many
 
-_SMOOTHING = 0.65  # of the peaks' σ: most of a matched filter's gain, at little loss of resolution
+SMOOTHING = 0.65  # of the peaks' σ: most of a matched filter's gain, at little loss of resolution
 _NEAR = 4.0  # σ within which a peak has to fall
 _DIP = 1.0  # noise σ by which the lowest of a few points is expected to lie below their mean
 _BODY = 2.6  # half widths from the apex that hold nearly all of a peak
@@ -47,7 +47,7 @@ def find_ion_peaks(cube: Cube, widths: Floats) -> IonPeaks:
     unit = max(float(rows.max()), float(-rows.min())) or 1.0
     rows /= np.float32(unit)  # so that squares stay within single precision
     strides = np.array([n_bins, 1])
-    image, gain = _smooth_and_gain(rows, n_bins, _SMOOTHING * widths)
+    image, gain = _smooth_and_gain(rows, n_bins, SMOOTHING * widths)
     background = np.median(np.abs(rows[:: max(len(rows) // _NOISE_ROWS, 1) | 1]), axis=0)
 
     def score(top: Cube, base: Cube, channel: Integers) -> Cube:
@@ -80,7 +80,7 @@ def find_ion_peaks(cube: Cube, widths: Floats) -> IonPeaks:
         return np.moveaxis(np.array(falls), -1, 0)
 
     # Without what the smoothing added.
-    halves = np.square(distances(0.5)) - np.square(HALF_WIDTH * _SMOOTHING * widths)[:, None]
+    halves = np.square(distances(0.5)) - np.square(HALF_WIDTH * SMOOTHING * widths)[:, None]
     halves = np.sqrt(np.maximum(halves, (HALF_WIDTH * NARROWEST) ** 2))
     # A foot within the noise is found wherever the noise happens to dip.
     tails = distances(_FOOT) * (_FOOT * scores > 1)[:, None, None]

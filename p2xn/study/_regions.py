@@ -15,6 +15,7 @@ _SURE = 7.5  # noise σ from which a sighting in one run alone is believed
 _SAME_PLACE = 1.5  # σ within which sightings are one compound, before allowing for drift
 _DRIFT = 3.5  # times the scatter about the smooth shift: as far as one compound strays
 _ALIKE = 0.6  # cosine; low, since a faint sighting shows only its tallest ions
+_WITNESS_IONS = 8
 _PROBES = 20  # places at which the size of the shifts is taken
 _SMALLEST = 3.2  # σ that a window reaches from an apex, at least
 _WORKABLE = 8  # compounds in a window: beyond this a fit slows and starts to lose faint ones
@@ -24,6 +25,15 @@ _NESTED = 1.15  # a merge that enlarges the larger window less than this costs n
 _INTRUDING = 1.0  # σ outside a window from which a compound still needs a component in it
 
 
+class Witness(NamedTuple):
+    """The clearest sighting of a compound, by which a model can be checked."""
+
+    run: int
+    place: Floats  # in that run's seconds
+    mz: Floats  # its tallest ions
+    heights: Floats
+
+
 class Region(NamedTuple):
     """A window in the reference run's seconds. Its rt2 may reach across the fold."""
 
@@ -31,6 +41,7 @@ class Region(NamedTuple):
     rt1: tuple[float, float]
     rt2: tuple[float, float]
     seeds: Floats  # (n, 2) the places of the compounds that it was drawn for
+    witnesses: tuple[Witness, ...] = ()
     target: str = ""
     rank: int | None = None
 
@@ -40,6 +51,8 @@ class Candidates(NamedTuple):
 
     places: Floats  # (n, 2)
     boxes: Floats  # (n, 2, 2) from where to where each reaches in any run, relative to its place
+    weights: Floats  # (n,) how much each counts towards a window's rank
+    witnesses: Sequence[Witness]
 
 
 def measure(surveys: Sequence[Survey], shifts: Shifts) -> Scale:
@@ -66,7 +79,8 @@ def pool(surveys: Sequence[Survey], shifts: Shifts, scale: Scale) -> Candidates:
     spectra = sparse.vstack([s.spectra(mz_range[1] + 1) for s in surveys], format="csr")
     neighbours = Neighbours(places, tolerance, period)
 
-    free, centres, boxes = np.ones(len(places), bool), [], []
+    free = np.ones(len(places), bool)
+    centres, boxes, counts, witnesses = [], [], [], []
     for lead in np.argsort(-scores, kind="stable"):
         if not free[lead]:
             continue
@@ -90,7 +104,19 @@ def pool(surveys: Sequence[Survey], shifts: Shifts, scale: Scale) -> Candidates:
         last = np.maximum(offsets.max(axis=0) - centre, stray) + reach[:, 1]
         centres.append(places[lead] + centre)
         boxes.append(np.column_stack([first, last]))
-    return Candidates(unwrap(np.reshape(centres, (-1, 2)), period), np.reshape(boxes, (-1, 2, 2)))
+        counts.append(len(members))
+        run = int(runs[lead])
+        witnesses.append(_witness(surveys[run], run, lead - np.searchsorted(runs, run)))
+    places = unwrap(np.reshape(centres, (-1, 2)), period)
+    # Many runs give many rare candidates that are only blends of their neighbours' ions.
+    weights = np.sqrt(np.array(counts) / len(surveys))
+    return Candidates(places, np.reshape(boxes, (-1, 2, 2)), weights, witnesses)
+
+
+def _witness(survey: Survey, run: int, sighting: int) -> Witness:
+    _, mz, heights = survey.ions[:, survey.ions[0] == sighting]
+    tallest = np.argsort(-heights, kind="stable")[:_WITNESS_IONS]
+    return Witness(run, survey.places[sighting], mz[tallest], heights[tallest])
 
 
 def draw_regions(candidates: Candidates, scale: Scale) -> list[Region]:
@@ -99,17 +125,18 @@ def draw_regions(candidates: Candidates, scale: Scale) -> list[Region]:
     A crowded area is thereby cut where its compounds are farthest apart. Every candidate lies
     whole inside its own region, so windows overlap.
     """
-    (places, boxes), period, widths = candidates, scale.period, scale.widths
+    (places, boxes, weights, witnesses), period, widths = candidates, scale.period, scale.widths
     neighbours = Neighbours(places, widths, period)
     pairs = neighbours.pairs(_LARGEST / 2)
     gaps = distance(places[pairs[:, 0]], places[pairs[:, 1]], widths, period)
     group = np.arange(len(places))
     windows = places[..., None] + boxes
 
-    def crowd(window: Floats) -> int:
+    def crowd(window: Floats) -> float:
         half = np.ptp(window, axis=1) / 2 + _INTRUDING * widths
         near = neighbours.within(window.mean(axis=1), float(np.linalg.norm(half / widths)))
-        return int((np.abs(step(window.mean(axis=1), places[near], period)) <= half).all(1).sum())
+        inside = (np.abs(step(window.mean(axis=1), places[near], period)) <= half).all(axis=1)
+        return float(weights[near[inside]].sum())
 
     refused = set()
     for pair in pairs[np.argsort(gaps, kind="stable")]:
@@ -136,10 +163,14 @@ def draw_regions(candidates: Candidates, scale: Scale) -> list[Region]:
 
     leaders = np.unique(group)
     leaders = leaders[np.argsort(windows[leaders].mean(axis=2).sum(axis=1), kind="stable")]
-    return [
-        _region(name, windows[n], places[group == n], period)
-        for name, n in zip(_names(len(leaders)), leaders, strict=True)
-    ]
+    regions = []
+    for name, leader in zip(_names(len(leaders)), leaders, strict=True):
+        members = np.flatnonzero(group == leader)
+        rt1, rt2 = _limits(windows[leader], period)
+        regions.append(
+            Region(name, rt1, rt2, places[members], tuple(witnesses[n] for n in members))
+        )
+    return regions
 
 
 def target_regions(targets: Sequence[Target], span: Floats, period: float) -> list[Region]:
@@ -149,11 +180,11 @@ def target_regions(targets: Sequence[Target], span: Floats, period: float) -> li
         given = zip(limits or (None, None), ends, strict=True)
         return [float(end if limit is None else limit) for limit, end in given]
 
-    regions = []
+    regions, no_seeds = [], np.empty((0, 2))
     for name, target in zip(_names(len(targets)), targets, strict=True):
         (start, stop), (low, high) = closed(target.rt1, span), closed(target.rt2, np.r_[0, period])
         rt2 = (low, high + period * (high < low))
-        regions.append(Region(name, (start, stop), rt2, np.empty((0, 2)), target.name, target.rank))
+        regions.append(Region(name, (start, stop), rt2, no_seeds, (), target.name, target.rank))
     return regions
 
 
@@ -167,10 +198,10 @@ def _beside(window: Floats, other: Floats, period: float) -> Floats:
     return other + (start + step(start, end, period) - end)[:, None]
 
 
-def _region(name: str, window: Floats, seeds: Floats, period: float) -> Region:
+def _limits(window: Floats, period: float) -> tuple[tuple[float, float], tuple[float, float]]:
     rt1, rt2 = window
     excess = max(rt2[1] - rt2[0] - period, 0) / 2
     rt2 = rt2 + np.array([excess, -excess])
     # A modulation is in a window if it starts there; half a period more rounds to the nearest.
     rt1 = rt1 + np.array([-period, period]) / 2
-    return Region(name, (float(rt1[0]), float(rt1[1])), (float(rt2[0]), float(rt2[1])), seeds)
+    return (float(rt1[0]), float(rt1[1])), (float(rt2[0]), float(rt2[1]))

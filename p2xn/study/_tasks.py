@@ -19,12 +19,14 @@ from p2xn._errors import ConvergenceWarning, DataWarning, InputError
 from p2xn.io import Folding, Run, read_region, read_run
 from p2xn.study._found import Found, find_peaks
 from p2xn.study._plane import Floats, Scale
+from p2xn.study._refit import fit_with_witnesses
 from p2xn.study._regions import Region
 from p2xn.study._survey import Survey, survey_run
 
 Task = Callable[[], Any]
 OnDone = Callable[[int, Any], None]
 
+_NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 # Thread counts and warning filters belong to the process, so its threads take turns.
 _ONE_AT_A_TIME = threading.RLock()
 # The runs of the latest study. Opening one reads its table of scans, or all of an mzML file.
@@ -69,7 +71,7 @@ def attempt(task: Task) -> Any:
         try:
             return task()
         except Exception as error:
-            if isinstance(error, OSError) and error.errno in (errno.ENOSPC, errno.EDQUOT):
+            if isinstance(error, OSError) and error.errno in _NO_ROOM:
                 return error
             known = isinstance(error, InputError)
             return Failure(str(error) if known else f"{type(error).__name__}: {error}")
@@ -87,8 +89,6 @@ def fit_region(
     job: Job, region: Region, shifts: Floats, scale: Scale, keep_model: bool
 ) -> tuple[Found, bytes]:
     """Read and fit one region. Gives its peaks and, if it is to be kept, the model's file."""
-    from p2xn.decomposition import parafac2xn
-
     with _one_thread(), warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", DataWarning)
         warnings.simplefilter("ignore", ConvergenceWarning)  # it becomes a flag of the peaks
@@ -107,7 +107,7 @@ def fit_region(
         notes = [str(warning.message) for warning in caught if warning.category is DataWarning]
         if not (tensor.values > 0).any():
             return find_peaks(None, tensor, scale, notes), b""
-        model = parafac2xn(tensor, region.rank or "auto", **job.options)
+        model = fit_with_witnesses(tensor, region, scale, job.options)
         found = find_peaks(model, tensor, scale, notes)
         if not keep_model:
             return found, b""

@@ -87,7 +87,7 @@ def test_every_candidate_lies_whole_in_one_region(seed, count):
     places = np.random.default_rng(seed).uniform(0, (200, 4), (count, 2))
     reach = 3.2 * scale.widths
     boxes = np.broadcast_to(reach[:, None] * [-1, 1], (count, 2, 2))
-    regions = draw_regions(Candidates(places, boxes), scale)
+    regions = draw_regions(Candidates(places, boxes, np.ones(count), [None] * count), scale)
     assert sum(len(region.seeds) for region in regions) == count
     for region in regions:
         window = np.array([region.rt1, region.rt2])

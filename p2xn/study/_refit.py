@@ -1,0 +1,64 @@
+"""A second try for a region whose model lacks a compound that the survey saw.
+
+The automatic rank is cautious, since it has only the region to go by. Ions that peak together and
+are still in the residual are evidence of another kind.
+"""
+
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import xarray as xr
+from scipy import ndimage
+
+from p2xn.study._ions import SMOOTHING
+from p2xn.study._plane import Floats, Scale, distance
+from p2xn.study._regions import Region, Witness
+
+if TYPE_CHECKING:
+    from p2xn.decomposition import Parafac2xNModel
+
+_LACKING = 0.35  # of a sighting's height, left in the residual
+_MOST_ADDED = 4  # components
+_NEAR = 1.0  # σ from the sighting within which its apex is looked for
+
+
+def fit_with_witnesses(
+    tensor: xr.DataArray, region: Region, scale: Scale, options: Mapping[str, Any]
+) -> "Parafac2xNModel":
+    """Fit at the automatic rank, or at a higher one if that explains more of the sightings."""
+    from p2xn.decomposition import parafac2xn
+
+    model = parafac2xn(tensor, region.rank or "auto", **options)
+    lacking = _left_over(model, tensor, region.witnesses, scale) > _LACKING
+    evidence = model.diagnostics.rank_evidence
+    if evidence is None or not lacking.any():
+        return model
+    above_noise = int(np.count_nonzero(evidence.strengths > evidence.threshold))
+    rank = min(max(above_noise, model.rank + 1), model.rank + _MOST_ADDED)
+    if rank > min(options.get("max_rank", rank), tensor.sizes["mz"]):
+        return model
+    larger = parafac2xn(tensor, rank, **options)
+    still_lacking = _left_over(larger, tensor, region.witnesses, scale) > _LACKING
+    return larger if still_lacking.sum() < lacking.sum() else model
+
+
+def _left_over(
+    model: "Parafac2xNModel", tensor: xr.DataArray, witnesses: Sequence[Witness], scale: Scale
+) -> Floats:
+    """The share of each sighting's height that stands in the residual as a peak."""
+    spectra, profiles, amounts = map(np.asarray, (model.spectra, model.profiles, model.amounts))
+    masses, rt1, rt2 = (tensor[name].values for name in ("mz", "rt1_s", "rt2_s"))
+    steps = np.array([tensor.attrs["period"], tensor.attrs["scan_interval"]])
+    shares = np.zeros(len(witnesses))
+    for number, (run, place, mz, heights) in enumerate(witnesses):
+        channels = np.searchsorted(masses, mz)
+        fitted = profiles[:, :, run] @ (amounts[run] * spectra[channels].sum(axis=0))
+        residual = (tensor.values[..., run][:, channels].sum(axis=1) - fitted).T
+        grid = np.stack(np.meshgrid(rt1[:, run], rt2[:, run], indexing="ij"), axis=-1)
+        near = distance(place, grid, np.maximum(scale.widths, steps), scale.period) <= _NEAR
+        if near.any() and np.isfinite(residual).any():
+            residual = np.nan_to_num(residual - np.nanmedian(residual))  # the baseline goes too
+            smooth = ndimage.gaussian_filter(residual, SMOOTHING * scale.widths / steps)
+            shares[number] = smooth[near].max() / heights.sum()
+    return shares
