@@ -163,7 +163,9 @@ def nnls(gram: Array, rhs: Array) -> Array:
     solution, used = np.zeros_like(rhs), np.diag(gram) > 0
     if used.any():
         gram = gram[np.ix_(used, used)]
-        root = linalg.cholesky(gram + 1e-15 * np.diag(np.diag(gram)), check_finite=False)
+        root, is_singular = linalg.lapack.dpotrf(gram)
+        if is_singular:
+            root = linalg.cholesky(gram + 1e-14 * np.diag(np.diag(gram)))
         targets = linalg.solve_triangular(root, rhs[used], trans="T", check_finite=False)
         free = linalg.solve_triangular(root, targets, check_finite=False)
         for column in np.flatnonzero((free < 0).any(axis=0)):
@@ -175,7 +177,12 @@ def nnls(gram: Array, rhs: Array) -> Array:
 def polar(matrix: Array) -> Array:
     """U·Vᵀ, without the directions that the matrix lacks, where the SVD's choice is arbitrary."""
     U, values, Vt = np.linalg.svd(matrix, full_matrices=False)
-    return U * (values / np.sqrt(values**2 + 1e-12 * sq(values) + 1e-300)) @ Vt
+    if values[-1] > 0.05 * values[0]:
+        return U @ Vt
+    kept = values / np.sqrt(values**2 + 1e-6 * sq(values) + 1e-300)
+    for _ in range(3):  # a smooth step from 0 to 1
+        kept = kept**3 * (5 - 3 * kept**2) / 2
+    return U * kept @ Vt
 
 
 def snr(slab: Array) -> float:

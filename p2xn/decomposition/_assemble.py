@@ -129,7 +129,7 @@ def _area_errors(fit: Fit, spectra: Tensor, maps: Tensor, scales: Tensor) -> Ten
 
 
 def _elution_order(profiles: Tensor, detected: Tensor) -> Tensor:
-    """By the mean time of each peak. Flattened, the positions are in the order they were recorded."""
+    """By each peak's mean time. Flattened, the positions are in the order of recording."""
     times = torch.arange(profiles.shape[2], dtype=profiles.dtype, device=profiles.device)
     weights = detected + 1e-3
     return ((profiles.square() @ times * weights).sum(1) / weights.sum(1)).argsort(stable=True)

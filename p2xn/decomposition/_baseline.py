@@ -14,7 +14,7 @@ _QUIET_ROUNDS = 4
 
 
 def baseline_terms(kind: str | None, grid: tuple[int, ...], like: Tensor) -> Tensor:
-    """Orthonormal terms (Q, …grid): the constant first, then the slopes. None at all for no kind."""
+    """Orthonormal terms (Q, …grid): the constant, then the slopes. Q is 0 for no `kind`."""
     terms = like.new_ones((1 + len(_sloping_axes(kind, grid)), *grid))
     for term, axis in zip(terms[1:], _sloping_axes(kind, grid), strict=True):
         term.movedim(axis, -1).mul_(_ramp(grid[axis], like))
@@ -56,17 +56,17 @@ def quiet_fit(scores: Tensor, totals: Tensor, terms: Tensor) -> Tensor:
     """A first background (C, L, Q), through the positions of each sample where nothing elutes.
 
     It starts from the lower half of the total signal, `totals` (L, …), and then trusts the
-    positions that lie closest to the fit.
+    positions that lie closest to the fit. Positions whose total is NaN are left out.
     """
     if not len(terms):
         return moments_of(scores, terms)
     totals = totals.flatten(1)
-    weights = (totals <= totals.median(1, keepdim=True).values).to(scores.dtype)
+    weights = (totals <= totals.nanmedian(1, keepdim=True).values).to(scores.dtype)
     for _ in range(_QUIET_ROUNDS):
         coefficients, _ = weighted_fit(scores, weights.view(1, *scores.shape[1:]), terms)
-        distances = (scores - evaluate(coefficients, terms)).square().sum(0).flatten(1)
-        typical = distances.kthvalue(1 + distances.shape[1] // 4, 1, keepdim=True).values
-        weights = (1 + distances / (2 * typical + tiny(scores))) ** -2
+        distances = (scores - evaluate(coefficients, terms)).square().sum(0).flatten(1) + 0 * totals
+        typical = distances.nanquantile(0.25, 1, keepdim=True, interpolation="lower")
+        weights = ((1 + distances / (2 * typical + tiny(scores))) ** -2).nan_to_num(0)
     return coefficients
 
 

@@ -37,6 +37,7 @@ class Compressed:
         return maps.flatten(1) @ self.scores.flatten(1).T @ self.basis
 
     def energies(self) -> Tensor:
+        """The full data's sum of squares at each position, if that is known. (L, …)."""
         return self.scores.square().sum(0) if self.full_energies is None else self.full_energies
 
 

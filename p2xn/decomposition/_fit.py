@@ -74,7 +74,7 @@ def _refined(
     rank = count.n_compounds if request.init is None else len(request.init)
     estimate, outcome = Estimate.exact(weighted(request.fixed, weights)), None
     if rank > n_fixed:
-        outcome = coupled_fit(reduced.rows, rank, weights, request, progress)
+        outcome = coupled_fit(reduced.coarse(seen), rank, weights, request, progress)
         estimate = Estimate.exact(outcome.solver.mean_spectra()[0])
 
     while len(estimate.spectra) > n_fixed:

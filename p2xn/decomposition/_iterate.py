@@ -58,21 +58,15 @@ class Progress:
                 break
         return solver.residuals.numpy(force=True)
 
-    def converge(self, solver: Solver) -> None:
-        """Iterate until the loss settles."""
-        settings, self.converged = self.settings, False
-        # On clean data the loss falls by a steady factor for ever, so a change can also be too
-        # small to matter beside the data itself.
-        negligible = torch.finfo(solver.spectra.dtype).eps + settings.tol**2 / 10
-        for done in range(1, 1 + settings.n_iter_max - len(solver.losses)):
+    def converge(self, solver: Solver, is_new_data: bool = False) -> None:
+        """Iterate until the loss settles. On new data, the losses so far say nothing."""
+        self.converged = not (is_new_data or self.is_stopped) and self._is_settled(solver)
+        for done in range(1, 1 + self.settings.n_iter_max - len(solver.losses)):
             if self.is_stopped or self.converged:
                 return
             solver.step()
             if done % _CHECK_EVERY == 0 and not self._report(_CHECK_EVERY, solver.losses[-1]):
-                old, *_, new = torch.cat(solver.losses[-_CHECK_EVERY:]).tolist()
-                is_settled = abs(old - new) < (_CHECK_EVERY - 1) * settings.tol * old + negligible
-                is_growing = len(solver.losses) - _CHECK_EVERY < settings.n_iter_growth
-                self.converged = is_settled and not is_growing
+                self.converged = self._is_settled(solver)
 
     def refine(self, refiner: Refiner) -> None:
         """Refine until the spectra settle."""
@@ -87,6 +81,20 @@ class Progress:
             if self.converged or self.is_stopped or self.n_refinements >= limit:
                 self.converged &= was_converged
                 return
+
+    def _is_settled(self, solver: Solver) -> bool:
+        """Whether the last few iterations, since the μ stopped growing, changed the loss little."""
+        recent, tol = (
+            solver.losses[self.settings.n_iter_growth - 1 :][-_CHECK_EVERY:],
+            self.settings.tol,
+        )
+        if len(recent) < 3:
+            return False
+        old, *_, new = torch.cat(recent).tolist()
+        # On clean data the loss falls by a steady factor for ever, so a change can also be too
+        # small to matter beside the data itself.
+        negligible = torch.finfo(solver.spectra.dtype).eps + tol**2 / 10
+        return abs(old - new) < (len(recent) - 1) * tol * old + negligible
 
     def _report(self, n_new: int, losses: Tensor | None = None) -> bool:
         self._n_reported += n_new

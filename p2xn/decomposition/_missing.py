@@ -147,8 +147,9 @@ def _solve_each(grams: Tensor, products: Tensor, ridge: Tensor) -> Tensor:
 
 def _inpainted(maps: Tensor, is_blank: Tensor) -> Tensor:
     """Positions with no observed channel follow their neighbours, or else the background."""
-    levels = torch.where(is_blank, torch.nan, maps).flatten(2).nanmedian(2).values.nan_to_num(0)
-    levels = levels.view(*levels.shape, *[1] * (maps.ndim - 2))
+    terms = _baseline.baseline_terms("linear", tuple(maps.shape[2:]), maps)
+    totals = torch.where(is_blank, torch.nan, maps.square().sum(0))
+    levels = _baseline.evaluate(_baseline.quiet_fit(maps, totals, terms), terms)
     peaks = torch.where(is_blank, 0.0, maps - levels)
     blur = Blur([max(0.7, width / 2) for width in peak_widths(peaks[:1])], peaks)
     for _ in range(_INPAINTING_ROUNDS):

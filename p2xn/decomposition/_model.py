@@ -163,7 +163,7 @@ class Parafac2xNModel(FactorizedTensor):
         if len(given.layout.dims) != len(layout.dims):
             raise InputError(
                 f"The model has {len(layout.drifting_modes)} drifting modes and the tensor "
-                f"{len(given.layout.drifting_modes)}. Give it the axes that the model was fitted on."
+                f"{len(given.layout.drifting_modes)}. Give it the model's axes."
             )
         call = Options(
             **{

@@ -62,7 +62,7 @@ def coupled_fit(
 
     if full is not None and len(rows.basis) < full.n_channels and progress.converged:
         problem.slabs = FullSlabs(full)
-        progress.converge(solver)
+        progress.converge(solver, is_new_data=True)
     return Outcome(solver, losses, rivals)
 
 

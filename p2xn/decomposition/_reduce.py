@@ -16,6 +16,7 @@ from p2xn.kernels import Blur, solve, tiny
 
 # Binned to no fewer scans in a σ than this, a peak still interpolates to a thousandth.
 _SCANS_PER_SIGMA = 2.4
+_FEWEST_SCANS = 1.2
 _FEWEST_SAMPLES = 12
 
 
@@ -23,7 +24,8 @@ _FEWEST_SAMPLES = 12
 class Reduced:
     """Compressed `rows` without their background, and how they relate to the full data.
 
-    `all_scores` are those of every sample. `background` (J, L, Q) is a first estimate of the full data's baseline coefficients.
+    `all_scores` are those of every sample. `background` (J, L, Q) is a first estimate of the full
+    data's baseline coefficients.
     """
 
     rows: Compressed
@@ -39,6 +41,17 @@ class Reduced:
         """Each channel's mean background."""
         n_positions = self.all_scores[0, 0].numel() * self.n_binned
         return self.background[..., :1].sum(-1).mean(1) / n_positions**0.5
+
+    def coarse(self, seen: Survey) -> Compressed:
+        """The rows for the coupled fit, which needs no interpolation and so even fewer scans.
+
+        Their energies include the noise in the other directions, so that the loss is to scale.
+        """
+        size, basis = max(1, int(self.widths[-1] / _FEWEST_SCANS)), self.rows.basis.cpu().double()
+        scores = _binned(self.rows.scores, size)
+        outside = float(seen.smooth.trace() - (basis @ seen.smooth * basis).sum())
+        noise = max(0.0, outside) / (seen.n_groups * self.n_binned * size)
+        return Compressed(scores, self.rows.basis, scores.square().sum(0) + noise)
 
     def along(self, directions: list[int]) -> "Reduced":
         """With only some of the directions."""

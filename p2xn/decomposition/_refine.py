@@ -151,7 +151,7 @@ class Refiner:
         )
 
     def _normal_equations(self, maps: Tensor) -> tuple[Tensor, Tensor]:
-        """The matrix (R, R, R, R) and the gradient (R, R). Maps fix the rows, spectra the columns."""
+        """The matrix (R, R, R, R) and the gradient (R, R). Maps fix rows, spectra columns."""
         by_map = self._shape_terms(maps)
         if any(self._constraints.non_negative_profiles):
             by_map += _lifting_terms(
@@ -208,7 +208,7 @@ class Refiner:
 
 
 def _lifting_terms(regressors: Tensor, values: Tensor, variances: Tensor) -> Tensor:
-    """For each row of `values`, the Gram matrix of [regressors, row] where it is clearly negative."""
+    """For each row of `values`, the Gram matrix of [regressors, row] where it is negative."""
     depths = torch.add(values, variances.sqrt(), alpha=_NEGATIVE)
     stack = torch.cat([regressors.expand(len(values), -1, -1), depths[:, None]], dim=1)
     return ((stack * ((depths < 0) / variances)[:, None]) @ stack.mT).double()

@@ -45,7 +45,7 @@ class Settings:
                 raise InputError(f"{name} must be {expected}, not {getattr(self, name)!r}.")
 
     def changed(self, options: Mapping[str, Any], n_modes: int) -> "Settings":
-        """These settings with the caller's `options`, for a tensor with `n_modes` drifting modes."""
+        """These settings with the caller's `options`, for `n_modes` drifting modes."""
         known = [field.name for field in fields(self) if field.name != "starts"]
         for name in options.keys() - set(known):
             guess = get_close_matches(name, known, n=1)

@@ -28,7 +28,7 @@ class Problem:
         self.settings, self.constraints, self.n_fixed = settings, constraints, n_fixed
         self.graph, self.modes = settings.coupling, range(settings.coupling.n_modes)
         self.shape = tuple(compressed.scores.shape[1:])
-        self.n_directions = compressed.basis.shape[0 if compressed.full_energies is None else 1]
+        self.n_channels = compressed.basis.shape[1]
         self.laplacian = torch.from_numpy(self.graph.laplacian()).to(compressed.scores.device)
         energies = compressed.energies()
         self.energies = [_strength.slab_energies(energies, mode) for mode in self.modes]
@@ -156,7 +156,7 @@ class Solver:
         ):
             if strength == "noise":
                 unfolding.coupling = _strength.from_noise(
-                    unfolding, residuals, self.problem.n_directions
+                    unfolding, residuals, self.problem.n_channels
                 )
             elif not isinstance(strength, str):
                 unfolding.coupling = _strength.from_scale(unfolding, strength)

@@ -102,7 +102,7 @@ def purest_spectra(rows: Compressed, rank: int, n_starts: int, rng: np.random.Ge
 
 
 def reseeded(rows: Compressed, spectra: Tensor, n_fixed: int) -> Tensor | None:
-    """Replace a dead or duplicated spectrum by the residual's strongest scan, if that gains more."""
+    """Replace a dead or duplicated spectrum by the residual's strongest scan, if worth it."""
     scores, basis = rows.scores.flatten(1), rows.basis
     loadings, gram = (spectra @ basis.T).cpu().double(), (scores @ scores.T).cpu().double()
     filters = filters_of(loadings)

@@ -44,10 +44,10 @@ def from_snr(unfolding: Unfolding, residuals: Tensor, snr: Tensor) -> Tensor:
     return _floored(unfolding, 10 ** (-snr / 10) * _over_gaps(residuals, unfolding))
 
 
-def from_noise(unfolding: Unfolding, residuals: Tensor, n_directions: int) -> Tensor:
-    """The noise's variance over that of the profiles about P_s·B*, which is the likeliest weight."""
+def from_noise(unfolding: Unfolding, residuals: Tensor, n_channels: int) -> Tensor:
+    """The likeliest weight: the noise's variance over that of the profiles about P_s·B*."""
     rank = unfolding.slab_weights.shape[-1]
-    likeliest = _over_gaps(residuals, unfolding) * rank / n_directions
+    likeliest = _over_gaps(residuals, unfolding) * rank / n_channels
     return _floored(unfolding, torch.minimum(likeliest, _WEAK * _slab_scales(unfolding)))
 
 

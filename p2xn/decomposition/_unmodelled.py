@@ -11,6 +11,8 @@ from p2xn.kernels import Blur, tiny
 
 # The spare directions were chosen as the noisiest, so the bar is higher than for detection.
 _CERTAIN = 6.0
+# No spectrum is known better than this, so less than this share of a peak is part of that peak.
+_SPECTRAL_ERROR = 0.02
 
 
 def unmodelled_peaks(seen: Survey, reduced: Reduced, spectra: Tensor, noise: Noise) -> Tensor:
@@ -26,5 +28,7 @@ def unmodelled_peaks(seen: Survey, reduced: Reduced, spectra: Tensor, noise: Noi
 
     heights = rest.square().sum(0)
     is_peak = (rest.square() > _CERTAIN**2 * chosen_for_noise * variances + tiny(rest)).any(0)
-    tallest = smooth.square().sum(0).flatten(1).amax(1)
+    signal = smooth.square().sum(0)
+    is_peak &= heights > _SPECTRAL_ERROR**2 * signal
+    tallest = signal.flatten(1).amax(1)
     return ((heights * is_peak).flatten(1).amax(1) / (tallest + tiny(rest))).sqrt()

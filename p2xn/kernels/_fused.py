@@ -128,24 +128,37 @@ def nnls(
 
 
 @_compiled
-def inverse_sqrt(first: int, last: int, matrices: Array, roots: Array) -> None:
+def inverse_sqrt(
+    first: int,
+    last: int,
+    matrices: Array,
+    roots: Array,
+    cut: float,
+    n_sharpenings: int,
+    tiny: float,
+) -> None:
     """Twin of the iteration in `_polar.inverse_sqrt`, by Jacobi's eigenvalue method."""
     size = matrices.shape[1]
     work, vectors = np.empty((size, size, _LANES)), np.empty((size, size, _LANES))
-    cos, sin, total = np.empty(_LANES), np.empty(_LANES), np.empty(_LANES)
+    cos, sin, total, traces = np.empty(_LANES), np.empty(_LANES), np.empty(_LANES), np.empty(_LANES)
     for start in range(first, last, _LANES):
         for i in range(size):
             for j in range(size):
                 for lane in range(_LANES):
                     work[i, j, lane] = matrices[min(start + lane, last - 1), i, j]
                     vectors[i, j, lane] = i == j
+        traces[:] = 0
+        for k in range(size):
+            for lane in range(_LANES):
+                traces[lane] = max(traces[lane] + work[k, k, lane], tiny)
         for _ in range(_MAX_SWEEPS):
             n_large = 0
             for p in range(size - 1):
                 for q in range(p + 1, size):
                     for lane in range(_LANES):
                         a, b, off = work[p, p, lane], work[q, q, lane], work[p, q, lane]
-                        n_large += off * off > 1e-16 * a * b  # this sweep squares what is left
+                        floor = cut * traces[lane]
+                        n_large += off * off > 1e-16 * (a + floor) * (b + floor)
                         half = (b - a) / 2
                         length = abs(half) + np.sqrt(half * half + off * off) + 1e-150
                         scale = 1 / np.sqrt(length * length + off * off)
@@ -164,11 +177,16 @@ def inverse_sqrt(first: int, last: int, matrices: Array, roots: Array) -> None:
                             a, b = work[k, p, lane], work[k, q, lane]
                             work[k, p, lane] = cos[lane] * a - sin[lane] * b
                             work[k, q, lane] = sin[lane] * a + cos[lane] * b
-            if not n_large:
+            if not n_large:  # and this sweep has squared what was left
                 break
         for k in range(size):
             for lane in range(_LANES):
-                work[k, k, lane] = 1 / np.sqrt(max(work[k, k, lane], 1e-16))
+                total[lane] = max(work[k, k, lane], 0.0)
+                work[k, k, lane] = 1 / np.sqrt(total[lane] + cut * traces[lane])
+            for _ in range(n_sharpenings):
+                for lane in range(_LANES):
+                    square = total[lane] * work[k, k, lane] ** 2
+                    work[k, k, lane] *= square * (2.5 - 1.5 * square)
         for i in range(size):
             for j in range(i + 1):
                 for lane in range(_LANES):

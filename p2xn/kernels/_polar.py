@@ -8,9 +8,10 @@ from torch import Tensor
 from p2xn.kernels._dispatch import is_fused, run_fused
 from p2xn.kernels._products import tiny
 
-# Added to the eigenvalues, relative to their sum and safely above the Gram matrix's rounding.
+# Eigenvalues below about this share of their sum count as zero; it is above float32's rounding.
 # A direction that M lacks then drops out of the polar factor, where the SVD would invent one.
-_DAMPING = {torch.float32: 1e-6, torch.float64: 1e-12}
+_CUT = 1e-6
+_SHARPENINGS = 3
 
 
 def polar_by_svd(matrices: Tensor) -> Tensor:
@@ -20,22 +21,30 @@ def polar_by_svd(matrices: Tensor) -> Tensor:
 
 
 def inverse_sqrt(grams: Tensor) -> Tensor:
-    """``(G + δ·trace(G)·I)^(−1/2)`` for semi-definite matrices G (…, R, R)."""
-    size, damping = grams.shape[-1], _DAMPING[grams.dtype]
+    """G^(−1/2) on the range of each semi-definite G (…, R, R), and zero on its null space.
+
+    The cut is smooth. With δ added to the eigenvalues, the polar factor's singular values x lie
+    between 0 and 1, and x ← x³·(5 − 3x²)/2 drives each to the nearer end.
+    """
+    size = grams.shape[-1]
     batch = grams.reshape(-1, size, size).double()
-    traces = batch.diagonal(dim1=1, dim2=2).sum(1)[:, None, None]
-    identity = torch.eye(size, dtype=batch.dtype, device=batch.device)
-    scaled = batch / traces.clamp_min(tiny(grams)) + damping * identity
     if is_fused(grams):
-        root = scaled.new_empty(scaled.shape)
-        run_fused("inverse_sqrt", len(batch), 30 * size * batch.numel(), scaled, root)
-    else:
-        root = identity.expand_as(scaled)
-        for gain in _newton_schulz_gains(damping):
-            step = torch.baddbmm(identity, root, scaled, beta=1.5 * gain, alpha=-0.5 * gain**3)
-            scaled, root = scaled @ step, step @ root
-    root = root * torch.where(traces > tiny(grams), traces.rsqrt(), 0.0)
-    return root.to(grams.dtype).view(grams.shape)
+        roots = batch.new_empty(batch.shape)
+        arguments = (batch, roots, _CUT, _SHARPENINGS, tiny(grams))
+        run_fused("inverse_sqrt", len(batch), 30 * size * batch.numel(), *arguments)
+        return roots.to(grams.dtype).view(grams.shape)
+
+    traces = batch.diagonal(dim1=1, dim2=2).sum(1)[:, None, None].clamp_min(tiny(grams))
+    identity = torch.eye(size, dtype=batch.dtype, device=batch.device)
+    scaled = batch / traces
+    damped, roots = scaled + _CUT * identity, identity.expand_as(scaled)
+    for gain in _newton_schulz_gains(_CUT):
+        step = torch.baddbmm(identity, roots, damped, beta=1.5 * gain, alpha=-0.5 * gain**3)
+        damped, roots = damped @ step, step @ roots
+    for _ in range(_SHARPENINGS):
+        squares = roots.mT @ scaled @ roots
+        roots = roots @ torch.baddbmm(squares, squares, squares, beta=2.5, alpha=-1.5)
+    return (roots * traces.rsqrt()).to(grams.dtype).view(grams.shape)
 
 
 @cache
