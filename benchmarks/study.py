@@ -90,6 +90,8 @@ def pair_up(study: SimulatedStudy, table: PeakTable, widths: Any) -> dict[int, s
 def score(study: SimulatedStudy, table: PeakTable, widths: Any) -> Score:
     """Compare a peak table with the truth."""
     partners = pair_up(study, table, widths)
+    if not partners:
+        return Score(0.0, 0.0, np.nan, np.nan)
     truth = study.truth.assign(peak=study.truth["compound"].map(partners)).query("area > 0")
     both = truth.merge(table.peaks, on=["peak", "sample"], suffixes=("_true", ""))
     errors = (both["area"] / both["area_true"] - 1).abs()

@@ -240,7 +240,7 @@ class _Shapes:
         values = slices * tailing_peak((scans - apex) / sigma[1], tails[1])
         inside = (scans >= 0) & (scans < n_scans)
         unique, which = np.unique(scans[inside].astype(np.int64), return_inverse=True)
-        return unique, np.bincount(which, values[inside] / values.sum(), len(unique))
+        return unique, np.bincount(which, values[inside], len(unique)) / values.sum()
 
 
 @dataclass(frozen=True)

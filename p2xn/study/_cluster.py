@@ -46,7 +46,8 @@ class ClusterPool:
             raise InputError(
                 f"The scheduler has no workers. Start some with `dask worker {self._address}`."
             ) from error
-        waiting, keys, running = iter(tasks), {}, as_completed(loop=self._client.loop)
+        waiting, running = iter(tasks), as_completed(loop=self._client.loop)
+        keys: dict[Any, int] = {}
 
         def top_up() -> None:
             room = _AHEAD * max(sum(self._client.nthreads().values()), 1) - len(keys)

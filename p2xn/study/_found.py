@@ -9,11 +9,14 @@ from numpy.typing import NDArray
 
 from p2xn.chemistry._apex import apex_positions
 from p2xn.study._compounds import compounds_of
-from p2xn.study._plane import Floats, Integers, Scale
+from p2xn.study._plane import Floats, Integers, Scale, distance
+from p2xn.study._regions import Region
 
 if TYPE_CHECKING:
     from p2xn.decomposition import Parafac2xNModel
 
+_RECOGNISED = 0.5  # cosine of a spectrum with a sighting, which has only a few of its ions
+_AT_SEED = 1.5  # tolerances
 _CUT_OFF = 0.1  # of a peak's height, at the window's edge: about 2% of its area is then missing
 
 
@@ -22,6 +25,7 @@ class Found(NamedTuple):
 
     components: Integers  # (P,) in the region's model
     places: Floats  # (P, 2) in the reference run
+    sighted: NDArray[np.bool_]  # (P,) whether it is a compound that the region was drawn for
     edges: Floats  # (P, 2, 2) the height at the window's edges, as a share of the apex
     floors: Floats  # (P, 2, 2) the same of the lowest point on the way there, over other peaks
     spectra: Floats  # (P, J)
@@ -38,7 +42,11 @@ class Found(NamedTuple):
 
 
 def find_peaks(
-    model: "Parafac2xNModel | None", tensor: xr.DataArray, scale: Scale, notes: Sequence[str]
+    model: "Parafac2xNModel | None",
+    tensor: xr.DataArray,
+    region: Region,
+    scale: Scale,
+    notes: Sequence[str],
 ) -> Found:
     """Measure each compound in the `model` of `tensor`. An empty window has no model."""
     n_scans, n_masses, n_modulations, n_samples = tensor.shape
@@ -70,13 +78,16 @@ def find_peaks(
     starts = np.array([axis[0] for axis in times]).T
     spans = np.array([(axis[-1] - axis[0]) / max(len(axis) - 1, 1) for axis in times]).T
     spectra = stacked("spectrum", n_masses)
+    spectra /= _norms(spectra, 1)
+    places = usual * steps + [tensor["rt1"].values[0], tensor["rt2"].values[0]]
     shown = maps[np.arange(len(peaks)), areas.argmax(axis=1)].transpose(0, 2, 1)
     return Found(
         components=stacked("component").astype(np.intp),
-        places=usual * steps + [tensor["rt1"].values[0], tensor["rt2"].values[0]],
+        places=places,
+        sighted=_is_sighted(places, spectra, tensor["mz"].values, region, scale),
         edges=np.einsum("pl,plxy->pxy", weights, edges),
         floors=np.einsum("pl,plxy->pxy", weights, floors.reshape(edges.shape)),
-        spectra=spectra / _norms(spectra, 1),
+        spectra=spectra,
         maps=(shown / _norms(shown, (1, 2))).astype(np.float32),
         areas=areas,
         errors=stacked("errors", n_samples),
@@ -86,8 +97,21 @@ def find_peaks(
         apexes=starts + positions * spans,
         rt1=times[0],
         rt2=times[1],
-        notes=np.array(notes, str),
+        notes=np.array(
+            [] if unmeasured.any() else notes, str
+        ),  # one note will cover all such windows
     )
+
+
+def _is_sighted(
+    places: Floats, spectra: Floats, masses: Integers, region: Region, scale: Scale
+) -> NDArray[np.bool_]:
+    sighted = np.zeros(len(places), bool)
+    for seed, (_, _, mz, heights) in zip(region.seeds, region.witnesses, strict=True):
+        cosines = spectra[:, np.searchsorted(masses, mz)] @ heights / np.linalg.norm(heights)
+        gaps = distance(seed, places, scale.tolerance, scale.period)
+        sighted |= (cosines > _RECOGNISED) & (gaps < _AT_SEED)
+    return sighted
 
 
 def _norms(values: Floats, axis: Any) -> Floats:

@@ -50,7 +50,7 @@ def find_ion_peaks(cube: Cube, widths: Floats) -> IonPeaks:
     image, gain = _smooth_and_gain(rows, n_bins, SMOOTHING * widths)
     background = np.median(np.abs(rows[:: max(len(rows) // _NOISE_ROWS, 1) | 1]), axis=0)
 
-    def score(top: Cube, base: Cube, channel: Integers) -> Cube:
+    def score(top: Cube, base: Cube, channel: Integers) -> Floats:
         # Counts scatter more upwards than downwards, which Bernstein's third allows for.
         level = np.maximum(base, background[channel]) + (top - base) / 3
         return (top - base) / np.sqrt(gain[channel] * level + np.finfo(np.float32).tiny) - _DIP
@@ -85,7 +85,7 @@ def find_ion_peaks(cube: Cube, widths: Floats) -> IonPeaks:
     # A foot within the noise is found wherever the noise happens to dip.
     tails = distances(_FOOT) * (_FOOT * scores > 1)[:, None, None]
     offsets = [
-        _vertex(*(_walk(image, row, channel, sign * stride, 2)[:, 1] for sign in (-1, 1)), top)
+        _vertex(_walk(image, row, channel, -stride, 2), _walk(image, row, channel, stride, 2))
         for stride in strides
     ]
     peaks = IonPeaks(
@@ -104,7 +104,7 @@ def select(peaks: IonPeaks, which: NDArray[np.bool_] | Integers) -> IonPeaks:
     return IonPeaks._make(column[which] for column in peaks)
 
 
-def _smooth_and_gain(rows: Cube, n_bins: int, sigmas: Floats) -> tuple[Cube, Cube]:
+def _smooth_and_gain(rows: Cube, n_bins: int, sigmas: Floats) -> tuple[Cube, Floats]:
     """The smoothed rows, and their noise's variance for a unit of signal in each channel.
 
     For ion counts that gain is the size of one count. A lone spike gives its own height, so the
@@ -137,11 +137,11 @@ def _smooth(rows: Cube, stride: int, sigma: float) -> tuple[Cube, float]:
     return rows, float(kernel @ kernel)
 
 
-def _roughness(rows: Cube, stride: int, levels: Cube | None = None) -> tuple[Cube, Floats]:
+def _roughness(rows: Cube, stride: int, levels: Cube | None = None) -> tuple[Floats, Floats]:
     """Each channel's typical squared difference over its level, and how often it has a level."""
     room = len(rows) - stride * (len(_DIFFERENCE) - 1)
     if room <= 0:
-        return np.zeros(rows.shape[1], np.float32), np.zeros(rows.shape[1])
+        return np.zeros(rows.shape[1]), np.zeros(rows.shape[1])
     starts = np.linspace(0, room - 1, min(room, _NOISE_ROWS)).astype(int)
     picked = starts + stride * np.arange(len(_DIFFERENCE))[:, None]
     rough = np.square(np.tensordot(_DIFFERENCE, rows[picked], 1)).T
@@ -191,7 +191,8 @@ def _descent(traces: Cube) -> Cube:
     return np.minimum.accumulate(np.where(blocked, traces[:, :1], traces), axis=1)
 
 
-def _vertex(before: Cube, after: Cube, top: Cube) -> Floats:
-    """The offset of the top of a parabola through three points."""
+def _vertex(backward: Cube, forward: Cube) -> Floats:
+    """The offset of the top of a parabola through the first steps of two walks."""
+    (top, before), (_, after) = backward.T, forward.T
     curvature = 2 * top - before - after
     return (after - before) / np.where(curvature > 0, 2 * curvature, np.inf).astype(float)

@@ -34,18 +34,20 @@ def _is_compound(peak: Peak) -> bool:
     rows = peak.rows
     stands_out = (rows["signal_to_noise"] >= _CLEAR) & (rows["area"] > rows["area_error"])
     is_clear = stands_out.any() or bool(peak.targets)
-    return is_clear and peak.edge < _ON_EDGE and peak.floor < _STREAK
+    # What the survey saw fall on both sides along rt2 is a broad peak there, not a streak.
+    is_streak = peak.floors[0] >= _STREAK or (peak.floors[1] >= _STREAK and not peak.is_sighted)
+    return is_clear and peak.edge < _ON_EDGE and not is_streak
 
 
 def _is_at_home(peak: Peak, seeds: Floats, scale: Scale) -> bool:
     """False for a peak at a window's rim, which is left to the region that was drawn for it."""
-    if peak.targets:
+    if peak.targets or peak.is_sighted:
         return True
     own, nearest = (
         distance(peak.place, places, scale.widths, scale.period).min()
         for places in (peak.region.seeds, seeds)
     )
-    return bool(own <= nearest + _BORDER and (peak.edge < _WHOLE or own < 2 * _BORDER))
+    return bool(own <= nearest + _BORDER and peak.edge < _WHOLE)
 
 
 def _without_twins(peaks: list[Peak], scale: Scale) -> list[Peak]:

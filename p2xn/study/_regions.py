@@ -165,7 +165,7 @@ def draw_regions(candidates: Candidates, scale: Scale) -> list[Region]:
     leaders = leaders[np.argsort(windows[leaders].mean(axis=2).sum(axis=1), kind="stable")]
     regions = []
     for name, leader in zip(_names(len(leaders)), leaders, strict=True):
-        members = np.flatnonzero(group == leader)
+        members = np.flatnonzero(group == leader).tolist()
         rt1, rt2 = _limits(windows[leader], period)
         regions.append(
             Region(name, rt1, rt2, places[members], tuple(witnesses[n] for n in members))

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import NDArray
 from scipy import sparse
 
 from p2xn.study._curve import curve_basis, fit_curve, spread
@@ -53,8 +53,8 @@ class Shifts:
     _span: Floats
     _coefficients: Floats  # (L, basis functions, 2)
 
-    def at(self, rt1: ArrayLike, rt2: ArrayLike) -> Floats:
-        """The shifts in seconds, (L, 2), at a place in the reference run, for `read_region`."""
+    def at(self, rt1: float | Sequence[float], rt2: float | Sequence[float]) -> Floats:
+        """The shifts in seconds, (L, 2), at a place or in a window of the reference run."""
         place = np.array([[np.mean(rt1), np.mean(rt2)]])
         return (curve_basis(place, self._span, self._period) @ self._coefficients)[:, 0]
 

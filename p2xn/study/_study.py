@@ -17,15 +17,16 @@ from p2xn.io._masses import mass_axis
 from p2xn.io._paths import unique_names
 from p2xn.io._period import check_period
 from p2xn.io._region import _span
+from p2xn.study import _notes
 from p2xn.study._cluster import ClusterPool
 from p2xn.study._found import Found
 from p2xn.study._local import LocalPool
 from p2xn.study._merge import merge
-from p2xn.study._regions import Region, draw_regions, measure, pool, target_regions
-from p2xn.study._shifts import Shifts, align, is_lost
+from p2xn.study._regions import draw_regions, measure, pool, target_regions
+from p2xn.study._shifts import Shifts, align
 from p2xn.study._store import Store, digest
-from p2xn.study._survey import Survey, checked_grid, survey_run
-from p2xn.study._table import Peak, peaks_of, tabulate
+from p2xn.study._survey import checked_grid, survey_run
+from p2xn.study._table import peaks_of, tabulate
 from p2xn.study._tasks import Failure, Job, warm_up
 from p2xn.study._work import Progress, Work
 
@@ -114,12 +115,16 @@ def run_study(
             outcomes = list(zip(regions, work.fit_regions(regions, shifts, scale), strict=True))
 
     results = [(region, found) for region, found in outcomes if isinstance(found, Found)]
-    notes = [_failure(region, why) for region, why in outcomes if isinstance(why, Failure)]
+    notes = [_notes.failure(region, why) for region, why in outcomes if isinstance(why, Failure)]
     if notes and not results:
         raise InputError(f"No region could be fitted. {notes[0]}")
     peaks = merge([peak for result in results for peak in peaks_of(*result)], regions, scale)
     table = tabulate(peaks, names, mass_axis([], scale.mz_range, job.exclude_mz), scale.period)
-    notes += [*_doubts(surveys, shifts, names), *_remarks(results, peaks)]
+    notes += [
+        *_notes.doubts(surveys, shifts, names),
+        *_notes.remarks(results, peaks),
+        *_notes.gaps(table),
+    ]
     for note in notes:
         warnings.warn(note, DataWarning, stacklevel=2)
     return replace(table, notes=tuple(notes))
@@ -143,7 +148,7 @@ def estimate_shifts(runs: Sequence[Run], folding: Folding) -> Shifts:
         raise InputError("No runs were given. Give at least one.")
     surveys = [survey_run(run, folding) for run in runs]
     shifts = align(surveys)
-    for note in _doubts(surveys, shifts, [run.name for run in runs]):
+    for note in _notes.doubts(surveys, shifts, [run.name for run in runs]):
         warnings.warn(note, DataWarning, stacklevel=2)
     return shifts
 
@@ -162,9 +167,9 @@ def _check(
             "`p2xn inspect` estimates them."
         )
     _span("mz", mz)
-    if saturation is not None and not (isinstance(saturation, Real) and saturation > 0):
+    if saturation is not None and not (isinstance(saturation, Real) and float(saturation) > 0):
         raise InputError(f"saturation must be a positive number, not {saturation!r}.")
-    if workers is not None and not (isinstance(workers, Integral) and workers >= 1):
+    if workers is not None and not (isinstance(workers, Integral) and int(workers) >= 1):
         raise InputError(f"workers must be a whole number of 1 or more, not {workers!r}.")
     if workers and scheduler:
         raise InputError("A cluster has its own workers. Give either workers or a scheduler.")
@@ -200,29 +205,3 @@ def _settings(job: Job, targets: Sequence[Target] | None) -> dict[str, Any]:
         "the targets' digest": targets and digest([asdict(target) for target in targets]),
         **options,
     }
-
-
-def _failure(region: Region, failure: Failure) -> str:
-    (start, stop), (low, high) = region.rt1, region.rt2
-    where = f"{region.target}, " * bool(region.target)
-    where += f"rt1 {start:.0f}:{stop:.0f} s, rt2 {low:.2f}:{high:.2f} s"
-    return f"Region {region.name} ({where}) failed, and its peaks are missing: {failure.reason}"
-
-
-def _doubts(surveys: Sequence[Survey], shifts: Shifts, names: Sequence[str]) -> list[str]:
-    lost = [
-        name for name, doubtful in zip(names, is_lost(surveys, shifts), strict=True) if doubtful
-    ]
-    note = (
-        f"Too few compounds of {', '.join(lost)} were recognised in the other runs to place "
-        "windows reliably. Check that all runs come from one method, with this period."
-    )
-    return [note] if lost else []
-
-
-def _remarks(results: Sequence[tuple[Region, Found]], peaks: Sequence[Peak]) -> list[str]:
-    """The targets that gave no peak, and what the reader warned of."""
-    accounted_for = {"", *(target for peak in peaks for target in peak.targets)}
-    empty = [region.target for region, _ in results if region.target not in accounted_for]
-    warned = dict.fromkeys(str(note) for _, found in results for note in found.notes)
-    return [*(f"No compound was found in the window of {name}." for name in empty), *warned]

@@ -55,7 +55,10 @@ def survey_run(
     index = grid.index.T
     steps = np.array([grid.period, grid.rt2[1]])
     (low, high), (first, last) = run.mz_range, mz or (None, None)
-    masses = mass_axis([], (max(low, first or low), min(high, last or high)), exclude_mz)
+    first, last = max(low, first or low), min(high, last or high)
+    if last < first:
+        raise InputError(f"Its masses, {low}:{high}, lie outside the range given. Widen that.")
+    masses = mass_axis([], (first, last), exclude_mz)
 
     tic = run.tic[index]
     widths = peak_widths(np.where(index >= 0, tic, np.median(tic)))

@@ -36,7 +36,8 @@ class Peak:
     targets: tuple[str, ...]
     place: Floats
     edge: float  # the highest of its edges
-    floor: float  # the level at which it runs through the window along either axis
+    floors: Floats  # (2,) the level at which it runs through the window along each axis
+    is_sighted: bool
     spectrum: Floats
     rows: NDArray[Any]
     map: NDArray[np.float32]
@@ -65,7 +66,8 @@ def peaks_of(region: Region, found: Found) -> Iterator[Peak]:
             targets=(region.target,) if region.target else (),
             place=found.places[n],
             edge=float(found.edges[n].max()),
-            floor=float(found.floors[n].min(axis=1).max()),
+            floors=found.floors[n].min(axis=1),
+            is_sighted=bool(found.sighted[n]),
             spectrum=found.spectra[n],
             rows=rows,
             map=found.maps[n],

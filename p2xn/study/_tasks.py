@@ -106,9 +106,9 @@ def fit_region(
         )
         notes = [str(warning.message) for warning in caught if warning.category is DataWarning]
         if not (tensor.values > 0).any():
-            return find_peaks(None, tensor, scale, notes), b""
+            return find_peaks(None, tensor, region, scale, notes), b""
         model = fit_with_witnesses(tensor, region, scale, job.options)
-        found = find_peaks(model, tensor, scale, notes)
+        found = find_peaks(model, tensor, region, scale, notes)
         if not keep_model:
             return found, b""
         with tempfile.TemporaryDirectory() as scratch:
