@@ -121,12 +121,12 @@ def _is_same(large: Compound, small: Compound) -> bool:
     if large.component == small.component:
         return False
     here, there = large.maps[small.detected], small.maps[small.detected]
-    if not here.any(axis=(1, 2)).all() or _cosine(here, there) < _OVERLAP:
+    if not here.any(axis=(1, 2)).all() or cosine(here, there) < _OVERLAP:
         return False
     if small.is_minor and there.sum() < _LEAK * here.sum():
         return True
-    likeness = _cosine(large.spectrum, small.spectrum)
-    in_step = _cosine(large.areas, small.areas) > _IN_STEP
+    likeness = cosine(large.spectrum, small.spectrum)
+    in_step = cosine(large.areas, small.areas) > _IN_STEP
     limit = np.interp(likeness, _LIKENESS, _OFFSET, left=_CONCENTRIC * in_step)
     return bool(_offset(here, there) < limit)
 
@@ -158,5 +158,6 @@ def _joined(large: Compound, small: Compound) -> Compound:
     )
 
 
-def _cosine(one: Floats, other: Floats) -> float:
+def cosine(one: Floats, other: Floats) -> float:
+    """The cosine between two arrays, taken as vectors."""
     return float(np.vdot(one, other) / np.sqrt(np.vdot(one, one) * np.vdot(other, other)))

@@ -11,9 +11,12 @@ from p2xn.chemistry._apex import apex_positions
 from p2xn.study._compounds import compounds_of
 from p2xn.study._plane import Floats, Integers, Scale, distance
 from p2xn.study._regions import Region
+from p2xn.study._spectra import checked
 
 if TYPE_CHECKING:
     from p2xn.decomposition import Parafac2xNModel
+
+STREAK = 0.3  # of its height all the way to both ends of an axis: it runs through the window
 
 _RECOGNISED = 0.5  # cosine of a spectrum with a sighting, which has only a few of its ions
 _AT_SEED = 1.5  # tolerances
@@ -52,6 +55,8 @@ def find_peaks(
     n_scans, n_masses, n_modulations, n_samples = tensor.shape
     steps = np.array([tensor.attrs["period"], tensor.attrs["scan_interval"]])
     peaks = compounds_of(model, scale.widths / steps, scale.tolerance / steps) if model else []
+    if model and len(peaks) > 1:
+        peaks = checked(peaks, tensor.values - np.asarray(model.to_tensor()))
 
     def stacked(name: str, *shape: int) -> NDArray[Any]:
         return np.reshape([getattr(peak, name) for peak in peaks], (len(peaks), *shape))

@@ -5,13 +5,13 @@ from dataclasses import replace
 
 import numpy as np
 
+from p2xn.study._found import STREAK
 from p2xn.study._plane import Floats, Neighbours, Scale, distance
 from p2xn.study._regions import Region
 from p2xn.study._table import Peak
 
 _CLEAR = 8.0  # signal-to-noise in some sample; in a study's many maps, noise reaches 6
 _ON_EDGE = 0.85  # of its height at an edge: the apex lies outside the window, or hardly inside
-_STREAK = 0.3  # of its height all the way to both ends of an axis: it runs through the window
 _WHOLE = 0.3  # of its height at an edge, up to which a window shows a peak well
 _BORDER = 1.0  # σ by which a peak may be nearer to another region's compounds than to its own
 _SAME_SPECTRUM = 0.85  # cosine; two windows' versions of a spectrum differ by their neighbours
@@ -35,7 +35,7 @@ def _is_compound(peak: Peak) -> bool:
     stands_out = (rows["signal_to_noise"] >= _CLEAR) & (rows["area"] > rows["area_error"])
     is_clear = stands_out.any() or bool(peak.targets)
     # What the survey saw fall on both sides along rt2 is a broad peak there, not a streak.
-    is_streak = peak.floors[0] >= _STREAK or (peak.floors[1] >= _STREAK and not peak.is_sighted)
+    is_streak = peak.floors[0] >= STREAK or (peak.floors[1] >= STREAK and not peak.is_sighted)
     return is_clear and peak.edge < _ON_EDGE and not is_streak
 
 

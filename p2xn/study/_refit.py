@@ -1,4 +1,4 @@
-"""A second try for a region whose model lacks a compound that the survey saw.
+"""A second try for a region that lacks a compound which the survey saw, or cuts one off.
 
 The automatic rank is cautious, since it has only the region to go by. Ions that peak together and
 are still in the residual are evidence of another kind.
@@ -11,6 +11,7 @@ import numpy as np
 import xarray as xr
 from scipy import ndimage
 
+from p2xn.study._found import STREAK, Found
 from p2xn.study._ions import SMOOTHING
 from p2xn.study._plane import Floats, Scale, distance
 from p2xn.study._regions import Region, Witness
@@ -20,6 +21,8 @@ if TYPE_CHECKING:
 
 _LACKING = 0.35  # of a sighting's height, left in the residual
 _MOST_ADDED = 4  # components
+_CUT = 0.15  # of a peak's height at an edge, from which the window is moved out there
+_GROWTH = 0.4  # of the window's size
 _NEAR = 1.0  # σ from the sighting within which its apex is looked for
 
 
@@ -41,6 +44,17 @@ def fit_with_witnesses(
     larger = parafac2xn(tensor, rank, **options)
     still_lacking = _left_over(larger, tensor, region.witnesses, scale) > _LACKING
     return larger if still_lacking.sum() < lacking.sum() else model
+
+
+def widened(region: Region, found: Found, period: float) -> Region | None:
+    """A larger window, if this one cuts off a compound that it was drawn for."""
+    is_cut = (found.edges[found.sighted & (found.floors[:, 0].min(axis=1) < STREAK)] > _CUT).any(0)
+    window = np.array([region.rt1, region.rt2])
+    growth = _GROWTH * np.ptp(window, axis=1)
+    growth[1] = np.clip((period - np.ptp(window[1])) / 2, 0, growth[1])
+    moves = is_cut * growth[:, None] * [-1, 1]
+    (start, stop), (low, high) = (window + moves).tolist()
+    return region._replace(rt1=(start, stop), rt2=(low, high)) if moves.any() else None
 
 
 def _left_over(

@@ -7,10 +7,10 @@ import uuid
 import warnings
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import dataclass, field
+from dataclasses import asdict, dataclass, field
 from functools import cache
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 from threadpoolctl import ThreadpoolController
@@ -19,9 +19,12 @@ from p2xn._errors import ConvergenceWarning, DataWarning, InputError
 from p2xn.io import Folding, Run, read_region, read_run
 from p2xn.study._found import Found, find_peaks
 from p2xn.study._plane import Floats, Scale
-from p2xn.study._refit import fit_with_witnesses
+from p2xn.study._refit import fit_with_witnesses, widened
 from p2xn.study._regions import Region
 from p2xn.study._survey import Survey, survey_run
+
+if TYPE_CHECKING:
+    from p2xn.decomposition import Parafac2xNModel
 
 Task = Callable[[], Any]
 OnDone = Callable[[int, Any], None]
@@ -89,14 +92,26 @@ def fit_region(
     job: Job, region: Region, shifts: Floats, scale: Scale, keep_model: bool
 ) -> tuple[Found, bytes]:
     """Read and fit one region. Gives its peaks and, if it is to be kept, the model's file."""
-    with _one_thread(), warnings.catch_warnings(record=True) as caught:
+    with _one_thread():
+        model, found = _fit_window(job, region, shifts, scale)
+        if wider := widened(region, found, scale.period):
+            model, found = _fit_window(job, wider, shifts, scale)
+        if model is None or not keep_model:
+            return found, b""
+        with tempfile.TemporaryDirectory() as scratch:
+            model.save(Path(scratch) / "model.nc")
+            return found, (Path(scratch) / "model.nc").read_bytes()
+
+
+def _fit_window(
+    job: Job, region: Region, shifts: Floats, scale: Scale
+) -> tuple["Parafac2xNModel | None", Found]:
+    with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", DataWarning)
         warnings.simplefilter("ignore", ConvergenceWarning)  # it becomes a flag of the peaks
         tensor = read_region(
             [job.run(number) for number in range(len(job.paths))],
-            period=job.folding.period,
-            scans_per_modulation=job.folding.scans_per_modulation,
-            phase=job.folding.phase,
+            **asdict(job.folding),
             rt1=region.rt1,
             rt2=region.rt2,
             mz=scale.mz_range,
@@ -105,15 +120,9 @@ def fit_region(
             shifts=shifts,
         )
         notes = [str(warning.message) for warning in caught if warning.category is DataWarning]
-        if not (tensor.values > 0).any():
-            return find_peaks(None, tensor, region, scale, notes), b""
-        model = fit_with_witnesses(tensor, region, scale, job.options)
-        found = find_peaks(model, tensor, region, scale, notes)
-        if not keep_model:
-            return found, b""
-        with tempfile.TemporaryDirectory() as scratch:
-            model.save(Path(scratch) / "model.nc")
-            return found, (Path(scratch) / "model.nc").read_bytes()
+        is_empty = not (tensor.values > 0).any()
+        model = None if is_empty else fit_with_witnesses(tensor, region, scale, job.options)
+    return model, find_peaks(model, tensor, region, scale, notes)
 
 
 def warm_up(**options: Any) -> None:
