@@ -15,7 +15,7 @@ from p2xn.decomposition._data import Data
 from p2xn.decomposition._starts import purest
 from p2xn.kernels import normalise, tiny
 
-# No artefact is stronger than this, beside the first direction.
+# No artefact is stronger than this, beside the compound that causes it.
 STRONGEST_ARTEFACT = 0.02
 # Typical of the values that only just survive a threshold, among all that do.
 _SMALL_QUANTILE = 0.3
@@ -70,11 +70,14 @@ def echo_share(scores: Tensor, basis: Tensor, accepted: list[int], index: int) -
     causes = _beyond(causes, linear)
     bent = (target @ torch.linalg.qr(causes[:, :3].mT).Q).square().sum(1)
     masses = torch.arange(basis.shape[1], dtype=basis.dtype, device="cpu")
-    tilted = _beyond(torch.linalg.pinv(selective) @ loadings * masses, loadings.T)
+    spectra = torch.linalg.pinv(selective) @ loadings
+    tilted = _beyond(spectra * masses, loadings.T)
     skewed = (
         normalise(causes[:, 3], -1)[0] @ target * (normalise(tilted, -1)[0] @ basis[index])
     ) ** 2
-    return float((bent + skewed).max())
+    parents = maps.flatten(1).square().sum(1) * spectra.square().sum(1)
+    is_strong = STRONGEST_ARTEFACT * parents > scores[index].square().sum()
+    return float(((bent + skewed) * is_strong).max())
 
 
 def _beyond(rows: Tensor, span: Tensor) -> Tensor:

@@ -39,7 +39,8 @@ class Noise:
         """The variance at each position of ``filters @ X``, where X is `maps` times `spectra`."""
         squares = filters.square()
         slopes = (squares * self.gains) @ spectra.clamp_min(0).T
-        variances = torch.addmm((squares @ self.floors)[:, None], slopes, maps.flatten(1).abs())
+        floors = (squares @ self.floors).clamp_min(_LEAST_NOISE**2 / 1e4)  # a filter may be empty
+        variances = torch.addmm(floors[:, None], slopes, maps.flatten(1).abs())
         return variances.view(len(filters), *maps.shape[1:])
 
     def of_spectra(self, filters: Tensor, spectra: Tensor, maps: Tensor) -> Tensor:

@@ -1,6 +1,7 @@
 """How many compounds the data holds, and in which spectral directions."""
 
 from dataclasses import dataclass
+from math import prod
 
 import torch
 from torch import Tensor
@@ -28,6 +29,8 @@ _EDGE, _BELOW_EDGE, _BULK = 2, 8, 24
 _OBVIOUS = 100.0
 # Amplitudes below about a three-thousandth of the largest are rounding or detector artefacts.
 _DYNAMIC_RANGE = 1e-7
+# So are those of this size in every value, beside a largest value of 1.
+_ROUNDING = 3e-7
 # With a given rank, a direction this much stronger than the last spare one is signal in any case.
 _CLEAR_GAP = 3.0
 # Candidates looked at, and shown, beyond the rank.
@@ -37,6 +40,8 @@ _N_FURTHER = 10
 _ECHO, _MARGINAL_ECHO, _MARGINAL = 0.6, 0.4, 5.0
 # A peak rises this many times further above its baseline than anything dips below.
 _LOPSIDED = 2.0
+# From this signal-to-noise ratio it is a peak anyway, and the dip is some other compound's trace.
+_UNMISTAKABLE = 15.0
 # Spectra this alike are one compound if their peaks overlap; and the same in any case.
 _ALIKE, _SAME, _OVERLAP = 0.985, 0.998, 0.3
 
@@ -68,10 +73,12 @@ def count_compounds(seen: Survey, request: Request) -> Count:
     if is_screened and (strengths[passed] < STRONGEST_ARTEFACT * strongest).any():
         threshold = max(threshold, min(dropout_energy(seen.data), STRONGEST_ARTEFACT * strongest))
         passed &= strengths > threshold
-    n_passed = int(passed.sum())
+    rounding = _ROUNDING**2 * prod(seen.data.shape)
+    n_passed = int((passed & (strengths > rounding)).sum())
     if rank is not None and limit:
         passed[:limit] |= strengths[:limit] > _CLEAR_GAP * strengths[: limit + _SPARE][-1]
         passed[:limit] |= len(strengths) < limit + 2 or not settings.refine
+    passed &= strengths > rounding
     order = (~passed).argsort(stable=True)
     n_candidates = n_known + min(int(passed.sum()), limit + (_SPARE if rank else _N_FURTHER))
     size = max(n_candidates, rank or 0) + _SPARE if settings.compression else seen.data.n_channels
@@ -98,9 +105,8 @@ def separate_compounds(refiner: Refiner) -> list[int]:
     smooth = peaks.blur(peaks.raw).flatten(1)
     # A ripple of the baseline, or noise that the instrument smoothed, dips as far as it rises.
     is_lopsided = smooth.amax(1) > -_LOPSIDED * smooth.amin(1)
-    is_peak = (
-        is_lopsided & (matched_snr(peaks.raw, refiner.variances, peaks.blur).amax(1) > DETECTABLE)
-    ).tolist()
+    strengths = matched_snr(peaks.raw, refiner.variances, peaks.blur).amax(1)
+    is_peak = (strengths > torch.where(is_lopsided, DETECTABLE, _UNMISTAKABLE)).tolist()
     maps, sizes = normalise(smooth.clamp_min(0), -1)
     cosines = (spectra @ spectra.T).cpu()
     are_twins = (cosines > _SAME) | (cosines > _ALIKE) & ((maps @ maps.T).cpu() > _OVERLAP)

@@ -58,7 +58,7 @@ class Solver:
     spectra: Tensor
     spectral_coupling: Tensor
     losses: list[Tensor] = field(default_factory=list)
-    residuals: Tensor = field(init=False)
+    residuals: Tensor = field(default_factory=lambda: torch.empty(0))
 
     @property
     def iteration(self) -> int:
@@ -88,9 +88,8 @@ class Solver:
         only = slice(start, start + 1)
         unfoldings = [unfolding.of_starts(only) for unfolding in self.unfoldings]
         losses = [loss[only] for loss in self.losses]
-        return Solver(
-            self.problem, unfoldings, self.spectra[only], self.spectral_coupling[only], losses
-        )
+        state = (self.spectra[only], self.spectral_coupling[only], losses, self.residuals[only])
+        return Solver(self.problem, unfoldings, *state)
 
     def mean_spectra(self) -> Tensor:
         """The paper's A: the unfoldings' average, with unit norms. (S, R, J)."""
