@@ -104,7 +104,7 @@ class Refiner:
         """The spectra to report."""
         spectra, held = self.spectra, self.n_fixed
         if self._constraints.non_negative_spectra:
-            spectra = torch.cat([spectra[:held], self._cleared()[held:]])
+            spectra = torch.cat([spectra[:held], normalise(self._cleared()[held:], -1)[0]])
         variances = pad(self._spectral_variances[held:], (0, 0, held, 0))
         return Estimate(spectra, variances, self._mix_variances.to(spectra.dtype))
 

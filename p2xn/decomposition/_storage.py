@@ -4,6 +4,7 @@ Every later release must open what this one writes: raise `FORMAT_VERSION` for a
 migrate older datasets in `read`. docs/outputs.md describes the file.
 """
 
+import io
 import json
 from dataclasses import asdict
 from math import prod
@@ -26,8 +27,11 @@ from p2xn.decomposition._settings import Settings
 
 FORMAT_VERSION = 1
 
+_LARGEST_CLASSIC = 2**30
 _TABLES = ("amounts", "areas", "area_errors", "signal_to_noise", "detected")
-_OWN_ATTRS = ("explained_variance", "spectral_dim", "sample_dim")
+_OWN_ATTRS = {"explained_variance", "spectral_dim", "sample_dim"} | {
+    f"p2xn_{name}" for name in ("format", "version", "settings", "layout", "diagnostics")
+}
 
 
 def to_dataset(model: dict[str, Any]) -> xr.Dataset:
@@ -66,7 +70,7 @@ def write(dataset: xr.Dataset, path: PathLike) -> None:
         each.attrs = {str(name): _storable(value) for name, value in each.attrs.items()}
     with atomic_path(path) as scratch:
         # Through memory, so that a full disk is an ordinary OSError and not one of HDF5's.
-        scratch.write_bytes(dataset.to_netcdf(engine="h5netcdf"))
+        scratch.write_bytes(_as_netcdf3(dataset) or _as_netcdf4(dataset))
 
 
 def read(path: PathLike) -> dict[str, Any]:
@@ -74,7 +78,7 @@ def read(path: PathLike) -> dict[str, Any]:
     if not Path(path).is_file():
         raise InputError(f"{path}: there is no such file. Check the path.")
     try:
-        with xr.open_dataset(path, engine="h5netcdf", decode_timedelta=False) as dataset:
+        with _open(Path(path)) as dataset:
             version = int(dataset.attrs["p2xn_format"])
             if version > FORMAT_VERSION:
                 raise InputError(
@@ -85,11 +89,44 @@ def read(path: PathLike) -> dict[str, Any]:
             return _from_dataset(dataset.load())
     except (InputError, PermissionError):
         raise
-    except (OSError, KeyError, ValueError, TypeError, RuntimeError) as error:
+    except (OSError, KeyError, IndexError, ValueError, TypeError, RuntimeError) as error:
         raise InputError(
             f"{path} is not a p2xn model, or is damaged ({error}). Give a file that "
             "`model.save` or `p2xn fit` wrote."
         ) from error
+
+
+def _as_netcdf3(dataset: xr.Dataset) -> bytes | None:
+    """The classic format is 30 times faster to write, which counts in a study. None if it cannot."""
+    names = "".join(map(str, [*dataset.variables, *dataset.dims, *dataset.attrs]))
+    if dataset.nbytes > _LARGEST_CLASSIC or 0 in dataset.sizes.values() or not names.isascii():
+        return None
+    buffer = io.BytesIO()
+    store = xr.backends.ScipyDataStore(buffer, mode="w", format="NETCDF3_64BIT", lock=False)
+    try:
+        dataset.dump_to_store(store)
+    except ValueError:  # such as labels beyond 32 bits
+        return None
+    store.sync()
+    return buffer.getvalue()
+
+
+def _as_netcdf4(dataset: xr.Dataset) -> bytes:
+    buffer = io.BytesIO()
+    # xarray's own lock would go through a Dask client, if the caller has one.
+    with xr.backends.H5NetCDFStore.open(buffer, mode="w", lock=False) as store:
+        dataset.dump_to_store(store)
+    return buffer.getvalue()
+
+
+def _open(path: Path) -> xr.Dataset:
+    with path.open("rb") as file:
+        is_classic = file.read(3) == b"CDF"
+    require_memory(2 * path.stat().st_size, f"The model in {path}", "Open it with xarray instead.")
+    source = io.BytesIO(path.read_bytes()) if is_classic else path
+    return xr.open_dataset(
+        source, engine="scipy" if is_classic else "h5netcdf", decode_timedelta=False
+    )
 
 
 def _from_dataset(dataset: xr.Dataset) -> dict[str, Any]:
@@ -99,25 +136,22 @@ def _from_dataset(dataset: xr.Dataset) -> dict[str, Any]:
         **axes
         | {"dims": tuple(axes["dims"]), "sample_shapes": shapes and tuple(map(tuple, shapes))},
         coords={
-            str(name): (coord.dims, coord.to_numpy(), coord.attrs)
+            str(name): (coord.dims, _native(coord), coord.attrs)
             for name, coord in dataset.coords.items()
         },
-        attrs={
-            name: value
-            for name, value in dataset.attrs.items()
-            if name not in _OWN_ATTRS
-            and not name.startswith(
-                ("p2xn_format", "p2xn_version", "p2xn_settings", "p2xn_layout", "p2xn_diagnostics")
-            )
-        },
+        attrs={name: value for name, value in dataset.attrs.items() if name not in _OWN_ATTRS},
     )
-    return {name: dataset[name].to_numpy() for name in ("spectra", "profiles", *_TABLES)} | {
+    return {name: _native(dataset[name]) for name in ("spectra", "profiles", *_TABLES)} | {
         "explained_variance": float(dataset.attrs["explained_variance"]),
         "diagnostics": _diagnostics_from_json(dataset.attrs["p2xn_diagnostics"]),
-        "_baseline_weights": dataset["baseline_weights"].to_numpy(),
+        "_baseline_weights": _native(dataset["baseline_weights"]),
         "_settings": Settings.from_json(dataset.attrs["p2xn_settings"]),
         "_layout": layout,
     }
+
+
+def _native(variable: xr.DataArray) -> np.ndarray:
+    return variable.to_numpy().astype(variable.dtype.newbyteorder("="))
 
 
 def _storable(value: Any) -> Any:

@@ -91,10 +91,13 @@ def test_labels_are_kept(labelled):
     assert np.square(rebuilt - labelled).sum() < 0.02 * np.square(labelled).sum()
 
 
-@pytest.mark.parametrize("kind", ["labelled", "list", "one sample", "published", "no compounds"])
+@pytest.mark.parametrize(
+    "kind", ["labelled", "list", "one sample", "published", "no compounds", "odd labels"]
+)
 def test_a_saved_model_comes_back_whole(kind, labelled, truth, tmp_path):
     tensor, options = {
-        "labelled": (labelled, {}),
+        "labelled": (labelled.assign_attrs(note="µ-column", empty=""), {}),
+        "odd labels": (labelled.rename(rt1="durée").assign_coords(sample=2**40 + np.arange(4)), {}),
         "list": ([truth.tensor[2:, ..., 0], truth.tensor[..., 1]], {"rank": 4}),
         "one sample": (labelled.isel(sample=2), {"unimodal_modes": [0], "dtype": "float32"}),
         "published": (truth.tensor, {"rank": 2, "method": "published", "n_init": 1}),
@@ -109,8 +112,9 @@ def test_a_saved_model_comes_back_whole(kind, labelled, truth, tmp_path):
         np.testing.assert_array_equal(dataset["areas"], model.areas)
 
 
-def test_the_first_format_still_opens():
-    model = p2xn.load(FORMATS / "format-1.nc")
+@pytest.mark.parametrize("name", ["format-1-netcdf3.nc", "format-1-netcdf4.nc"])
+def test_the_first_format_still_opens(name):
+    model = p2xn.load(FORMATS / name)
     truth = p2xn.simulate.region((24, 12, 8, 2), 2)
     np.testing.assert_allclose(np.sort(model.areas), np.sort(truth.areas), rtol=0.02)
     np.testing.assert_allclose(model.transform(truth.tensor).areas, model.areas, rtol=0.02)
