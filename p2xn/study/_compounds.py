@@ -18,12 +18,15 @@ from p2xn.study._split import split
 if TYPE_CHECKING:
     from p2xn.decomposition import Parafac2xNModel
 
+STREAK = 0.3  # of its height all the way to both ends of an axis: it runs through the window
+
 # Two peaks are one compound if, at these cosines of their spectra, their centres are within so
 # many σ. With any spectra they are if they are concentric, and their areas rise and fall in step.
 _LIKENESS, _OFFSET = (0.85, 0.95, 0.99), (0.4, 0.8, 1.5)
 _CONCENTRIC, _IN_STEP = 0.3, 0.95
 _OVERLAP = 0.4  # cosine of two peaks' maps, below which they are not even in one place
 _LEAK = 0.1  # of a compound, the most that shows up in the maps of another component
+_NEGLIGIBLE = 2e-5  # of the region's largest compound: the rounding of its fit
 # These flags of a model are about its components as a whole, which splitting and merging replace.
 _SUPERSEDED = ("cut_off", "duplicate", "empty")
 
@@ -47,11 +50,31 @@ class Compound:
     def size(self) -> float:
         return float(self.maps[self.detected].sum())
 
+    def floors(self) -> Floats:
+        """How low (L, 2, 2) a component's crest gets between a peak's top and each edge.
+
+        Noise may cut a streak into pieces that look like peaks, but none of them has a low floor.
+        """
+        maps, whole = self.maps, self.maps + self.siblings
+        floors = np.empty((len(maps), 2, 2))
+        for axis in (0, 1):
+            own, crest = maps.max(axis=2 - axis), whole.max(axis=2 - axis)
+            beyond = np.arange(own.shape[1]) - own.argmax(axis=1)[:, None]
+            for side, on_the_way in enumerate((beyond <= 0, beyond >= 0)):
+                floors[:, axis, side] = crest.min(axis=1, where=on_the_way, initial=np.inf)
+        tops = maps.max(axis=(1, 2), keepdims=True)
+        return floors / np.where(tops > 0, tops, 1)
+
+    def is_streak(self) -> bool:
+        """Whether it runs through the window along rt1."""
+        return bool(np.median(self.floors()[self.detected, 0].min(axis=1)) >= STREAK)
+
 
 def compounds_of(model: "Parafac2xNModel", widths: Floats, tolerance: Floats) -> list[Compound]:
     """The model's compounds, given the peaks' σ and their drift in (modulations, scans)."""
     wholes = _merged(list(_components(model)))
-    return _merged([part for whole in wholes for part in _parts(whole, widths, tolerance)])
+    parts = [part for whole in wholes for part in _parts(whole, widths, tolerance)]
+    return _merged([part for part in parts if part.size > _NEGLIGIBLE * wholes[0].size])
 
 
 def _components(model: "Parafac2xNModel") -> Iterator[Compound]:
@@ -122,6 +145,8 @@ def _is_same(large: Compound, small: Compound) -> bool:
         return False
     here, there = large.maps[small.detected], small.maps[small.detected]
     if not here.any(axis=(1, 2)).all() or cosine(here, there) < _OVERLAP:
+        return False
+    if large.is_streak() != small.is_streak():
         return False
     if small.is_minor and there.sum() < _LEAK * here.sum():
         return True

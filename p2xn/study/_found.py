@@ -16,7 +16,6 @@ from p2xn.study._spectra import checked
 if TYPE_CHECKING:
     from p2xn.decomposition import Parafac2xNModel
 
-STREAK = 0.3  # of its height all the way to both ends of an axis: it runs through the window
 
 _RECOGNISED = 0.5  # cosine of a spectrum with a sighting, which has only a few of its ions
 _AT_SEED = 1.5  # tolerances
@@ -72,7 +71,7 @@ def find_peaks(
     positions = np.where(detected[..., None], positions, usual[:, None])
 
     edges = _edges(maps)
-    floors = np.array([_floors(peak.maps, peak.siblings) for peak in peaks])
+    floors = np.array([peak.floors() for peak in peaks])
     is_cut = detected & (edges.max(axis=(2, 3)) > _CUT_OFF)
     unmeasured = np.isnan(tensor.values).all(axis=(0, 1, 2))
     words = stacked("flags", n_samples)
@@ -128,18 +127,3 @@ def _edges(maps: Floats) -> Floats:
     tops = maps.max(axis=(2, 3), keepdims=True)
     ends = [maps[:, :, [0, -1]].max(axis=3), maps[:, :, :, [0, -1]].max(axis=2)]
     return np.stack(ends, axis=2) / np.where(tops > 0, tops, 1)
-
-
-def _floors(maps: Floats, siblings: Floats | float) -> Floats:
-    """How low (L, 2, 2) a component's crest gets between a peak's top and each edge.
-
-    Noise may cut a streak into pieces that look like peaks, but none of them has a low floor.
-    """
-    whole, floors = maps + siblings, np.empty((len(maps), 2, 2))
-    for axis in (0, 1):
-        own, crest = maps.max(axis=2 - axis), whole.max(axis=2 - axis)
-        beyond = np.arange(own.shape[1]) - own.argmax(axis=1)[:, None]
-        for side, on_the_way in enumerate((beyond <= 0, beyond >= 0)):
-            floors[:, axis, side] = crest.min(axis=1, where=on_the_way, initial=np.inf)
-    tops = maps.max(axis=(1, 2), keepdims=True)
-    return floors / np.where(tops > 0, tops, 1)

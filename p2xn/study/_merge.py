@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from p2xn.study._found import STREAK
+from p2xn.study._compounds import STREAK
 from p2xn.study._plane import Floats, Neighbours, Scale, distance
 from p2xn.study._regions import Region
 from p2xn.study._table import Peak

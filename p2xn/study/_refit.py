@@ -11,7 +11,8 @@ import numpy as np
 import xarray as xr
 from scipy import ndimage
 
-from p2xn.study._found import STREAK, Found
+from p2xn.study._compounds import STREAK
+from p2xn.study._found import Found
 from p2xn.study._ions import SMOOTHING
 from p2xn.study._plane import Floats, Scale, distance
 from p2xn.study._regions import Region, Witness
