@@ -71,7 +71,7 @@ def estimate_noise(seen: Survey, span: Tensor) -> Noise:
     design = mixing @ causes
     floor, gain = _fit_variances(design[used].numpy(), left[used].numpy())
     # On sparse data most channels hold only faint unmodelled peaks, which pass for a large gain.
-    gain = min(gain, float(left.sum() / design[:, 1].sum().clamp_min(1e-300)))
+    gain = min(gain, 1.0, float(left.sum() / design[:, 1].sum().clamp_min(1e-300)))
     # A channel that is clearly noisier than the law says keeps its excess.
     own = (left - _CLEARLY * (floor * design[:, 0] + gain * design[:, 1])).clamp_min(0)
 
