@@ -80,7 +80,7 @@ def _refined(
     while len(estimate.spectra) > n_fixed:
         refiner = Refiner(reduced, estimate.spectra, noise, weights, request.constraints, n_fixed)
         progress.refine(refiner)
-        estimate = refiner.estimate()
+        estimate = refiner.estimate(seen.data)
         if request.rank or len(kept := separate_compounds(refiner)) == len(estimate.spectra):
             break
         estimate = Estimate.exact(estimate.spectra[kept])

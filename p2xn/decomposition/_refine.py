@@ -13,6 +13,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from p2xn.decomposition import _baseline
+from p2xn.decomposition._data import Data
 from p2xn.decomposition._noise import Noise
 from p2xn.decomposition._peaks import Peaks, filters_of
 from p2xn.decomposition._reduce import Reduced
@@ -31,6 +32,8 @@ _LARGEST_MIX = 0.3
 _NEGLIGIBLE = 0.5
 # Spectra are cleared of noise below at most this many σ; the level is chosen among a few.
 _HIGHEST_CUT, _N_CUTS = 3.0, 13
+# A spectrum with more than this share of its sum of squares in noise is a faint compound's.
+_FAINT = 1e-3
 _FIRST_SWEEPS = 3
 
 
@@ -100,8 +103,21 @@ class Refiner:
         self._follow_data(maps, filters)
         self._remix(maps)
 
-    def estimate(self) -> Estimate:
-        """The spectra to report."""
+    def estimate(self, full: Data) -> Estimate:
+        """The spectra to report.
+
+        A faint compound's direction was found among all the noise of the region. With its peaks
+        known, one more look at the `full` data gives it better.
+        """
+        is_faint = self._spectral_variances[self.n_fixed :].sum(1).max() > _FAINT
+        if is_faint and self._reduced.share_of_samples == 1:
+            size = self._reduced.n_binned
+            duals = (
+                self._duals.view(-1, *self.peaks.maps.shape[1:]).repeat_interleave(size, -1) / size
+            )
+            self._widen(
+                full.accumulate(pad(duals, (0, full.grid[-1] % size))), filters_of(self.spectra)
+            )
         spectra, held = self.spectra, self.n_fixed
         if self._constraints.non_negative_spectra:
             spectra = torch.cat([spectra[:held], normalise(self._cleared()[held:], -1)[0]])
@@ -116,10 +132,13 @@ class Refiner:
         restraint = self.variances.flatten(1).mean(1) * (maps.shape[1] * _LOBES)
         gram = (centred @ centred.T + restraint.diag()).double()
         duals = solve(gram, self._identity).to(maps.dtype) @ centred
-        fitted = self._reduced.rows.accumulate(duals[self.n_fixed :])
-        self.spectra[self.n_fixed :] += fitted - fitted @ filters.T @ self.spectra
+        self._duals = duals[self.n_fixed :]
+        self._widen(self._reduced.rows.accumulate(self._duals), filters)
         variances = self._noise.of_spectra(duals, self.spectra, maps)
         self._spectral_variances = variances * self._reduced.share_of_samples + 1e-14
+
+    def _widen(self, fitted: Tensor, filters: Tensor) -> None:
+        self.spectra[self.n_fixed :] += fitted - fitted @ filters.T @ self.spectra
 
     def _remix(self, maps: Tensor) -> None:
         """One damped Gauss-Newton step for the mixture."""
