@@ -23,6 +23,7 @@ _PLAUSIBLE_SHIFT, _PLAUSIBLE_STRETCH = 0.5, 0.05
 # The linearisation holds for steps up to these, in the same units.
 _LARGEST_SHIFT_STEP, _LARGEST_STRETCH_STEP = 0.7, 0.15
 _LARGEST_STRETCH = 0.7
+_LARGEST_JITTER = 1.0  # scans
 # Ripples are what is finer than this share of a peak's σ.
 _RIPPLE = 0.25
 # The σ, in steps of a slow mode, within which a peak makes its neighbours' heights credible.
@@ -45,7 +46,7 @@ class Shapes:
         centre = apexes.gather(-1, tops.argmax(-1, keepdim=True))
         self._centre = centre.to(maps.dtype)
         self._from_centre = torch.arange(maps.shape[-1], device=maps.device) - self._centre
-        self._shifts = self._stretches = torch.zeros_like(tops)
+        self._shifts = self._stretches = self._jitter = torch.zeros_like(tops)
         self._slopes = maps.new_zeros((2, *tops.shape[:2], len(self._design), 1))
         if self._is_shared:
             self._shifts = apexes - self._centre
@@ -97,7 +98,10 @@ class Shapes:
         moments = moments - heights[:, :, None, :, None] * (by_curve @ directions.mT)[..., None, :]
         by_height, by_shift, by_stretch = moments.unbind(-1)
         lines, _ = normalise(heights[..., None, :] * self._centred_design(heights.square()), -1)
-        by_shift = by_shift if self._is_shared else by_shift @ lines.mT
+        if not self._is_shared:
+            by_lines = by_shift @ lines.mT
+            by_jitter = (by_shift - by_lines @ lines) * self._freedom.sqrt()[:, :, None]
+            by_shift = torch.cat([by_lines, by_jitter], -1)
         absorbed = torch.cat([by_curve, by_height, by_shift, by_stretch @ lines.mT], -1)
         return stack.flatten(3) @ stack.flatten(3).mT - absorbed @ absorbed.mT
 
@@ -179,8 +183,28 @@ class Shapes:
             )
             slopes += step
             moves.append((step * design).sum(-2))
-        self._shifts = self._shifts + torch.addcmul(moves[0], coupling, moves[1], value=-1)
+        precisions = weights * lengths[0].square()
+        jitter = self._jittered(trust * to_shift - precisions * moves[0], precisions)
+        self._shifts = self._shifts + torch.addcmul(moves[0] + jitter, coupling, moves[1], value=-1)
         self._stretches = (self._stretches + moves[1]).clamp_(-_LARGEST_STRETCH, _LARGEST_STRETCH)
+
+    def _jittered(self, pulls: Tensor, precisions: Tensor) -> Tensor:
+        """The step for each modulation's own departure from the line.
+
+        Scans are seldom in step with the modulator. How far they stray is estimated from all of a
+        compound's samples, and is zero unless it stands out from the noise.
+        """
+        pulls = torch.addcmul(pulls, precisions, self._jitter)
+        squares, expected = pulls.square().sum((1, 2)), precisions.sum((1, 2))
+        spread = precisions.square().sum((1, 2)) + tiny(pulls)
+        variance = ((squares - expected - _SIGNIFICANT * (2 * spread).sqrt()) / spread).clamp(
+            0, _LARGEST_JITTER**2
+        )
+        ratios = variance[:, None, None] / (1 + precisions * variance[:, None, None])
+        self._freedom = precisions * ratios
+        step = (pulls * ratios - self._jitter).clamp_(-_LARGEST_JITTER / 2, _LARGEST_JITTER / 2)
+        self._jitter = self._jitter + step
+        return step
 
 
 def _down(weights: Tensor, rows: Tensor) -> Tensor:
