@@ -9,13 +9,15 @@ from numpy.typing import NDArray
 
 from p2xn.chemistry._apex import apex_positions
 from p2xn.study._compounds import compounds_of
-from p2xn.study._plane import Floats, Integers, Scale, distance
+from p2xn.study._plane import Floats, Integers, Scale, distance, step
 from p2xn.study._regions import Region
 from p2xn.study._spectra import checked
 
 if TYPE_CHECKING:
     from p2xn.decomposition import Parafac2xNModel
 
+
+ON_EDGE = 0.85  # of its height at an edge: the apex lies outside the window, or hardly inside
 
 _RECOGNISED = 0.5  # cosine of a spectrum with a sighting, which has only a few of its ions
 _AT_SEED = 1.5  # tolerances
@@ -71,6 +73,7 @@ def find_peaks(
     positions = np.where(detected[..., None], positions, usual[:, None])
 
     edges = _edges(maps)
+    mean_edges = np.einsum("pl,plxy->pxy", weights, edges)
     floors = np.array([peak.floors() for peak in peaks])
     is_cut = detected & (edges.max(axis=(2, 3)) > _CUT_OFF)
     unmeasured = np.isnan(tensor.values).all(axis=(0, 1, 2))
@@ -88,8 +91,9 @@ def find_peaks(
     return Found(
         components=stacked("component").astype(np.intp),
         places=places,
-        sighted=_is_sighted(places, spectra, tensor["mz"].values, region, scale),
-        edges=np.einsum("pl,plxy->pxy", weights, edges),
+        sighted=_is_sighted(places, spectra, tensor["mz"].values, region, scale)
+        & (mean_edges.max(axis=(1, 2)) < ON_EDGE),
+        edges=mean_edges,
         floors=np.einsum("pl,plxy->pxy", weights, floors.reshape(edges.shape)),
         spectra=spectra,
         maps=(shown / _norms(shown, (1, 2))).astype(np.float32),
@@ -110,7 +114,10 @@ def find_peaks(
 def _is_sighted(
     places: Floats, spectra: Floats, masses: Integers, region: Region, scale: Scale
 ) -> NDArray[np.bool_]:
-    sighted = np.zeros(len(places), bool)
+    """Whether each peak is one of the region's sightings, or has its apex in a target's window."""
+    window = np.array([region.rt1, region.rt2])
+    inside = np.abs(step(window.mean(axis=1), places, scale.period)) <= np.ptp(window, axis=1) / 2
+    sighted = inside.all(axis=1) & bool(region.target)
     for seed, (_, _, mz, heights) in zip(region.seeds, region.witnesses, strict=True):
         cosines = spectra[:, np.searchsorted(masses, mz)] @ heights / np.linalg.norm(heights)
         gaps = distance(seed, places, scale.tolerance, scale.period)

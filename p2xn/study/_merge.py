@@ -6,12 +6,12 @@ from dataclasses import replace
 import numpy as np
 
 from p2xn.study._compounds import STREAK
+from p2xn.study._found import ON_EDGE
 from p2xn.study._plane import Floats, Neighbours, Scale, distance
 from p2xn.study._regions import Region
 from p2xn.study._table import Peak
 
 _CLEAR = 8.0  # signal-to-noise in some sample; in a study's many maps, noise reaches 6
-_ON_EDGE = 0.85  # of its height at an edge: the apex lies outside the window, or hardly inside
 _WHOLE = 0.3  # of its height at an edge, up to which a window shows a peak well
 _BORDER = 1.0  # σ by which a peak may be nearer to another region's compounds than to its own
 _SAME_SPECTRUM = 0.85  # cosine; two windows' versions of a spectrum differ by their neighbours
@@ -36,13 +36,13 @@ def _is_compound(peak: Peak) -> bool:
     is_clear = stands_out.any() or bool(peak.targets)
     # What the survey saw fall on both sides along rt2 is a broad peak there, not a streak.
     is_streak = peak.floors[0] >= STREAK or (peak.floors[1] >= STREAK and not peak.is_sighted)
-    return is_clear and peak.edge < _ON_EDGE and not is_streak
+    return is_clear and peak.edge < ON_EDGE and not is_streak
 
 
 def _is_at_home(peak: Peak, seeds: Floats, scale: Scale) -> bool:
     """False for a peak at a window's rim, which is left to the region that was drawn for it."""
     if peak.targets or peak.is_sighted:
-        return True
+        return peak.is_sighted
     own, nearest = (
         distance(peak.place, places, scale.widths, scale.period).min()
         for places in (peak.region.seeds, seeds)

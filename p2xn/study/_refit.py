@@ -22,7 +22,10 @@ if TYPE_CHECKING:
 
 _LACKING = 0.35  # of a sighting's height, left in the residual
 _MOST_ADDED = 4  # components
-_CUT = 0.15  # of a peak's height at an edge, from which the window is moved out there
+# The share of a peak's height at an edge from which the window is moved out there. It is small,
+# because the baseline rises to meet a peak that is cut off.
+_CUT = 0.03
+_CLEAR = 6.0  # noise σ that this height has to reach
 _GROWTH = 0.4  # of the window's size
 _NEAR = 1.0  # σ from the sighting within which its apex is looked for
 
@@ -48,8 +51,13 @@ def fit_with_witnesses(
 
 
 def widened(region: Region, found: Found, period: float) -> Region | None:
-    """A larger window, if this one cuts off a compound that it was drawn for."""
-    is_cut = (found.edges[found.sighted & (found.floors[:, 0].min(axis=1) < STREAK)] > _CUT).any(0)
+    """A larger window, if this one cuts off a compound that it was drawn for.
+
+    A given rank belongs to the given window, which then stays.
+    """
+    wanted = found.sighted & (found.floors[:, 0].min(axis=1) < STREAK) & (region.rank is None)
+    levels = np.maximum(_CUT, _CLEAR / found.signal_to_noise.max(axis=1, initial=1))
+    is_cut = (found.edges > levels[:, None, None])[wanted].any(axis=0)
     window = np.array([region.rt1, region.rt2])
     growth = _GROWTH * np.ptp(window, axis=1)
     growth[1] = np.clip((period - np.ptp(window[1])) / 2, 0, growth[1])

@@ -29,6 +29,7 @@ if TYPE_CHECKING:
 Task = Callable[[], Any]
 OnDone = Callable[[int, Any], None]
 
+_WIDENINGS = 2
 _NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 # Thread counts and warning filters belong to the process, so its threads take turns.
 _ONE_AT_A_TIME = threading.RLock()
@@ -93,9 +94,11 @@ def fit_region(
 ) -> tuple[Found, bytes]:
     """Read and fit one region. Gives its peaks and, if it is to be kept, the model's file."""
     with _one_thread():
-        model, found = _fit_window(job, region, shifts, scale)
-        if wider := widened(region, found, scale.period):
-            model, found = _fit_window(job, wider, shifts, scale)
+        window: Region | None = region
+        for _ in range(1 + _WIDENINGS):
+            if window:
+                model, found = _fit_window(job, region, window, shifts, scale)
+                window = widened(window, found, scale.period)
         if model is None or not keep_model:
             return found, b""
         with tempfile.TemporaryDirectory() as scratch:
@@ -104,7 +107,7 @@ def fit_region(
 
 
 def _fit_window(
-    job: Job, region: Region, shifts: Floats, scale: Scale
+    job: Job, region: Region, window: Region, shifts: Floats, scale: Scale
 ) -> tuple["Parafac2xNModel | None", Found]:
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", DataWarning)
@@ -112,8 +115,8 @@ def _fit_window(
         tensor = read_region(
             [job.run(number) for number in range(len(job.paths))],
             **asdict(job.folding),
-            rt1=region.rt1,
-            rt2=region.rt2,
+            rt1=window.rt1,
+            rt2=window.rt2,
             mz=scale.mz_range,
             exclude_mz=job.exclude_mz,
             saturation=job.saturation,

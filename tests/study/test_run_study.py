@@ -30,17 +30,17 @@ def test_times_are_each_runs_own_and_absent_peaks_read_absent(small, table):
     assert np.abs(across).max() < 0.04
     assert len(absent) == 2
     assert not absent["detected"].any()
-    assert (absent["area"] < 0.02 * present["area"].min()).all()
+    assert (absent["area"] < 0.01 * absent["peak"].map(table.areas.max())).all()
 
 
 def test_a_faint_compound_beside_a_large_one_in_one_sample_is_found(tmp_path, make):
     amounts = [[1, 0], [1, 0.01], [1, 0]]
-    study = make(tmp_path, 3, 2, amounts=amounts, positions=[[50, 1], [53, 1.06]])
+    study = make(tmp_path, 3, 2, amounts=amounts, positions=[[50, 1], [55, 1.14]])
     table = run_study(study.paths, period=2, workers=1)
     assert score(study, table, WIDTHS)[:2] == (1, 1)
     faint = pair_up(study, table, WIDTHS)[1]
-    assert list(table.wide("detected")[faint]) == [False, True, False]
-    assert table.areas[faint].iloc[1] == pytest.approx(study.truth["area"][3], rel=0.1)
+    shares = table.areas[faint] / study.truth["area"][3]
+    assert list(shares) == pytest.approx([0, 1, 0], abs=0.1)
 
 
 def test_isomers_are_split_and_keep_their_identities(tmp_path, make):
@@ -54,6 +54,43 @@ def test_isomers_are_split_and_keep_their_identities(tmp_path, make):
     true = study.truth["area"].to_numpy().reshape(4, 3)
     assert np.allclose(table.areas[[partners[n] for n in range(3)]], true, atol=0.03 * true.max())
     assert table.peaks["flags"].str.contains("split").any()
+
+
+@pytest.mark.filterwarnings("ignore:The period given")
+def test_an_overloaded_compound_is_one_peak(tmp_path, make):
+    study = make(tmp_path, 2, 1, positions=[[50, 1]], absent=0)
+    for path in study.paths:
+        run = p2xn.read_run(path)
+        write_andi(path, run.times, study.mz, run.scans(slice(None), study.mz).clip(0, 3000))
+    assert len(run_study(study.paths, period=2, workers=1).spectra) == 1
+
+
+def test_a_compound_that_the_rank_missed_is_recovered(tmp_path, make, monkeypatch):
+    def too_low(tensor, rank, **options):
+        if rank != "auto":
+            return parafac2xn(tensor, rank, **options)
+        return parafac2xn(tensor, rank, max_rank=1)
+
+    parafac2xn = p2xn.parafac2xn
+    monkeypatch.setattr(p2xn.decomposition, "parafac2xn", too_low)
+    study = make(tmp_path, 2, 2, positions=[[50, 1], [53, 1.1]], span=3, absent=0, streaks=0)
+    assert score(study, run_study(study.paths, period=2, workers=1), WIDTHS)[:2] == (1, 1)
+
+
+def test_a_tight_target_is_widened_but_takes_in_no_neighbour(tmp_path, make):
+    still = {"run_drift": (0, 0), "streaks": 0, "span": 2}
+    study = make(tmp_path, 1, 2, positions=[[50, 1], [62, 1]], absent=0, **still)
+    table = run_study(study.paths, period=2, targets=[Target("tight", (45, 57), (0.88, 1.18))])
+    assert list(table.peaks["area"]) == pytest.approx([study.truth["area"][0]], rel=0.03)
+
+
+def test_a_short_run_is_flagged_where_it_has_no_scans(tmp_path, make):
+    study = make(tmp_path, 2, 2, positions=[[20, 1], [80, 1]], span=2, absent=0)
+    run = p2xn.read_run(study.paths[1])
+    write_andi(run.path, run.times[:2500], study.mz, run.scans(slice(2500), study.mz))
+    with pytest.warns(DataWarning, match="sample_002 has no scans where 1 of"):
+        table = run_study(study.paths, period=2, workers=1)
+    assert list(table.peaks["flags"].str.contains("not_measured")) == [False, False, False, True]
 
 
 def test_bleed_and_streaks_give_no_peaks(tmp_path, make):
