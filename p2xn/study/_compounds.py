@@ -144,28 +144,33 @@ def _is_same(large: Compound, small: Compound) -> bool:
     if large.component == small.component:
         return False
     here, there = large.maps[small.detected], small.maps[small.detected]
-    if not here.any(axis=(1, 2)).all() or cosine(here, there) < _OVERLAP:
+    if not here.any(axis=(1, 2)).all():
         return False
-    if large.is_streak() != small.is_streak():
+    overlap, likeness = cosine(here, there), cosine(large.spectrum, small.spectrum)
+    # With one spectrum they need not overlap: the flanks' component is a ring round the top's.
+    if (overlap < _OVERLAP and likeness < _LIKENESS[1]) or large.is_streak() != small.is_streak():
         return False
-    if small.is_minor and there.sum() < _LEAK * here.sum():
+    if small.is_minor and overlap >= _OVERLAP and there.sum() < _LEAK * here.sum():
         return True
-    likeness = cosine(large.spectrum, small.spectrum)
     in_step = cosine(large.areas, small.areas) > _IN_STEP
     limit = np.interp(likeness, _LIKENESS, _OFFSET, left=_CONCENTRIC * in_step)
     return bool(_offset(here, there) < limit)
 
 
 def _offset(one: Floats, other: Floats) -> float:
-    """The distance between two peaks' centres in their σ, as a mean over the samples."""
-    grid = np.indices(one.shape[1:]).reshape(2, -1)
+    """The distance between two peaks in their σ, as a mean over the samples.
+
+    It is the lesser of that between their centres, and that between their tops: only one of them
+    may have the tail.
+    """
+    grid = np.indices(one.shape[1:]).reshape(2, -1).T
     maps = np.stack([one, other]).reshape(2, len(one), -1)
-    volumes = maps.sum(axis=2, keepdims=True)
-    centres = maps @ grid.T / volumes
+    volumes, peaked = maps.sum(axis=2, keepdims=True), (maps / maps.max(axis=2, keepdims=True)) ** 3
+    centres, tops = maps @ grid / volumes, peaked @ grid / peaked.sum(axis=2, keepdims=True)
     # A twelfth is the variance within one step, which is all that a very narrow peak has.
-    variances = (maps @ grid.T**2 / volumes - centres**2).mean(axis=0) + 1 / 12
-    squares = (np.square(centres[0] - centres[1]) / variances).sum(axis=1)
-    return float(np.average(np.sqrt(squares), weights=volumes[1, :, 0]))
+    sigmas = np.sqrt((maps @ grid**2 / volumes - centres**2).mean(axis=0) + 1 / 12)
+    gaps = np.linalg.norm([(at[0] - at[1]) / sigmas for at in (centres, tops)], axis=2)
+    return float(np.average(gaps, axis=1, weights=volumes[1, :, 0]).min())
 
 
 def _joined(large: Compound, small: Compound) -> Compound:

@@ -21,6 +21,8 @@ _SMALLEST = 3.2  # σ that a window reaches from an apex, at least
 _WORKABLE = 8  # compounds in a window: beyond this a fit slows and starts to lose faint ones
 _LARGEST = 24.0  # σ along each side, beyond which a window takes in no more neighbours
 _SHARED = 0.8  # of two windows' summed areas: a larger joint one would fit slower than the two
+_SHARED_BY_ISOMERS = 1.3  # whose tails only a common window can share out
+_ISOMERIC = 0.95  # cosine
 _NESTED = 1.15  # a merge that enlarges the larger window less than this costs nothing
 _INTRUDING = 1.0  # σ outside a window from which a compound still needs a component in it
 
@@ -146,13 +148,14 @@ def draw_regions(candidates: Candidates, scale: Scale) -> list[Region]:
         own, added = windows[one], _beside(windows[one], windows[other], period)
         joint = np.column_stack([np.minimum(own, added)[:, 0], np.maximum(own, added)[:, 1]])
         size, own_size, added_size = (np.ptp(w, axis=1) for w in (joint, own, added))
+        share = _SHARED_BY_ISOMERS if _are_isomers(*(witnesses[n] for n in pair)) else _SHARED
         if size[1] > period:
             worthwhile = False
         elif size.prod() <= _NESTED * max(own_size.prod(), added_size.prod()):
             worthwhile = crowd(joint) <= max(_WORKABLE, crowd(own), crowd(added))
         else:
             worthwhile = (
-                size.prod() <= _SHARED * (own_size.prod() + added_size.prod())
+                size.prod() <= share * (own_size.prod() + added_size.prod())
                 and (size <= _LARGEST * widths).all()
                 and crowd(joint) <= _WORKABLE
             )
@@ -190,6 +193,11 @@ def target_regions(targets: Sequence[Target], span: Floats, period: float) -> li
 
 def _names(count: int) -> list[str]:
     return [f"R{number:0{len(str(count))}d}" for number in range(1, count + 1)]
+
+
+def _are_isomers(one: Witness, other: Witness) -> bool:
+    shared = one.heights @ (one.mz[:, None] == other.mz) @ other.heights
+    return bool(shared > _ISOMERIC * np.linalg.norm(one.heights) * np.linalg.norm(other.heights))
 
 
 def _beside(window: Floats, other: Floats, period: float) -> Floats:

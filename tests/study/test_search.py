@@ -10,7 +10,7 @@ from p2xn import DataWarning, simulate
 from p2xn.io import Folding, read_run, write_andi
 from p2xn.study import _survey, estimate_shifts
 from p2xn.study._plane import Neighbours, Scale, distance, step
-from p2xn.study._regions import Candidates, draw_regions
+from p2xn.study._regions import Candidates, Witness, draw_regions
 from p2xn.study._survey import survey_run
 
 NOISES = {
@@ -87,7 +87,8 @@ def test_every_candidate_lies_whole_in_one_region(seed, count):
     places = np.random.default_rng(seed).uniform(0, (200, 4), (count, 2))
     reach = 3.2 * scale.widths
     boxes = np.broadcast_to(reach[:, None] * [-1, 1], (count, 2, 2))
-    regions = draw_regions(Candidates(places, boxes, np.ones(count), [None] * count), scale)
+    witnesses = [Witness(0, place, place[:1] // 1 % 5, np.ones(1)) for place in places]
+    regions = draw_regions(Candidates(places, boxes, np.ones(count), witnesses), scale)
     assert sum(len(region.seeds) for region in regions) == count
     for region in regions:
         window = np.array([region.rt1, region.rt2])
