@@ -33,21 +33,28 @@ _NEAR = 1.0  # σ from the sighting within which its apex is looked for
 def fit_with_witnesses(
     tensor: xr.DataArray, region: Region, scale: Scale, options: Mapping[str, Any]
 ) -> "Parafac2xNModel":
-    """Fit at the automatic rank, or at a higher one if that explains more of the sightings."""
+    """Fit at the automatic rank, or at another if that explains more of the sightings."""
     from p2xn.decomposition import parafac2xn
 
+    def count_lacking(model: "Parafac2xNModel") -> int:
+        return int(np.sum(_left_over(model, tensor, region.witnesses, scale) > _LACKING))
+
     model = parafac2xn(tensor, region.rank or "auto", **options)
-    lacking = _left_over(model, tensor, region.witnesses, scale) > _LACKING
-    evidence = model.diagnostics.rank_evidence
-    if evidence is None or not lacking.any():
+    evidence, n_lacking = model.diagnostics.rank_evidence, count_lacking(model)
+    if evidence is None:
         return model
+    # A component too many can tear a compound apart. A smaller model that fits better shows it.
+    has_spare = any(flag.kind in ("empty", "duplicate") for flag in model.diagnostics.flags)
+    if model.rank > 1 and (has_spare or n_lacking):
+        smaller = parafac2xn(tensor, model.rank - 1, **options)
+        if smaller.explained_variance > model.explained_variance and not count_lacking(smaller):
+            return smaller
     above_noise = int(np.count_nonzero(evidence.strengths > evidence.threshold))
     rank = min(max(above_noise, model.rank + 1), model.rank + _MOST_ADDED)
-    if rank > min(options.get("max_rank", rank), tensor.sizes["mz"]):
-        return model
-    larger = parafac2xn(tensor, rank, **options)
-    still_lacking = _left_over(larger, tensor, region.witnesses, scale) > _LACKING
-    return larger if still_lacking.sum() < lacking.sum() else model
+    if n_lacking and rank <= min(options.get("max_rank", rank), tensor.sizes["mz"]):
+        larger = parafac2xn(tensor, rank, **options)
+        return larger if count_lacking(larger) < n_lacking else model
+    return model
 
 
 def widened(region: Region, found: Found, period: float) -> Region | None:
