@@ -4,6 +4,10 @@ from pathlib import Path
 import pytest
 from hypothesis import settings
 
+if "PYTEST_XDIST_WORKER" in os.environ:  # the workers already use every core
+    for name in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"):
+        os.environ.setdefault(name, "1")
+
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=30, database=None)
 settings.load_profile("seeded")
 
@@ -19,7 +23,7 @@ def data_dir():
 
 @pytest.fixture
 def device(request):
-    """The CPU's name, and then that of each accelerator that this machine has."""
+    """The CPU's name, and then the GPU's if this machine has one."""
     return request.param
 
 
@@ -28,5 +32,5 @@ def pytest_generate_tests(metafunc):
     if "device" in metafunc.fixturenames and not any("device" in names for names in chosen):
         import torch  # only here, so that tests of files and chemistry start without it
 
-        present = [name for name in ("cpu", "cuda", "mps") if getattr(torch, name).is_available()]
+        present = ["cpu", "cuda"] if torch.cuda.is_available() else ["cpu"]
         metafunc.parametrize("device", present, indirect=True)

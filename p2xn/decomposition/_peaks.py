@@ -46,11 +46,13 @@ class Peaks:
         The weight of each position in the fit of the baseline.
     """
 
-    def __init__(self, maps: Tensor, terms: Tensor, widths: tuple[float, ...]) -> None:
+    def __init__(
+        self, maps: Tensor, terms: Tensor, widths: tuple[float, ...], n_binned: int = 1
+    ) -> None:
         self.terms, self.widths, self.blur = terms, widths, Blur(widths, maps)
         self.offsets = maps.new_zeros((*maps.shape[:2], len(terms)))
         self.raw = self.maps = maps
-        self.shapes = Shapes(maps, widths)
+        self.shapes = Shapes(maps, widths, n_binned)
 
     def update(self, maps: Tensor, variances: Tensor, n_sweeps: int = 1) -> None:
         """Take new least-squares `maps`, whose noise has `variances`."""

@@ -26,10 +26,15 @@ _LOBES = 5.0
 _NEGATIVE = 2.5
 # A channel that looks empty may hold a small ion, so it is trusted this much less than its noise.
 _SPARSITY = 0.2
+# A spectrum or a map seldom holds more than this share of another. Much more costs this χ².
+_USUAL_SHARE, _RELUCTANCE = 0.08, 6.0
+_MAIN_PART = 0.1
 # No step mixes in more than this share of a map or a spectrum.
 _LARGEST_MIX = 0.3
 # A step within this share of its own standard error changes nothing that matters.
 _NEGLIGIBLE = 0.5
+# From a step this small, the shapes may follow each modulation.
+_NEARLY_THERE = 0.02
 # Spectra are cleared of noise below at most this many σ; the level is chosen among a few.
 _HIGHEST_CUT, _N_CUTS = 3.0, 13
 # A spectrum with more than this share of its sum of squares in noise is a faint compound's.
@@ -85,7 +90,9 @@ class Refiner:
         basis = reduced.rows.basis
         self.spectra = torch.cat([spectra[:n_fixed], spectra[n_fixed:] @ basis.T @ basis])
         maps = reduced.rows.project(filters_of(self.spectra))
-        self.peaks = Peaks(maps, reduced.terms, reduced.widths)
+        self.peaks = Peaks(maps, reduced.terms, reduced.widths, reduced.n_binned)
+        # Supple shapes would fit two mixed peaks as one, so they start stiff.
+        self.peaks.shapes.may_jitter = self.peaks.shapes.is_held
         self._identity = torch.eye(len(spectra), dtype=torch.float64, device=spectra.device)
         self._movable = 1 - self._identity
         self._movable[:, :n_fixed] = 0
@@ -102,6 +109,11 @@ class Refiner:
             maps = maps.clamp_min(0)
         self._follow_data(maps, filters)
         self._remix(maps)
+        shapes = self.peaks.shapes
+        shapes.may_jitter = shapes.may_jitter | (self.change < _NEARLY_THERE)
+        self._last_step = self._last_step * ~(shapes.may_jitter & shapes.is_held)
+        self._pace = torch.where(shapes.may_jitter & shapes.is_held, 1.0, self._pace)
+        self.change = torch.where(shapes.is_held, _NEARLY_THERE, 0).maximum(self.change)
 
     def estimate(self, full: Data) -> Estimate:
         """The spectra to report.
@@ -171,11 +183,10 @@ class Refiner:
 
     def _normal_equations(self, maps: Tensor) -> tuple[Tensor, Tensor]:
         """The matrix (R, R, R, R) and the gradient (R, R). Maps fix rows, spectra columns."""
-        by_map = self._shape_terms(maps)
+        by_map, is_misfit = self._shape_terms(maps)
         if any(self._constraints.non_negative_profiles):
-            by_map += _lifting_terms(
-                maps.flatten(1), self.peaks.raw.flatten(1), self.variances.flatten(1)
-            )
+            rows = (maps.flatten(1), self.peaks.raw.flatten(1), self.variances.flatten(1))
+            by_map += _lifting_terms(*rows) + _purity_terms(*rows) * is_misfit.sum(1)[:, None, None]
         normal = by_map[:, :-1, None, :-1] * self._identity[:, None, :, None]
         if not self._constraints.non_negative_spectra:
             return normal, by_map[:, :-1, -1]
@@ -183,10 +194,11 @@ class Refiner:
         normal += by_spectrum[:, :-1, :-1].transpose(0, 1)[..., None] * self._identity[:, None]
         return normal, by_map[:, :-1, -1] - by_spectrum[:, :-1, -1].T
 
-    def _shape_terms(self, maps: Tensor) -> Tensor:
+    def _shape_terms(self, maps: Tensor) -> tuple[Tensor, Tensor]:
         """For each map, the Gram matrix of [all maps, its misfit of shape]: (R, R + 1, R + 1).
 
         A sample is trusted by its noise, and by the misfit that no mixture would remove.
+        Also returned is whether there is such a misfit, for each map and group.
         """
         shapes = self.peaks.shapes
         grams = shapes.unexplained_grams(maps, self.peaks.raw - shapes.maps).double()
@@ -200,18 +212,21 @@ class Refiner:
         normal.diagonal(dim1=-2, dim2=-1).mul_(1.01).clamp_min_(0).add_(at_peaks[..., None])
         misfit = grams[..., -1, -1] - (products * solve(normal, products)).sum((-2, -1))
         noise = variances.sum(-1) * (1 + 3 * (2 / variances.shape[-1]) ** 0.5)  # mean plus 3 σ
-        return (grams / (at_peaks + (misfit - noise).clamp_min(0) / _LOBES)[..., None, None]).sum(1)
+        n_lobes = _LOBES * maps.shape[1] / grams.shape[1]  # a group may hold all samples
+        spreads = at_peaks + (misfit - noise).clamp_min(0) / n_lobes
+        return (grams / spreads[..., None, None]).sum(1), misfit > noise
 
     def _spectral_terms(self) -> Tensor:
         """The same for each spectrum, from the channels in which it should be zero."""
         cleared, variances = self._cleared(), self._spectral_variances
         # Taking too much of another spectrum away always empties one channel, which proves nothing.
         loudest = (((cleared == 0) / variances)[:, None] * cleared.square()).argmax(-1)
-        weights = (_SPARSITY / variances).scatter_(1, loudest, 0.0)
+        is_small = self.spectra.square() < (_HIGHEST_CUT + 1) ** 2 * variances
+        weights = (_SPARSITY * is_small / variances).scatter_(1, loudest, 0.0)
         terms = _lifting_terms(cleared, self.spectra, variances)
         terms[:, :-1, :-1] += (cleared * (weights * (cleared == 0))[:, None]) @ cleared.T
         terms[:, :-1, -1] += ((self.spectra - cleared) * weights) @ cleared.T
-        return terms
+        return terms + _purity_terms(cleared, self.spectra, variances)
 
     def _cleared(self) -> Tensor:
         """Non-negative spectra with the same sums, as far as clearing noise can keep them.
@@ -231,3 +246,20 @@ def _lifting_terms(regressors: Tensor, values: Tensor, variances: Tensor) -> Ten
     depths = torch.add(values, variances.sqrt(), alpha=_NEGATIVE)
     stack = torch.cat([regressors.expand(len(values), -1, -1), depths[:, None]], dim=1)
     return ((stack * ((depths < 0) / variances)[:, None]) @ stack.mT).double()
+
+
+def _purity_terms(regressors: Tensor, values: Tensor, variances: Tensor) -> Tensor:
+    """The same for a row's holding much of a regressor whole, which is possible but unlikely.
+
+    It decides where the shapes say little, as when two peaks are mixed so far that they fit one.
+    """
+    room = torch.add(values, variances.sqrt(), alpha=_NEGATIVE).clamp_min(tiny(values))
+    sizes = torch.linalg.vector_norm(regressors, dim=1).double() + tiny(values)
+    scales = sizes / sizes[:, None]
+    # Only the regressor's main part counts: beneath its foot, some value is always low by chance.
+    main = regressors * (regressors > _MAIN_PART * regressors.amax(1, keepdim=True))
+    shares = (scales / (main / room[:, None]).amax(-1)).clamp(_USUAL_SHARE, 1)
+    pull = _RELUCTANCE * (shares > _USUAL_SHARE) / shares.square()
+    terms = pad((pull * scales.square()).diag_embed(), (0, 1, 0, 1))
+    terms[:, :-1, -1] = pull * scales * (shares - _USUAL_SHARE)
+    return terms

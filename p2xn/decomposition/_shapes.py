@@ -23,7 +23,8 @@ _PLAUSIBLE_SHIFT, _PLAUSIBLE_STRETCH = 0.5, 0.05
 # The linearisation holds for steps up to these, in the same units.
 _LARGEST_SHIFT_STEP, _LARGEST_STRETCH_STEP = 0.7, 0.15
 _LARGEST_STRETCH = 0.7
-_LARGEST_JITTER = 1.0  # scans
+# The σ, in scans, by which single modulations may stray. More would let two peaks pass for one.
+_LARGEST_JITTER = 0.5
 # Ripples are what is finer than this share of a peak's σ.
 _RIPPLE = 0.25
 # The σ, in steps of a slow mode, within which a peak makes its neighbours' heights credible.
@@ -31,14 +32,24 @@ _NEIGHBOURS = 0.8
 
 
 class Shapes:
-    """The shapes of maps (R, L, …), started at each map's apex and improved by `sweep`."""
+    """The shapes of maps (R, L, …), started at each map's apex and improved by `sweep`.
 
-    def __init__(self, maps: Tensor, widths: tuple[float, ...]) -> None:
+    Attributes
+    ----------
+    maps : maps
+    may_jitter, is_held : scalar tensors of bool
+        Whether single modulations may stray from the line; whether some would, but may not.
+    """
+
+    def __init__(self, maps: Tensor, widths: tuple[float, ...], n_binned: int) -> None:
+        self._largest_jitter = _LARGEST_JITTER / n_binned
         self._shape, self._width = maps.shape, widths[-1]
         self._is_shared = len(widths) == 1
         self._blur = Blur(widths[-1:], maps)
         self._fine_blur = Blur([widths[-1] * _RIPPLE], maps)
         self._slow_blur = Blur([_NEIGHBOURS] * (len(widths) - 1), maps[..., 0])
+        self.may_jitter = torch.ones((), dtype=torch.bool, device=maps.device)
+        self.is_held = ~self.may_jitter
         self._design = _design(maps, widths)
 
         rows, smooth = self.rows(maps), self.rows(Blur(widths, maps)(maps))
@@ -198,11 +209,13 @@ class Shapes:
         squares, expected = pulls.square().sum((1, 2)), precisions.sum((1, 2))
         spread = precisions.square().sum((1, 2)) + tiny(pulls)
         variance = ((squares - expected - _SIGNIFICANT * (2 * spread).sqrt()) / spread).clamp(
-            0, _LARGEST_JITTER**2
+            0, self._largest_jitter**2
         )
+        self.is_held = (variance.amax() > 0) & ~self.may_jitter
+        variance = variance * self.may_jitter
         ratios = variance[:, None, None] / (1 + precisions * variance[:, None, None])
         self._freedom = precisions * ratios
-        step = (pulls * ratios - self._jitter).clamp_(-_LARGEST_JITTER / 2, _LARGEST_JITTER / 2)
+        step = (pulls * ratios - self._jitter).clamp_(-self._largest_jitter, self._largest_jitter)
         self._jitter = self._jitter + step
         return step
 

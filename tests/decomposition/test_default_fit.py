@@ -41,9 +41,10 @@ def region_of(peak, seed=0):
         lambda x, y: np.tanh(3 * gaussian(x, y)),
         lambda x, y: gaussian(np.where(x < 0, x / 2, x), y),
         lambda x, y: gaussian(x + 0.15 * y**2, y),
+        lambda x, y: gaussian(x + np.resize([0.1, -0.1, 0, 0.05], (18, 1, 1)), y),
         lambda x, y: gaussian(x, y) + [0.6, 0, 0] * gaussian(x - 2, y - 3),
     ],
-    ids=["flat top", "fronting", "curved", "isomer"],
+    ids=["flat top", "fronting", "curved", "jitter", "isomer"],
 )
 def test_the_shape_yields_to_the_data(peak, recovers):
     truth = region_of(peak)
@@ -51,6 +52,12 @@ def test_the_shape_yields_to_the_data(peak, recovers):
     order = recovers(model, truth)
     assert model.rank == 3
     assert (model.profiles[..., order] * truth.profiles).sum(axis=(0, 1)).min() > 0.999
+
+
+def test_spectra_without_a_selective_ion_are_told_apart_by_their_shapes(recovers):
+    factors = np.random.default_rng(0).lognormal(sigma=0.45, size=(100, 3))
+    truth = region(SHAPE, spectra=random_spectra(100, 1) * factors)
+    recovers(p2xn.parafac2xn(truth.tensor), truth, error=0.03)
 
 
 def test_the_baseline_is_recovered():
