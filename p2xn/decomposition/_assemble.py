@@ -81,7 +81,7 @@ def _inside(layout: Layout, shape: tuple[int, ...], device: torch.device) -> Ten
     """(L, …), false where a short sample was padded."""
     inside = np.full(shape, layout.sample_shapes is None)
     for sample, sizes in enumerate(layout.sample_shapes or ()):
-        inside[(sample, *(slice(sizes[mode]) for mode in reversed(layout.drifting_modes)))] = True
+        inside[sample][tuple(slice(sizes[mode]) for mode in layout.inner_order[2:])] = True
     return torch.from_numpy(inside).to(device)
 
 

@@ -1,7 +1,7 @@
 """How the caller arranged and labelled the tensor, so that results can go back the same way."""
 
 from dataclasses import dataclass, field
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
 import torch
@@ -11,7 +11,6 @@ from p2xn._errors import InputError
 from p2xn.decomposition._settings import Constraints, Settings
 
 Array = NDArray[Any] | torch.Tensor
-AnyArray = TypeVar("AnyArray", NDArray[Any], torch.Tensor)
 
 
 @dataclass(frozen=True)
@@ -53,7 +52,7 @@ class Layout:
         coord = self.coords.get(self.dims[mode])
         return None if coord is None else np.asarray(coord[1])
 
-    def restore(self, inner: AnyArray) -> AnyArray | list[AnyArray]:
+    def restore(self, inner: Any) -> Any:
         """Arrange an array (J, L, …, K, I) as the caller's tensor was."""
         outer = permute(inner, np.argsort(self.inner_order).tolist())
         if self.sample_shapes is not None:
@@ -81,6 +80,6 @@ class Layout:
         return modes
 
 
-def permute(array: AnyArray, order: list[int]) -> AnyArray:
+def permute(array: Any, order: list[int]) -> Any:
     """A view with the axes in `order`."""
     return array.permute(order) if isinstance(array, torch.Tensor) else array.transpose(order)

@@ -128,7 +128,8 @@ def _echoes(
 ) -> list[int]:
     """The candidates, which follow the known directions, that stronger ones account for."""
     scores, basis = reduced.rows.scores.cpu().double(), reduced.rows.basis.cpu().double()
-    accepted, echoes = list(range(n_known)), []
+    accepted = list(range(n_known))
+    echoes: list[int] = []
     for index, strength in enumerate(strengths, start=n_known):
         is_doubtful = 0 < len(accepted) <= most and strength < STRONGEST_ARTEFACT * strongest
         needed = _ECHO if strength > _MARGINAL * threshold else _MARGINAL_ECHO

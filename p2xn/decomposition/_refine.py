@@ -97,7 +97,7 @@ class Refiner:
         self._movable = 1 - self._identity
         self._movable[:, :n_fixed] = 0
         self._last_step, self._pace = torch.zeros_like(self._movable), self._movable.new_ones(())
-        self._n_sweeps = _FIRST_SWEEPS
+        self._n_sweeps, self.change = _FIRST_SWEEPS, self._pace
 
     def step(self) -> None:
         """Fit the shapes to the present maps, and then the spectra to the shapes."""

@@ -60,7 +60,8 @@ class Settings:
                 f"The coupling graph has {graph.n_modes} drifting modes and the tensor {n_modes}. "
                 f"Use CouplingGraph({n_modes}, …)."
             )
-        return replace(self, **(values | {"coupling": graph}))
+        values["coupling"] = graph
+        return replace(self, **values)
 
     def to_json(self) -> str:
         return json.dumps(asdict(self))
@@ -70,7 +71,8 @@ class Settings:
         values = {name: _plain(name, value) for name, value in json.loads(text).items()}
         graph = values["coupling"]
         edges = dict(zip(map(tuple, graph["edges"]), graph["weights"], strict=True))
-        return cls(**(values | {"coupling": CouplingGraph(graph["n_modes"], edges)}))
+        values["coupling"] = CouplingGraph(graph["n_modes"], edges)
+        return cls(**values)
 
 
 def is_count(value: object, least: int = 1, most: float = inf) -> bool:

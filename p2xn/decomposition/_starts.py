@@ -27,7 +27,7 @@ _PAPERS_SCALE = 1e4
 def random_start(problem: Problem, rank: int, fixed: Tensor, rng: np.random.Generator) -> Solver:
     """The paper's starts: uniform factors with unit columns, and D = I."""
     lengths = [problem.shape[-1 - mode] for mode in problem.modes]
-    shapes = [(rank, fixed.shape[1])]
+    shapes: list[tuple[int, ...]] = [(rank, fixed.shape[1])]
     shapes += [(prod(problem.shape) // length, rank, length) for length in lengths]
     shapes += [(1, rank, rank)] * len(lengths)
     sizes = [prod(shape) for shape in shapes]

@@ -66,7 +66,8 @@ def to_dataset(model: dict[str, Any]) -> xr.Dataset:
 def write(dataset: xr.Dataset, path: PathLike) -> None:
     """Save the dataset whole or not at all."""
     dataset = dataset.copy()
-    for each in (dataset, *dataset.variables.values()):
+    holders: list[Any] = [dataset, *dataset.variables.values()]
+    for each in holders:
         each.attrs = {str(name): _storable(value) for name, value in each.attrs.items()}
     with atomic_path(path) as scratch:
         # Through memory, so that a full disk is an ordinary OSError and not one of HDF5's.
@@ -97,7 +98,7 @@ def read(path: PathLike) -> dict[str, Any]:
 
 
 def _as_netcdf3(dataset: xr.Dataset) -> bytes | None:
-    """The classic format is 30 times faster to write, which counts in a study. None if it cannot."""
+    """The classic format, which is 30 times faster to write; None if it cannot hold this."""
     names = "".join(map(str, [*dataset.variables, *dataset.dims, *dataset.attrs]))
     if dataset.nbytes > _LARGEST_CLASSIC or 0 in dataset.sizes.values() or not names.isascii():
         return None

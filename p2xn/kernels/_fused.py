@@ -41,7 +41,8 @@ def _stack_memory(_: Any, rows: Any, columns: Any) -> Any:
 @numba.njit(inline="always")
 def _on_stack(rows: tuple[int, ...], columns: tuple[int, ...]) -> Array:
     """A matrix with the tuples' lengths as its shape, which the compiler can keep in registers."""
-    return numba.carray(_stack_memory(rows, columns), (len(rows), len(columns)))
+    memory = _stack_memory(rows, columns)  # type: ignore[call-arg]
+    return numba.carray(memory, (len(rows), len(columns)))
 
 
 @_compiled

@@ -49,7 +49,7 @@ def tiny(like: Tensor) -> float:
 
 
 def _memory_order(tensor: Tensor) -> list[int]:
-    return sorted(range(tensor.ndim), key=lambda mode: -tensor.stride(mode))
+    return sorted(range(tensor.ndim), key=lambda mode: -tensor.stride()[mode])
 
 
 def _as_batch(tensor: Tensor, order: list[int], axis: int) -> Tensor:

@@ -1,0 +1,51 @@
+"""The package as a whole: its layers and its public names."""
+
+import ast
+from pathlib import Path
+
+import pytest
+
+import p2xn
+
+PACKAGE = Path(p2xn.__file__).parent
+LAYERS = [
+    "cli",
+    "report",
+    "plot",
+    "study",
+    "chemistry",
+    "simulate",
+    "io",
+    "decomposition",
+    "kernels",
+]
+
+
+def imported_layers(path):
+    for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+        if isinstance(node, ast.ImportFrom):
+            names = [f"{node.module}.{alias.name}" for alias in node.names]
+        elif isinstance(node, ast.Import):
+            names = [alias.name for alias in node.names]
+        else:
+            continue
+        yield from (name.split(".")[1] for name in names if name.startswith("p2xn."))
+
+
+@pytest.mark.parametrize("layer", LAYERS)
+def test_imports_point_one_way(layer):
+    above = set(LAYERS[: LAYERS.index(layer)])
+    used = {
+        (path.name, name)
+        for path in (PACKAGE / layer).glob("*.py")
+        for name in imported_layers(path)
+    }
+    assert used
+    assert not {each for each in used if each[1] in above}
+
+
+def test_every_public_name_exists_and_is_documented():
+    reference = (Path(__file__).parents[1] / "docs" / "api.md").read_text(encoding="utf-8")
+    for name in set(p2xn.__all__) - {"__version__"}:
+        assert getattr(p2xn, name).__doc__
+        assert name in reference
