@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from p2xn.decomposition._data import Compressed, Data
+from p2xn.decomposition._unfolding import Unfolding
 
 
 def unfold(maps: Tensor, mode: int) -> Tensor:
@@ -13,11 +14,15 @@ def unfold(maps: Tensor, mode: int) -> Tensor:
     return maps.movedim(-1 - mode, -1).flatten(2, -2).transpose(1, 2)
 
 
-def fold(slabs: Tensor, mode: int, shape: tuple[int, ...]) -> Tensor:
-    """Undo `unfold`, for maps whose (L, …) is `shape`."""
-    others = list(shape)
-    del others[-1 - mode]
-    return slabs.transpose(1, 2).unflatten(2, others).movedim(-1, -1 - mode)
+def all_maps(unfoldings: list[Unfolding], shape: tuple[int, ...]) -> Tensor:
+    """Each unfolding's B_s·D_s folded back, as (S, N, R, L, …) where (L, …) is `shape`."""
+    maps = []
+    for each in unfoldings:
+        others = list(shape)
+        del others[-1 - each.mode]
+        slabs = (each.profiles * each.slab_weights[..., None]).transpose(1, 2)
+        maps.append(slabs.unflatten(2, others).movedim(-1, -1 - each.mode))
+    return torch.stack(maps, 1)
 
 
 class Slabs(Protocol):
@@ -26,8 +31,8 @@ class Slabs(Protocol):
     def project(self, spectra: Tensor) -> list[Tensor]:
         """X_s·A_u for each unfolding, from spectra (S, N, R, J)."""
 
-    def accumulate(self, profiles: list[Tensor]) -> Tensor:
-        """Σ B_sᵀ·X_s for each unfolding, as (S, N, R, J)."""
+    def accumulate(self, unfoldings: list[Unfolding]) -> Tensor:
+        """Σ D_s·B_sᵀX_s for each unfolding, as (S, N, R, J)."""
 
 
 class FullSlabs:
@@ -40,9 +45,8 @@ class FullSlabs:
         maps = self._data.project(spectra.flatten(0, 2)).unflatten(0, spectra.shape[:3])
         return [unfold(each, mode) for mode, each in enumerate(maps.unbind(1))]
 
-    def accumulate(self, profiles: list[Tensor]) -> Tensor:
-        shape = self._data.shape[1:]
-        maps = torch.stack([fold(each, mode, shape) for mode, each in enumerate(profiles)], 1)
+    def accumulate(self, unfoldings: list[Unfolding]) -> Tensor:
+        maps = all_maps(unfoldings, self._data.shape[1:])
         return self._data.accumulate(maps.flatten(0, 2)).unflatten(0, maps.shape[:3])
 
 
@@ -60,7 +64,13 @@ class CompressedSlabs:
         pairs = zip((spectra @ self._basis.T).unbind(1), self._scores, strict=True)
         return [torch.tensordot(loadings, scores, 1).transpose(1, 2) for loadings, scores in pairs]
 
-    def accumulate(self, profiles: list[Tensor]) -> Tensor:
-        pairs = zip(profiles, self._scores, strict=True)
-        sums = [each.transpose(1, 2).flatten(2) @ scores.flatten(1).T for each, scores in pairs]
+    def accumulate(self, unfoldings: list[Unfolding]) -> Tensor:
+        sums = []
+        for each, scores in zip(unfoldings, self._scores, strict=True):
+            # Weighting each slab's few products is cheaper than weighting its profiles.
+            products = each.profiles.transpose(0, 1).flatten(1, 2) @ scores.permute(1, 2, 0)
+            weights = each.slab_weights.permute(0, 2, 1).flatten(0, 1)[:, None]
+            sums.append(
+                (weights @ products.transpose(0, 1)).view(len(each.profiles), -1, len(scores))
+            )
         return torch.stack(sums, 1) @ self._basis

@@ -8,7 +8,7 @@ from torch import Tensor
 from p2xn.decomposition import _strength
 from p2xn.decomposition._data import Compressed
 from p2xn.decomposition._settings import Constraints, Settings
-from p2xn.decomposition._slabs import CompressedSlabs, Slabs, fold
+from p2xn.decomposition._slabs import CompressedSlabs, Slabs, all_maps
 from p2xn.decomposition._unfolding import Unfolding
 from p2xn.kernels import nnls, normalise, solve, tiny
 
@@ -97,15 +97,12 @@ class Solver:
 
     def mean_maps(self) -> Tensor:
         """The paper's F before it is normalised: the unfoldings' average. (S, R, L, …)."""
-        return torch.stack([self._maps(unfolding) for unfolding in self.unfoldings]).mean(0)
+        return all_maps(self.unfoldings, self.problem.shape).mean(1)
 
     def spectral_gaps(self) -> list[Tensor]:
         """‖A_u − A_v‖² for each edge of the coupling graph."""
         spectra, edges = self.spectra, self.problem.graph.edges
         return [(spectra[:, u] - spectra[:, v]).square().sum((1, 2)) for u, v in edges]
-
-    def _maps(self, unfolding: Unfolding) -> Tensor:
-        return fold(unfolding.weighted_profiles(), unfolding.mode, self.problem.shape)
 
     def _spectral_gram(self, u: int) -> Tensor:
         return (self.spectra[:, u] @ self.spectra[:, u].mT)[:, None]
@@ -119,9 +116,8 @@ class Solver:
         held = self.problem.n_fixed
         if held == rank:
             return
-        weighted = [unfolding.weighted_profiles()[:, :, held:] for unfolding in self.unfoldings]
-        products = self.problem.slabs.accumulate(weighted)
-        grams = torch.stack([unfolding.weighted_gram() for unfolding in self.unfoldings], 1)
+        products = self.problem.slabs.accumulate(self.unfoldings)[:, :, held:]
+        grams = torch.stack([unfolding.model_grams.sum(1) for unfolding in self.unfoldings], 1)
         fixed, previous = self.spectra[:, :, :held], self.spectra[:, :, held:]
         rhs = (products - grams[..., held:, :held] @ fixed).flatten(1, 2).double()
 

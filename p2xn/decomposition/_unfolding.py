@@ -31,43 +31,39 @@ class Unfolding:
     reference: Tensor
     coupling: Tensor
     grams: Tensor = field(init=False)  # B_sᵀB_s, which every step needs
-    _rotations: Tensor = field(init=False)  # T_s, with P_s = B_s·T_s
+    model_grams: Tensor = field(init=False)  # D_s·B_sᵀB_s·D_s
+    _turned: Tensor = field(init=False)  # the B* that P_s was made from
+    _crossed: Tensor = field(init=False)  # that B* times B_sᵀB_s
+    _roots: Tensor = field(init=False)  # Z_s
     overlaps: Tensor = field(init=False)  # diag(B_sᵀX_sA)
     gaps: Tensor = field(init=False)  # ‖B_s − P_s·B*‖²
 
     def __post_init__(self) -> None:
         self.grams = self.profiles @ self.profiles.mT
+        self.model_grams = self.grams * _outer(self.slab_weights)
 
     def of_starts(self, starts: slice) -> "Unfolding":
         """The state of some of the starts."""
         state = (self.profiles, self.slab_weights, self.reference, self.coupling)
         return Unfolding(self.mode, *(each[starts].clone() for each in state))
 
-    def weighted_profiles(self) -> Tensor:
-        """B_s·D_s."""
-        return self.profiles * self.slab_weights[..., None]
-
-    def weighted_gram(self) -> Tensor:
-        """Σ D_s·B_sᵀB_s·D_s, of shape (S, R, R)."""
-        return (self.grams * _outer(self.slab_weights)).sum(1)
-
     def update_projections(self) -> None:
-        """P_s, the polar factor of B_s·B*ᵀ. It is kept as an R×R factor and never formed."""
-        across = self.reference.mT
-        turned = _times(_times(self.grams, across).mT, across)
-        self._rotations = _times(inverse_sqrt(turned), self.reference).mT
+        """P_s, the polar factor of B_s·B*ᵀ. It is B_s·B*ᵀ·Z_s, and only the R×R Z_s is formed."""
+        self._turned = self.reference
+        self._crossed = _times(self.grams, self.reference.mT).mT.contiguous()
+        self._roots = inverse_sqrt(_times(self._crossed, self.reference.mT))
 
     def update_reference(self) -> None:
         """B* = Σ μ_s·P_sᵀB_s, with unit columns."""
-        weighted = self._rotations * self.coupling[..., None, None]
-        total = weighted.flatten(1, 2).mT @ self.grams.flatten(1, 2)
+        weighted = self._roots * self.coupling[..., None, None]
+        total = weighted.flatten(1, 2).mT @ self._crossed.flatten(1, 2)
         self.reference = normalise(total, dim=-2)[0][:, None]
 
     def update_profiles(
         self, projected: Tensor, spectral_gram: Tensor, non_negative: bool, unimodal: bool
     ) -> None:
         """B_s, given X_s·A (S, slabs, R, n) and AᵀA (S, 1, R, R), pulled towards P_s·B*."""
-        turns = _times(self._rotations, self.reference).mT
+        turns = _times(_times(self._roots, self.reference).mT, self._turned)
         problem = (spectral_gram, projected, self.slab_weights, self.coupling)
         if non_negative and not unimodal:
             fit = kernels.pulled_nnls(*problem, turns, self.profiles)
@@ -86,12 +82,11 @@ class Unfolding:
         """D_s, from ((B_sᵀB_s) ∘ (AᵀA))·d = diag(B_sᵀX_sA)."""
         solver = nnls if non_negative else solve
         self.slab_weights = solver(self.grams * spectral_gram, self.overlaps[..., None])[..., 0]
+        self.model_grams = self.grams * _outer(self.slab_weights)
 
     def model_energies(self, spectral_gram: Tensor) -> Tensor:
         """‖B_s·D_s·Aᵀ‖² for each slab."""
-        return ((self.grams * _outer(self.slab_weights)).flatten(2) @ spectral_gram.flatten(2).mT)[
-            ..., 0
-        ]
+        return (self.model_grams.flatten(2) @ spectral_gram.flatten(2).mT)[..., 0]
 
     def residuals(self, energies: Tensor, spectral_gram: Tensor) -> Tensor:
         """‖X_s − B_s·D_s·Aᵀ‖² from Gram matrices, in float64 because the terms nearly cancel."""

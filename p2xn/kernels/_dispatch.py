@@ -1,6 +1,8 @@
-"""Choosing a kernel's compiled CPU twin, and spreading it over threads."""
+"""Choosing a kernel's compiled CPU twin, and spreading it over PyTorch's threads."""
 
+import ctypes
 import os
+from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from functools import cache
 from importlib import import_module
@@ -10,7 +12,8 @@ import torch
 from torch import Tensor
 
 # Below about this many operations, waking a thread costs more than it saves.
-_WORK_PER_THREAD = 400_000
+_WORK_PER_THREAD = 200_000
+_TASK = ctypes.CFUNCTYPE(None, ctypes.c_void_p)
 
 
 def is_fused(tensor: Tensor) -> bool:
@@ -19,19 +22,51 @@ def is_fused(tensor: Tensor) -> bool:
 
 
 def run_fused(name: str, n_items: int, work: int, *arguments: object) -> None:
-    """Call ``_fused.<name>(first, last, *arguments)`` over `n_items`, on PyTorch's thread count.
-
-    Plain threads are used because Numba's own pool is unsafe after a fork, and on some systems
-    when two threads call it at once.
-    """
+    """Call ``_fused.<name>(first, last, *arguments)`` over `n_items`, in parallel if that pays."""
     kernel = getattr(import_module("p2xn.kernels._fused"), name)
     arrays = [each.contiguous().numpy() if isinstance(each, Tensor) else each for each in arguments]
-    n_threads = max(1, min(torch.get_num_threads(), work // _WORK_PER_THREAD))
-    own, *others = pairwise(n_items * part // n_threads for part in range(n_threads + 1))
-    pending = [_pool(os.getpid()).submit(kernel, *span, *arrays) for span in others]
-    kernel(*own, *arrays)
-    for future in pending:
-        future.result()
+    n_parts = min(torch.get_num_threads(), work // _WORK_PER_THREAD)
+    if n_parts < 2 or not kernel.signatures:  # a first call compiles, and stays interruptible here
+        kernel(0, n_items, *arrays)
+        return
+    spans = iter(list(pairwise(n_items * part // n_parts for part in range(n_parts + 1))))
+    errors: list[BaseException] = []
+
+    def take_spans(_: object) -> None:
+        try:
+            for span in spans:
+                kernel(*span, *arrays)
+        except BaseException as error:  # it cannot pass through OpenMP
+            errors.append(error)
+
+    _on_threads(take_spans, torch.get_num_threads())
+    if errors:
+        raise errors[0]
+    take_spans(None)  # whatever an interrupted thread left
+
+
+def _on_threads(task: Callable[[object], None], n_threads: int) -> None:
+    """Run `task` on each thread.
+
+    PyTorch's idle OpenMP threads spin, and would take the cores from any others. So where it uses
+    GNU OpenMP, they are given the work. Numba's own pool is unsafe after a fork, and on some
+    systems when two threads call it at once.
+    """
+    if openmp := _gnu_openmp():
+        openmp.GOMP_parallel(_TASK(task), None, n_threads, 0)
+    else:
+        list(_pool(os.getpid()).map(task, range(n_threads)))
+
+
+@cache
+def _gnu_openmp() -> ctypes.CDLL | None:
+    try:
+        library = ctypes.CDLL("libgomp.so.1", os.RTLD_NOLOAD)
+    except (OSError, AttributeError):
+        return None
+    library.GOMP_parallel.argtypes = [_TASK, ctypes.c_void_p, ctypes.c_uint, ctypes.c_uint]
+    library.GOMP_parallel.restype = None
+    return library
 
 
 @cache

@@ -41,7 +41,7 @@ def _stack_memory(_: Any, rows: Any, columns: Any) -> Any:
 @numba.njit(inline="always")
 def _on_stack(rows: tuple[int, ...], columns: tuple[int, ...]) -> Array:
     """A matrix with the tuples' lengths as its shape, which the compiler can keep in registers."""
-    memory = _stack_memory(rows, columns)  # type: ignore[call-arg]
+    memory: Any = _stack_memory(rows, columns)  # type: ignore[call-arg]
     return numba.carray(memory, (len(rows), len(columns)))
 
 
