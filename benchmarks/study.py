@@ -123,7 +123,7 @@ def accuracy(quick: bool, n_seeds: int) -> str:
         cells = [f"{usual:.1%} ({bad:.1%})" for usual, bad in zip(middle, worst, strict=True)]
         rows.append([name, *cells, reporting.verdict(is_met)])
     header = ["study", "recall", "precision", "median area error", "90th percentile", "met"]
-    return reporting.table(header, rows)
+    return f"{reporting.table(header, rows)}\n\nThe median of {len(scores)} seeds (and the worst)."
 
 
 def real_matches(table: PeakTable) -> dict[int, pd.Index]:
@@ -168,9 +168,9 @@ def speed(quick: bool) -> str:
             times.append(time.perf_counter() - start)
         return min(times)
 
-    few = 1 if quick else 6
+    few, size = (2, {"n_modulations": 50, "n_compounds": 10}) if quick else (6, {})
     with tempfile.TemporaryDirectory() as folder:
-        study = make(Path(folder), 0, n_samples=10 * few, n_modulations=40 if quick else 165)
+        study = make(Path(folder), 0, n_samples=10 * few, **size)
 
         def read() -> None:
             for path in study.paths[:few]:

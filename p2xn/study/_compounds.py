@@ -63,7 +63,7 @@ class Compound:
             for side, on_the_way in enumerate((beyond <= 0, beyond >= 0)):
                 floors[:, axis, side] = crest.min(axis=1, where=on_the_way, initial=np.inf)
         tops = maps.max(axis=(1, 2), keepdims=True)
-        return floors / np.where(tops > 0, tops, 1)
+        return np.minimum(floors, tops) / np.where(tops > 0, tops, 1)
 
     def is_streak(self) -> bool:
         """Whether it runs through the window along rt1."""
