@@ -1,6 +1,7 @@
 """One fit from end to end: survey the data, count the compounds, find their spectra, measure."""
 
 from dataclasses import dataclass, replace
+from math import prod
 
 from torch import Tensor
 
@@ -16,6 +17,7 @@ from p2xn.decomposition._refine import Estimate, Refiner
 from p2xn.decomposition._request import Request, weighted
 from p2xn.decomposition._survey import Survey, survey
 from p2xn.decomposition._unmodelled import unmodelled_peaks
+from p2xn.kernels import threads_for
 
 # Weights that stay above this make too little difference to be worth undoing.
 _MILD_WEIGHT = 0.5
@@ -39,13 +41,14 @@ class Fit:
 def fit(data: Data, request: Request, progress: Progress, observed_share: float) -> Fit:
     """Fit complete `data`, of whose values `observed_share` were measured and the rest filled."""
     seen, count = _look(data, request)
-    noise = estimate_noise(seen, count.signal).over(count.reduced.levels)
-    # Filled values hide their share of the noise, and leave fewer values to average.
-    noise = noise.averaged(observed_share**2)
-
     is_refined = request.settings.refine or not (request.rank or count.n_compounds)
-    method = _refined if is_refined else _averaged
-    estimate, measured, outcome = method(seen, count, noise, request, progress)
+    n_maps = max(1, count.n_compounds) * (1 if is_refined else request.settings.n_init)
+    with threads_for(n_maps * prod(data.shape[1:])):
+        noise = estimate_noise(seen, count.signal).over(count.reduced.levels)
+        # Filled values hide their share of the noise, and leave fewer values to average.
+        noise = noise.averaged(observed_share**2)
+        method = _refined if is_refined else _averaged
+        estimate, measured, outcome = method(seen, count, noise, request, progress)
 
     spectra = estimate.spectra
     unmodelled = spectra.new_zeros(data.shape[1])

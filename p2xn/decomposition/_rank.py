@@ -14,7 +14,7 @@ from p2xn.decomposition._refine import Refiner
 from p2xn.decomposition._request import Request, weighted
 from p2xn.decomposition._subspace import Subspace, find_subspace
 from p2xn.decomposition._survey import Survey
-from p2xn.kernels import normalise
+from p2xn.kernels import normalise, threads_for
 
 # Directions kept beyond the rank: room for the spectra to move, and for what the model lacks.
 _SPARE = 4
@@ -64,10 +64,11 @@ class Count:
 def count_compounds(seen: Survey, request: Request) -> Count:
     """Find the directions that stand above the noise and are no artefacts, up to any given rank."""
     rank, settings, n_fixed = request.rank, request.settings, len(request.fixed)
-    subspace = find_subspace(seen, weighted(request.fixed, seen.data.weights.cpu().double()))
-    n_known, strengths = len(subspace.known), subspace.strengths
     limit = max(0, (settings.max_rank if rank is None else rank) - n_fixed)
-    passed, threshold = _above_noise(subspace, limit + _N_FURTHER, seen.n_groups)
+    with threads_for(seen.smooth.numel()):
+        subspace = find_subspace(seen, weighted(request.fixed, seen.data.weights.cpu().double()))
+        passed, threshold = _above_noise(subspace, limit + _N_FURTHER, seen.n_groups)
+    n_known, strengths = len(subspace.known), subspace.strengths
     strongest = float(strengths[:1].sum()) + subspace.known_strength
     is_screened = rank is None or (settings.refine and int(passed.sum()) > limit)
     if is_screened and (strengths[passed] < STRONGEST_ARTEFACT * strongest).any():

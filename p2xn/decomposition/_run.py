@@ -17,10 +17,13 @@ from p2xn.decomposition._iterate import Progress
 from p2xn.decomposition._missing import Gaps
 from p2xn.decomposition._request import Options, Request, checked_request
 from p2xn.decomposition._settings import Settings
+from p2xn.kernels import threads_for
 
 # The survey holds a few channels × channels matrices.
 MAX_CHANNELS = 10_000
 _MEMORY_RETRIES = 4
+# A pass over a value of the data costs about this many times less than a step on a map's.
+_CHEAP_PASS = 4
 # Components beyond the rank with which gaps are filled: for the background, and for interferents.
 _SPARE_FOR_GAPS = 3
 
@@ -44,6 +47,7 @@ def run(
             with (
                 torch.inference_mode(),
                 torch.autocast("cuda" if device.type == "cuda" else "cpu", enabled=False),
+                threads_for(prod(given.values.shape) // _CHEAP_PASS),
             ):
                 fields = _attempt(given, request, options, device, dtype, budget, usual_unmodelled)
             break

@@ -5,6 +5,7 @@ that are slow on a CPU have a compiled twin in `_fused`, which ``P2XN_FUSED=0`` 
 """
 
 from p2xn.kernels._blur import Blur
+from p2xn.kernels._dispatch import threads_for
 from p2xn.kernels._nnls import nnls, solve
 from p2xn.kernels._polar import inverse_sqrt, polar_by_svd
 from p2xn.kernels._products import mode_gram, mode_product, normalise, tiny
@@ -25,6 +26,7 @@ __all__ = [
     "resample",
     "solve",
     "summed",
+    "threads_for",
     "tiny",
     "unimodal_regression",
 ]

@@ -2,8 +2,9 @@
 
 import ctypes
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
 from functools import cache
 from importlib import import_module
 from itertools import pairwise
@@ -43,6 +44,24 @@ def run_fused(name: str, n_items: int, work: int, *arguments: object) -> None:
     if errors:
         raise errors[0]
     take_spans(None)  # whatever an interrupted thread left
+
+
+@contextmanager
+def threads_for(n_values: int) -> Iterator[None]:
+    """Keep work on so few values to one thread, in the calling thread alone.
+
+    More threads gain nothing there, and on a busy machine each of its thousands of small operations
+    would wait for the slowest of them.
+    """
+    before, openmp = torch.get_num_threads(), _gnu_openmp()
+    if openmp is None or n_values >= _WORK_PER_THREAD:
+        yield
+        return
+    openmp.omp_set_num_threads(1)
+    try:
+        yield
+    finally:
+        openmp.omp_set_num_threads(before)
 
 
 def _on_threads(task: Callable[[object], None], n_threads: int) -> None:
