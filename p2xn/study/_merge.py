@@ -12,7 +12,8 @@ from p2xn.study._regions import Region
 from p2xn.study._table import Peak
 
 _CLEAR = 8.0  # signal-to-noise in some sample; in a study's many maps, noise reaches 6
-_WHOLE = 0.3  # of its height at an edge, up to which a window shows a peak well
+_DOUBTED = 2.0  # times that, for a peak that the survey did not see or the window cuts off
+_WHOLE = 0.06  # of its height at an edge, up to which a window shows a peak well
 _BORDER = 1.0  # σ by which a peak may be nearer to another region's compounds than to its own
 _SAME_SPECTRUM = 0.85  # cosine; two windows' versions of a spectrum differ by their neighbours
 _SAME_APEX = 1.0  # σ, in the typical sample
@@ -32,7 +33,8 @@ def merge(peaks: Sequence[Peak], regions: Sequence[Region], scale: Scale) -> lis
 def _is_compound(peak: Peak) -> bool:
     """False for noise, bleed, streaks and the flanks of peaks that lie outside the window."""
     rows = peak.rows
-    stands_out = (rows["signal_to_noise"] >= _CLEAR) & (rows["area"] > rows["area_error"])
+    needed = _CLEAR * (1 if peak.is_sighted and peak.edge < _WHOLE else _DOUBTED)
+    stands_out = (rows["signal_to_noise"] >= needed) & (rows["area"] > rows["area_error"])
     is_clear = stands_out.any() or bool(peak.targets)
     # What the survey saw fall on both sides along rt2 is a broad peak there, not a streak.
     is_streak = peak.floors[0] >= STREAK or (peak.floors[1] >= STREAK and not peak.is_sighted)
