@@ -11,7 +11,7 @@ from p2xn.chemistry._curve import WEIGHT_POWERS, Weighting, fit_curve
 from p2xn.chemistry._lookup import find_peak
 from p2xn.chemistry._sheet import Column, by_sample, tie_columns
 from p2xn.chemistry._table import PeakTable
-from p2xn.io._samples import _some
+from p2xn.io._samples import a_few
 
 # A curve below this R² gets a warning.
 _GOOD_FIT = 0.99
@@ -138,7 +138,7 @@ def calibrate(
         points += used.to_dict("records")
     if unrelated:
         _warn(
-            f"There is no calibration for {_some(unrelated)}: the standards' responses are "
+            f"There is no calibration for {a_few(unrelated)}: the standards' responses are "
             "missing, or do not rise with the concentration."
         )
     return Calibration(
@@ -164,7 +164,7 @@ def _responses(table: PeakTable, standard: str | None) -> tuple[pd.Series, pd.Se
     own = own[own["detected"] & (own["area"] > 0)]
     if lacking := [sample for sample in table.samples if sample not in own.index]:
         _warn(
-            f"The internal standard {standard} was not detected in {_some(lacking)}, which "
+            f"The internal standard {standard} was not detected in {a_few(lacking)}, which "
             "therefore cannot be quantified."
         )
     area, error = (peaks["sample"].map(own[name]).astype(float) for name in ("area", "area_error"))

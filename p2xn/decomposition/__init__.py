@@ -12,7 +12,7 @@
 `_solver`, `_unfolding`           the paper's Algorithm 1, on `_slabs`, with μ from `_strength`
 `_starts`, `_race`, `_iterate`    where it begins, which start wins, and when it stops
 `_refine`, `_peaks`, `_shapes`    sharper spectra from the shape of the peaks
-`_measure`, `_unmodelled`         each sample's maps, and what they leave out
+`_measure`, `_pedestals`          each sample's maps, and `_unmodelled`: what they leave out
 `_assemble`, `_flags`             the results in the caller's units, and `_diagnostics`
 `_model`, `_storage`, `_tensorly` the model, its file, and its TensorLy side
 ================================  =========================================================

@@ -10,6 +10,7 @@ from p2xn.decomposition import _baseline
 from p2xn.decomposition._data import Data
 from p2xn.decomposition._noise import Noise
 from p2xn.decomposition._peaks import DETECTABLE, Peaks, filters_of, matched_snr
+from p2xn.decomposition._pedestals import pedestals
 from p2xn.decomposition._shapes import gate
 from p2xn.decomposition._survey import Survey
 from p2xn.kernels import Blur, nnls, normalise, solve, tiny
@@ -46,15 +47,17 @@ def measure_peaks(
         return Measured(maps, variances, strengths)
     sizes, axes = torch.linalg.eigh((spectra @ spectra.T).cpu())
     turn, are_alike = axes.T.to(spectra), bool(sizes[-1] > _ALIKE * sizes[0])
+    blur = Blur(seen.widths, raw)
     n_values = _CPU_BATCH if raw.is_cpu else seen.data.block_bytes // 16
     step = max(1, n_values // prod((len(raw), *seen.data.grid)))
     for first in range(0, raw.shape[1], step):
         part = (slice(None), slice(first, first + step))
         start = raw[part] - _baseline.evaluate(offsets[part], seen.terms)
-        peaks = Peaks(start, seen.terms, seen.widths)
+        feet = pedestals(start, blur, background[part], spectra, seen.data.weights)
+        peaks = Peaks(start, feet, seen.terms, seen.widths)
         local = noise.of_maps(filters, spectra, peaks.shapes.maps)
         if non_negative:
-            start = _lifted(start, local, spectra)
+            start = _lifted(peaks.raw, local, spectra) - _baseline.evaluate(feet, seen.terms)
         peaks.update(start, local, _N_SWEEPS)
         if non_negative and are_alike:
             peaks.reconcile(turn, noise.of_maps(turn @ filters, spectra, peaks.maps))

@@ -34,6 +34,8 @@ def matched_snr(raw: Tensor, variances: Tensor, blur: Blur) -> Tensor:
 class Peaks:
     """Follows a set of least-squares maps (R, L, …) as they change from round to round.
 
+    A map with a pedestal in `feet` (R, L, Q) gets that back, and does not move the baseline.
+
     Attributes
     ----------
     offsets : (R, L, Q)
@@ -47,12 +49,17 @@ class Peaks:
     """
 
     def __init__(
-        self, maps: Tensor, terms: Tensor, widths: tuple[float, ...], n_binned: int = 1
+        self,
+        maps: Tensor,
+        feet: Tensor,
+        terms: Tensor,
+        widths: tuple[float, ...],
+        n_binned: int = 1,
     ) -> None:
         self.terms, self.widths, self.blur = terms, widths, Blur(widths, maps)
-        self.offsets = maps.new_zeros((*maps.shape[:2], len(terms)))
-        self.raw = self.maps = maps
-        self.shapes = Shapes(maps, widths, n_binned)
+        self.offsets, self._has_room = -feet, feet[..., :1] == 0
+        self.raw = self.maps = maps + _baseline.evaluate(feet, terms)
+        self.shapes = Shapes(self.raw, widths, n_binned)
 
     def update(self, maps: Tensor, variances: Tensor, n_sweeps: int = 1) -> None:
         """Take new least-squares `maps`, whose noise has `variances`."""
@@ -82,6 +89,7 @@ class Peaks:
         quiet = band.sqrt().div_(smooth.add_(band)).square_()
         self.quiet = quiet.div_(quiet.amax(tuple(range(2, quiet.ndim)), keepdim=True) + tiny(quiet))
         step, self.normal = _baseline.weighted_fit(self.raw, self.quiet, self.terms)
+        step = step * self._has_room
         self.offsets = self.offsets + step
         self.raw = self.raw - _baseline.evaluate(step, self.terms)
 

@@ -24,7 +24,7 @@ _FEWEST_SAMPLES = 12
 class Reduced:
     """Compressed `rows` without their background, and how they relate to the full data.
 
-    `all_scores` are those of every sample. `background` (J, L, Q) is a first estimate of the full
+    They hold some `samples`; `all_scores` are those of all. `background` (J, L, Q) is a first estimate of the full
     data's baseline coefficients.
     """
 
@@ -34,7 +34,11 @@ class Reduced:
     terms: Tensor
     widths: tuple[float, ...]
     n_binned: int
-    share_of_samples: float
+    samples: Tensor
+
+    @property
+    def share_of_samples(self) -> float:
+        return len(self.samples) / self.all_scores.shape[1]
 
     @property
     def levels(self) -> Tensor:
@@ -75,10 +79,12 @@ def reduce(seen: Survey, basis: Tensor, rank: int, shrink: bool) -> Reduced:
     background = seen.moments - torch.tensordot(basis.T, excess, 1)
 
     n_samples, n_kept = scores.shape[1], max(_FEWEST_SAMPLES, 2 * rank)
+    samples = torch.arange(n_samples, device=scores.device)
     if shrink and rank and n_samples > n_kept:
-        scores = scores.index_select(1, _most_telling(scores[:rank], n_kept))
-    rows, share = Compressed(scores, basis), scores.shape[1] / n_samples
-    return Reduced(rows, all_scores, background, terms * size**0.5, widths, size, share)
+        samples = _most_telling(scores[:rank], n_kept)
+        scores = scores.index_select(1, samples)
+    rows = Compressed(scores, basis)
+    return Reduced(rows, all_scores, background, terms * size**0.5, widths, size, samples)
 
 
 def _binned(values: Tensor, size: int) -> Tensor:

@@ -16,9 +16,10 @@ from p2xn.decomposition import _baseline
 from p2xn.decomposition._data import Data
 from p2xn.decomposition._noise import Noise
 from p2xn.decomposition._peaks import Peaks, filters_of
+from p2xn.decomposition._pedestals import pedestals
 from p2xn.decomposition._reduce import Reduced
 from p2xn.decomposition._settings import Constraints
-from p2xn.kernels import normalise, solve, tiny
+from p2xn.kernels import Blur, normalise, solve, tiny
 
 # A misfit of shape is a few smooth lobes, so it weighs as this many observations, not as thousands.
 _LOBES = 5.0
@@ -90,7 +91,9 @@ class Refiner:
         basis = reduced.rows.basis
         self.spectra = torch.cat([spectra[:n_fixed], spectra[n_fixed:] @ basis.T @ basis])
         maps = reduced.rows.project(filters_of(self.spectra))
-        self.peaks = Peaks(maps, reduced.terms, reduced.widths, reduced.n_binned)
+        background = reduced.background.index_select(1, reduced.samples) / reduced.n_binned**0.5
+        feet = pedestals(maps, Blur(reduced.widths, maps), background, self.spectra, weights)
+        self.peaks = Peaks(maps, feet, reduced.terms, reduced.widths, reduced.n_binned)
         # Supple shapes would fit two mixed peaks as one, so they start stiff.
         self.peaks.shapes.may_jitter = self.peaks.shapes.is_held
         self._identity = torch.eye(len(spectra), dtype=torch.float64, device=spectra.device)

@@ -83,7 +83,11 @@ def read_region(
     for name, value in (("saturation", saturation), ("scan_interval", scan_interval)):
         if value is not None and not (isinstance(value, Real) and value > 0):
             raise InputError(f"{name} must be a positive number, not {value!r}.")
-    span1, span2, mz_span = _span("rt1", rt1), _span("rt2", rt2), _span("mz", mz)
+    span1, span2, mz_span = (
+        checked_span("rt1", rt1),
+        checked_span("rt2", rt2),
+        checked_span("mz", mz),
+    )
     runs = _open(paths)
     moves = _shifts(shifts, len(runs))
 
@@ -120,7 +124,7 @@ def _open(paths: PathLike | Run | Iterable[PathLike | Run]) -> list[Run]:
     return runs
 
 
-def _span(name: str, limits: Limits | None) -> Span:
+def checked_span(name: str, limits: Limits | None) -> Span:
     try:
         low, high = (None, None) if limits is None else limits
         span = (-math.inf if low is None else float(low), math.inf if high is None else float(high))

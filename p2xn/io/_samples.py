@@ -117,11 +117,11 @@ def match_samples(sheet: "pd.DataFrame", samples: Iterable[PathLike]) -> "pd.Dat
     absent = [name for name, row in zip(names, rows, strict=True) if row < 0]
     if absent and len(absent) == len(names):
         raise InputError(
-            f"The sample sheet names none of the runs: it has {_some(list(sheet['file']))}, and "
-            f"the runs are {_some(names)}. Put the runs' file names in its file column."
+            f"The sample sheet names none of the runs: it has {a_few(list(sheet['file']))}, and "
+            f"the runs are {a_few(names)}. Put the runs' file names in its file column."
         )
     if absent:
-        message = f"The sample sheet has no row for {_some(absent)}: taken as unknowns."
+        message = f"The sample sheet has no row for {a_few(absent)}: taken as unknowns."
         warnings.warn(message, DataWarning, stacklevel=2)
     matched = sheet.reset_index(drop=True).reindex(rows)
     matched["blank"] = matched["blank"].eq(True)
@@ -214,12 +214,12 @@ def _best_row(name: str, candidates: dict[int, list[str]], sheet: "pd.DataFrame"
     best = [row for row, length in shared.items() if length == max(shared.values())]
     if len(best) > 1:
         raise InputError(
-            f"The run {name} could be any of {_some([sheet['file'].iloc[row] for row in best])} in "
+            f"The run {name} could be any of {a_few([sheet['file'].iloc[row] for row in best])} in "
             "the sample sheet. Remove the rows that are not meant."
         )
     return best[0] if best else -1
 
 
-def _some(names: list[str], most: int = 5) -> str:
+def a_few(names: list[str], most: int = 5) -> str:
     more = f" and {len(names) - most} more" if len(names) > most else ""
     return ", ".join(map(str, names[:most])) + more

@@ -50,17 +50,17 @@ class Shifts:
     landmarks: Integers
     scatter: Floats
     _period: float
-    _span: Floats
+    checked_span: Floats
     _coefficients: Floats  # (L, basis functions, 2)
 
     def at(self, rt1: float | Sequence[float], rt2: float | Sequence[float]) -> Floats:
         """The shifts in seconds, (L, 2), at a place or in a window of the reference run."""
         place = np.array([[np.mean(rt1), np.mean(rt2)]])
-        return (curve_basis(place, self._span, self._period) @ self._coefficients)[:, 0]
+        return (curve_basis(place, self.checked_span, self._period) @ self._coefficients)[:, 0]
 
     def to_reference(self, run: int, places: Floats) -> Floats:
         """Where places (n, 2) of the numbered run lie in the reference run."""
-        return _undo(places, self._coefficients[run], self._span, self._period)
+        return _undo(places, self._coefficients[run], self.checked_span, self._period)
 
 
 def align(surveys: Sequence[Survey]) -> Shifts:

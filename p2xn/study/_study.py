@@ -16,7 +16,7 @@ from p2xn.io import Folding, Run, Target, expand_paths, read_targets
 from p2xn.io._masses import mass_axis
 from p2xn.io._paths import unique_names
 from p2xn.io._period import check_period
-from p2xn.io._region import _span
+from p2xn.io._region import checked_span
 from p2xn.study import _notes
 from p2xn.study._cluster import ClusterPool
 from p2xn.study._found import Found
@@ -166,7 +166,7 @@ def _check(
             "A study needs the modulation period (--period) or the scans per modulation. "
             "`p2xn inspect` estimates them."
         )
-    _span("mz", mz)
+    checked_span("mz", mz)
     if saturation is not None and not (isinstance(saturation, Real) and float(saturation) > 0):
         raise InputError(f"saturation must be a positive number, not {saturation!r}.")
     if workers is not None and not (isinstance(workers, Integral) and int(workers) >= 1):

@@ -69,6 +69,14 @@ def test_the_baseline_is_recovered():
     assert np.abs(baseline - (clean.tensor - peaks)).mean() < 1.5
 
 
+@pytest.mark.parametrize(("shape", "widths"), [((20, 100, 7, 3), (5, 1.5)), ((24, 100, 4), (5,))])
+def test_a_peak_that_fills_its_window_keeps_its_foot(shape, widths, recovers):
+    truth = region(
+        shape, 1, widths=widths, drift=np.divide(widths, 4), spread=0, offset=6, bleed=0.03
+    )
+    recovers(p2xn.parafac2xn(truth.tensor), truth)
+
+
 def test_an_absent_compound_reads_as_absent(recovers):
     truth = region((80, 100, 18, 6), absent=0.3)
     model = p2xn.parafac2xn(truth.tensor, 3)
