@@ -19,6 +19,7 @@ FLAGS = {
     "not_converged": "The fit stopped before it converged.",
     "merged": "The fit gave this compound several components, which were added up.",
     "split": "The peak shares its spectrum with another, as isomers do, and was parted from it.",
+    "strayed": "The peak lay further along rt2 than the drift explains, so it may be another.",
     "not_measured": "The run has no scans where the peak would be.",
     "ri_mismatch": "The retention index is more than 50 from the library's: doubt the name.",
     "blank_level": "The area is less than three times the mean area in the blanks.",

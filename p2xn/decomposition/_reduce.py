@@ -24,8 +24,8 @@ _FEWEST_SAMPLES = 12
 class Reduced:
     """Compressed `rows` without their background, and how they relate to the full data.
 
-    They hold some `samples`; `all_scores` are those of all. `background` (J, L, Q) is a first estimate of the full
-    data's baseline coefficients.
+    They hold some `samples`; `all_scores` are those of all. `background` (J, L, Q) is a first
+    estimate of the full data's baseline coefficients.
     """
 
     rows: Compressed
