@@ -1,6 +1,6 @@
 """Whole studies: what `run_study` finds, how well it measures it, and how long it takes.
 
-    python -m benchmarks.study [accuracy] [real] [speed] [--quick] [--seeds 5] [--docs]
+    python -m benchmarks.study [accuracy] [real] [speed] [--quick] [--seeds 5] [--update-docs]
 
 It needs P2XN_DATA, for the library's spectra and the real pair of runs.
 """
@@ -199,7 +199,7 @@ def main() -> None:
     parser.add_argument("parts", nargs="*", help="speed, accuracy or real; by default all")
     parser.add_argument("--quick", action="store_true", help="only see that it runs")
     parser.add_argument("--seeds", type=int, default=5)
-    parser.add_argument("--docs", action="store_true", help="put the tables into docs/")
+    parser.add_argument("--update-docs", action="store_true", help="put the tables into docs/")
     arguments = parser.parse_args()
     parts = {
         "speed": lambda: speed(arguments.quick),  # first, while PyTorch is not yet imported
@@ -216,7 +216,7 @@ def main() -> None:
         print(sections[f"study-{name}"], end="\n\n", flush=True)
     print(reporting.describe(reporting.environment()))
     reporting.write_json("study", {"tables": sections, "environment": reporting.environment()})
-    if arguments.docs:
+    if arguments.update_docs:
         for page in filter(Path.exists, (reporting.DOCS / n for n in ("studies.md", "speed.md"))):
             reporting.update_page(page, sections)
 
