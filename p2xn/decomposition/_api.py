@@ -129,21 +129,26 @@ class Parafac2xN(DecompositionMixin):
     """
 
     def __init__(self, rank: int | str = "auto", **options: Any) -> None:
-        self.rank = rank
-        self.options = options
+        self.set_params(rank=rank, **options)
+
+    def get_params(self, deep: bool = True) -> dict[str, Any]:
+        """The rank and the options that were set. Each is also an attribute."""
+        return {name: value for name, value in vars(self).items() if not name.endswith("_")}
+
+    def set_params(self, **options: Any) -> "Parafac2xN":
+        """Change the rank or options, as scikit-learn's tools do."""
+        vars(self).update(options)
+        return self
 
     def fit_transform(self, tensor: Any, **options: Any) -> Parafac2xNModel:
         """Fit, and return the model. `options`, such as a mask, apply to this call."""
-        self.decomposition_ = parafac2xn(tensor, self.rank, **(self.options | options))
+        self.decomposition_ = parafac2xn(tensor, **(self.get_params() | options))
         return self.decomposition_
 
     def transform(self, tensor: Any, **options: Any) -> Parafac2xNModel:
         """A model of new samples, with the fitted spectra held fixed."""
         if not hasattr(self, "decomposition_"):
             raise InputError("This Parafac2xN has not been fitted. Call fit(tensor) first.")
-        shared = {
-            name: self.options[name]
-            for name in ("device", "dtype", "max_memory")
-            if name in self.options
-        }
+        names = ("device", "dtype", "max_memory")
+        shared = {name: value for name, value in self.get_params().items() if name in names}
         return self.decomposition_.transform(tensor, **(shared | options))

@@ -21,6 +21,8 @@ from p2xn.decomposition._request import Request
 from p2xn.kernels import normalise, tiny, unimodal_regression
 
 _UNIMODAL_ROUNDS = 3
+# The relative error of what is interpolated across missing scans.
+_GUESS_ERROR = 0.15
 
 
 def assemble(
@@ -52,6 +54,10 @@ def assemble(
     profiles = torch.where(amounts[..., None] > tiny(amounts), profiles * signs[..., None], flat)
     amounts = amounts * signs
     areas = amounts * profiles.sum(2) * spectra.sum(1, keepdim=True)
+    guessed = torch.zeros_like(amounts)
+    if gaps is not None:  # the share of each peak that lies in scans that were never measured
+        guessed = (profiles * gaps.is_blank.flatten(1)).abs().sum(2) / profiles.abs().sum(2)
+        errors = errors.hypot(_GUESS_ERROR * guessed * areas)
     strengths = fit.measured.signal_to_noise
     detected = (strengths >= DETECTABLE) & (areas > 2 * errors)
 
@@ -61,7 +67,9 @@ def assemble(
     profiles = profiles.index_select(0, order).view(maps.shape)
     spectra, detected = spectra.index_select(0, order).T, detected.index_select(0, order).T
     edges = _flags.edge_heights(profiles, inside).T
-    flags = _all_flags(fit, request, (spectra, detected, edges), usual_unmodelled)
+    flags = _all_flags(
+        fit, request, (spectra, detected, edges, guessed.index_select(0, order).T), usual_unmodelled
+    )
     fixed_components = tuple(order.argsort().tolist()[: len(request.fixed)])
     return {
         "spectra": spectra,
@@ -138,8 +146,9 @@ def _elution_order(profiles: Tensor, detected: Tensor) -> Tensor:
 def _all_flags(
     fit: Fit, request: Request, results: Iterable[Tensor], usual_unmodelled: float | None
 ) -> tuple[Flag, ...]:
-    spectra, detected, edges = (each.numpy(force=True) for each in results)
+    spectra, detected, edges, guessed = (each.numpy(force=True) for each in results)
     flags = list(_flags.component_flags(spectra, detected, edges))
+    flags += _flags.gap_flags(guessed)
     empty = [flag.component for flag in flags if flag.kind == "empty"]
     if usual_unmodelled is not None:  # new samples may well lack a compound
         flags = [flag for flag in flags if flag.kind != "empty"]

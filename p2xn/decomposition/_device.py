@@ -1,8 +1,8 @@
 """Choosing the device and the precision, and bringing the data there."""
 
-import warnings
 from dataclasses import replace
 from math import isfinite, prod
+from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
@@ -73,7 +73,7 @@ def place(given: Input, device: torch.device, dtype: torch.dtype, budget: int) -
         block = _as_tensor(values[index]).to(device, dtype)
         if mask is None:
             return block
-        return torch.where(_as_tensor(mask[index]).to(device) != 0, block, torch.nan)
+        return torch.where(_as_tensor(mask[index]).to(device) > 0, block, torch.nan)
 
     strides = values.stride() if isinstance(values, Tensor) else values.strides
     order = tuple(sorted(range(values.ndim), key=lambda axis: -abs(strides[axis])))
@@ -121,9 +121,7 @@ def _as_tensor(array: Array) -> Tensor:
         return array
     if not _is_viewable(array):
         array = array.astype(np.float32 if array.dtype.str[1:] == "f4" else np.float64)
-    if array.flags.writeable:
-        return torch.from_numpy(array)
-    with warnings.catch_warnings(
-        action="ignore"
-    ):  # PyTorch warns of read-only arrays; we only read
-        return torch.from_numpy(array)
+    if not array.flags.writeable:  # PyTorch warns of these, though we only read
+        interface = array.__array_interface__ | {"data": (array.ctypes.data, False)}
+        array = np.asarray(SimpleNamespace(__array_interface__=interface, owner=array))
+    return torch.from_numpy(array)

@@ -14,7 +14,7 @@ class Flag:
     Attributes
     ----------
     kind : str
-        "duplicate", "empty", "cut_off", "starts_disagree" or "unmodelled".
+        "duplicate", "empty", "cut_off", "not_measured", "starts_disagree" or "unmodelled".
     message : str
         What was seen, and what to do about it.
     component, sample : int or None

@@ -13,6 +13,8 @@ from p2xn.decomposition._diagnostics import Flag
 _DUPLICATE = 0.99
 # A Gaussian cut at this share of its height has lost about 3% of its area.
 _CUT_OFF = 0.17
+# A few lost scans are interpolated well; this share of a peak is not.
+_GUESSED = 0.15
 # Below this cosine, two starts have found different compounds.
 _SAME_COSINE = 0.8
 # An unexplained peak is reported from this share of a sample's tallest signal.
@@ -41,6 +43,16 @@ def component_flags(spectra: NDArray, detected: NDArray, edges: NDArray) -> Iter
             "so its area is too low. Widen the window."
         )
         yield Flag("cut_off", message, component, sample)
+
+
+def gap_flags(guessed: NDArray) -> Iterator[Flag]:
+    """From the share of each (L, R) peak that lies in scans without any observed value."""
+    for sample, component in np.argwhere(guessed > _GUESSED).tolist():
+        message = (
+            f"Component {component + 1} lies where sample {sample + 1} has no scans, so "
+            f"{guessed[sample, component]:.0%} of its area there is a guess."
+        )
+        yield Flag("not_measured", message, component, sample)
 
 
 def edge_heights(maps: Tensor, inside: Tensor) -> Tensor:

@@ -44,6 +44,11 @@ class CouplingGraph:
             raise InputError(f"A coupling graph needs 1 or more drifting modes, not {n_modes!r}.")
         if edges is None:
             edges = combinations(range(n_modes), 2)
+        if not isinstance(edges, Iterable):
+            raise InputError(
+                f"coupling must be pairs of drifting modes, not {edges!r}. For a number, see "
+                "coupling_strength and omega."
+            )
         weighted: dict[Edge, float] = {}
         for pair in edges:
             weight = edges[pair] if isinstance(edges, Mapping) else 1.0

@@ -31,11 +31,14 @@ def take(tensor: Any, mask: Any, spectral_mode: Mode, sample_mode: Mode | None) 
     """Check a tensor and find its axes."""
     if isinstance(tensor, list | tuple):
         return _take_list(tensor, mask, spectral_mode)
+    if isinstance(tensor, xr.Dataset):
+        raise InputError("The tensor is a Dataset. Give one of its variables.")
     labelled = tensor if isinstance(tensor, xr.DataArray) else None
     if labelled is not None:
         spectral_mode, sample_mode = _named_modes(labelled, spectral_mode, sample_mode)
         if isinstance(mask, xr.DataArray):
-            mask = mask.broadcast_like(labelled).transpose(*labelled.dims)
+            mask = mask.reindex_like(labelled, fill_value=True).broadcast_like(labelled)
+            mask = mask.transpose(*labelled.dims)
     values, mask = _array(tensor, "tensor"), _mask(tensor, mask)
 
     if values.ndim + (sample_mode is None) < 3:
@@ -57,12 +60,21 @@ def take(tensor: Any, mask: Any, spectral_mode: Mode, sample_mode: Mode | None) 
     return Input(permute(values, order), None if mask is None else permute(mask, order), layout)
 
 
+def as_tensor(array: Array) -> torch.Tensor:
+    """A view that stays where the array is, whatever PyTorch's default device."""
+    return array if isinstance(array, torch.Tensor) else torch.from_numpy(array)
+
+
 def to_numpy(value: Any) -> NDArray[Any]:
-    return value.numpy(force=True) if isinstance(value, torch.Tensor) else np.asarray(value)
+    if not isinstance(value, torch.Tensor):
+        return np.asarray(value)
+    return (value.float() if value.dtype == torch.bfloat16 else value).numpy(force=True)
 
 
 def _take_list(samples: Sequence[Any], masks: Any, spectral_mode: Mode) -> Input:
     """Stack the samples. Where one is shorter than the others, it is missing."""
+    names = _sample_names(samples)
+    samples = [_as_one_sample(each, samples[0]) for each in samples]
     parts = [
         take(
             sample if hasattr(sample, "shape") else _array(sample, "tensor"),
@@ -93,7 +105,7 @@ def _take_list(samples: Sequence[Any], masks: Any, spectral_mode: Mode) -> Input
     for number, (part, array) in enumerate(zip(parts, arrays, strict=True)):
         place = (slice(None), slice(number, number + 1), *map(slice, array.shape[2:]))
         stacked[place] = (
-            array if part.mask is None else np.where(to_numpy(part.mask), array, np.nan)
+            array if part.mask is None else np.where(to_numpy(part.mask) > 0, array, np.nan)
         )
 
     restore = np.argsort(first.inner_order)[:-1]
@@ -104,9 +116,28 @@ def _take_list(samples: Sequence[Any], masks: Any, spectral_mode: Mode) -> Input
         sample_shapes=tuple(tuple(array.shape[axis] for axis in restore) for array in arrays),
         coords={name: coord for name, coord in first.coords.items() if coord[0] == (spectral_dim,)},
     )
+    if names is not None:
+        layout.coords[first.dims[-1]] = ((first.dims[-1],), names, {})
     like = parts[0].values
     is_torch = isinstance(like, torch.Tensor)
     return Input(torch.from_numpy(stacked).to(like.device) if is_torch else stacked, None, layout)
+
+
+def _sample_names(samples: Sequence[Any]) -> NDArray[Any] | None:
+    names = [getattr(each, "coords", {}).get("sample") for each in samples]
+    if any(name is None or name.size != 1 for name in names):
+        return None
+    return np.array([name.item() for name in names])
+
+
+def _as_one_sample(sample: Any, first: Any) -> Any:
+    """A labelled sample without its own sample axis, and with its axes in the first one's order."""
+    if not isinstance(sample, xr.DataArray):
+        return sample
+    if sample.sizes.get("sample", 1) > 1:
+        raise InputError("Each member of a list is one sample. Join regions with xarray.concat.")
+    sample = sample.squeeze("sample") if "sample" in sample.dims else sample
+    return sample.transpose(*getattr(first, "dims", ()), ..., missing_dims="ignore")
 
 
 def _one_each(masks: Any, n_samples: int) -> Sequence[Any]:
@@ -148,7 +179,7 @@ def _mask(tensor: Any, mask: Any) -> Array | None:
                 "one of that shape, true where a value was observed."
             ) from None
     if np.ma.is_masked(tensor):
-        return ~tensor.mask if mask is None else ~tensor.mask & (to_numpy(mask) != 0)
+        return ~tensor.mask if mask is None else ~tensor.mask & (to_numpy(mask) > 0)
     return mask
 
 
@@ -162,6 +193,8 @@ def _named_modes(
     if sample_mode == -1 and "sample" in {*dims, *tensor.coords}:
         is_sliced = "sample" not in dims and tensor["sample"].ndim == 0
         sample_mode = "sample" if "sample" in dims else None if is_sliced else sample_mode
+    elif sample_mode == -1 and set(dims) <= {"rt1", "rt2", "mz"}:
+        sample_mode = None
     return (
         dims.index(spectral_mode) if spectral_mode in dims else spectral_mode,
         dims.index(sample_mode) if sample_mode in dims else sample_mode,

@@ -40,7 +40,7 @@ class Progress:
             return "Stopped by the callback."
         if self.converged:
             return f"Converged: the relative change fell below tol={self.settings.tol:g}."
-        if self.n_refinements >= _MAX_REFINEMENTS:
+        if self.n_refinements >= _MAX_REFINEMENTS and self.settings.tol:
             return (
                 f"The spectra were still changing after {_MAX_REFINEMENTS} refinements. The rank "
                 "may be too high: try a lower one."
@@ -102,6 +102,6 @@ class Progress:
             self._loss = self._loss if losses is None else float(losses.min())
             if self.verbose:
                 print(f"iteration {self._n_reported}: loss {self._loss:.6g}")
-            if self.callback and self.callback(self._n_reported, self._loss) is True:
+            if self.callback and self.callback(self._n_reported, self._loss) in (True,):
                 self.is_stopped, self.converged = True, False
         return self.is_stopped

@@ -1,8 +1,9 @@
 """Recovering missing and saturated values from the ions that were measured.
 
-A low-rank model is fitted to the observed values alone, by alternating least squares in which each
-position and each channel has its own normal equations. What it predicts then stands in for the
-missing values, where it adds nothing to the residual of the fit that follows.
+A low-rank model is fitted to the observed values alone: to the whole scans if there are enough, and
+else by alternating least squares in which each position and each channel has its own normal
+equations. What it predicts then stands in for the missing values, where it adds nothing to the
+residual of the fit that follows.
 """
 
 from collections.abc import Callable
@@ -14,11 +15,14 @@ from torch import Tensor
 
 from p2xn.decomposition import _baseline
 from p2xn.decomposition._data import Data, Index
+from p2xn.decomposition._peaks import filters_of
 from p2xn.decomposition._survey import peak_widths
 from p2xn.kernels import Blur, normalise, solve, tiny
 
 _POWER_ITERATIONS = 3
-_SWEEPS = 3
+_SWEEPS, _LAST_SWEEPS = 4, 8
+# With this share of whole scans, they alone give the spectra.
+_ENOUGH_WHOLE = 0.4
 # Growth ends after this many components in a row changed the filling by less than the noise.
 _PATIENCE = 2
 # Keeps the systems of positions and channels with few observed values regular.
@@ -34,17 +38,26 @@ class Gaps:
         self._values = data.mapped(lambda _, block: block.nan_to_num(0.0))
         self._marks = replace(data.mapped(lambda _, block: ~block.isnan()), gain=1.0)
         self._counts = self._marks.project(data.weights[None])[0]
+        self.is_blank = self._counts == 0
         self._energy = self._values.total_energy()
         self.observed_share = float(self._counts.double().sum()) / prod(data.shape)
 
-    def filled(self, max_rank: int) -> Data:
-        """The data with its gaps filled, by a model of at most `max_rank` components."""
+    def filled(self, max_rank: int, known: Tensor) -> Data:
+        """The data with its gaps filled, by a model of at most `max_rank` components.
+
+        Only `known` spectra (F, J) can fill a channel that was never observed.
+        """
         data, size = self._data, min(max_rank, self._data.n_channels)
-        is_blank = self._counts == 0
-        if (is_blank | (self._counts == data.n_channels)).all():
-            maps, spectra = self._from_whole_scans(size)
+        is_seen = self._marks.accumulate(torch.ones_like(self._counts)[None])[0] > 0
+        is_blank, is_whole = self.is_blank, self._counts == is_seen.sum()
+        if is_whole.sum() > _ENOUGH_WHOLE * (~is_blank).sum():
+            maps, spectra = self._from_whole_scans(size, is_whole)
         else:
             maps, spectra = self._from_partial_scans(size)
+        if len(known):
+            known = known.to(spectra)
+            shares = spectra @ filters_of(known * is_seen).T
+            spectra = torch.where(is_seen, spectra, shares @ known)
         maps = _inpainted(maps, is_blank) if is_blank.any() else maps
         model = data.expander(maps, spectra)
 
@@ -69,14 +82,28 @@ class Gaps:
 
         return replace(self._data, read=read, gain=1.0)
 
-    def _from_whole_scans(self, size: int) -> tuple[Tensor, Tensor]:
-        """With only whole scans missing, plain subspace iteration fits the others."""
+    def _from_whole_scans(self, size: int, is_whole: Tensor) -> tuple[Tensor, Tensor]:
+        """Take the spectra from the whole scans alone, such as the flanks of saturated peaks."""
         generator = torch.Generator().manual_seed(0)
         spectra = torch.randn((size, self._data.n_channels), generator=generator, device="cpu")
         spectra = spectra.to(self._counts)
         for _ in range(_POWER_ITERATIONS):
-            spectra = _orthonormal(self._values.accumulate(self._values.project(spectra)))
-        return self._values.project(spectra), spectra
+            spectra = _orthonormal(
+                self._values.accumulate(self._values.project(spectra) * is_whole)
+            )
+        maps = (self._values.project(spectra) * is_whole).flatten(1).double()
+        strengths, axes = torch.linalg.eigh((maps @ maps.T).cpu())
+        spectra, strengths = axes.T.flip(0).to(spectra) @ spectra, strengths.flip(0)
+        # The weakest direction is noise, which is all that the others are held back by.
+        floor = _RIDGE**2 * strengths[0] + 1e-300
+        ridge = (strengths[-1].clamp_min(floor) / strengths.clamp_min(floor)).to(spectra)
+        if (is_whole | self.is_blank).all():
+            return self._values.project(spectra), spectra
+        return self._maps(spectra, ridge / 2), spectra
+
+    def _maps(self, spectra: Tensor, ridge: Tensor) -> Tensor:
+        products, grams = self._values.project(spectra), self._marks.project(_pairs(spectra))
+        return _solve_each(grams.flatten(1), products.flatten(1), ridge).view(products.shape)
 
     def _from_partial_scans(self, size: int) -> tuple[Tensor, Tensor]:
         """Grow the model one component at a time: a full one would spend some on the gaps."""
@@ -92,7 +119,7 @@ class Gaps:
                 torch.cat([maps, -old_maps]), torch.cat([spectra, old_spectra])
             )
             n_idle = n_idle + 1 if self._energy_in_gaps(change) < noise * n_missing else 0
-        for _ in range(_SWEEPS):
+        for _ in range(_LAST_SWEEPS):
             maps, spectra, noise = self._sweep(spectra, noise)
         return maps, spectra
 
@@ -115,11 +142,8 @@ class Gaps:
         Each is held back by the noise over its expected size, which decides what the observed
         values leave open.
         """
-        products = self._values.project(spectra).flatten(1)
-        grams = self._marks.project(_pairs(spectra)).flatten(1)
-        maps = _solve_each(grams, products, noise / (products.square().mean(1) + tiny(grams)))
-        maps = maps.view(len(maps), *self._counts.shape)
-
+        sizes = self._values.project(spectra).flatten(1).square().mean(1)
+        maps = self._maps(spectra, noise / (sizes + tiny(sizes)))
         products, grams = self._values.accumulate(maps), self._marks.accumulate(_pairs(maps))
         spectra = _solve_each(grams, products, noise * self._data.n_channels)
         left = self._energy - (products.double() * spectra).sum()

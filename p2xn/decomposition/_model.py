@@ -1,13 +1,13 @@
 """The fitted model."""
 
 from collections.abc import Iterator
+from contextlib import AbstractContextManager
 from dataclasses import dataclass, fields, replace
 from math import prod
 from typing import Any
 
 import numpy as np
 import tensorly as tl
-import torch
 import xarray as xr
 from tensorly._factorized_tensor import FactorizedTensor
 from tensorly.parafac2_tensor import Parafac2Tensor
@@ -16,7 +16,7 @@ from p2xn._errors import InputError
 from p2xn._files import PathLike
 from p2xn.decomposition import _baseline, _storage
 from p2xn.decomposition._diagnostics import Diagnostics
-from p2xn.decomposition._input import take
+from p2xn.decomposition._input import as_tensor, take
 from p2xn.decomposition._layout import Layout, permute
 from p2xn.decomposition._request import Options
 from p2xn.decomposition._run import run
@@ -99,22 +99,22 @@ class Parafac2xNModel(FactorizedTensor):
 
     def to_unfolded(self, mode: int) -> Any:
         """TensorLy's unfolding of the reconstruction along `mode`."""
-        with backend_for(self.spectra):
+        with self._as_one_tensor():
             return tl.unfold(self.to_tensor(), mode)
 
     def to_vec(self) -> Any:
         """The reconstruction as a vector."""
-        with backend_for(self.spectra):
+        with self._as_one_tensor():
             return tl.tensor_to_vec(self.to_tensor())
 
     def norm(self) -> Any:
         """The reconstruction's Frobenius norm."""
-        with backend_for(self.spectra):
+        with self._as_one_tensor():
             return super().norm()
 
     def mode_dot(self, matrix_or_tensor: Any, mode: int) -> Any:
         """The reconstruction's product with a matrix along `mode`."""
-        with backend_for(self.spectra):
+        with self._as_one_tensor():
             return super().mode_dot(matrix_or_tensor, mode)
 
     def to_parafac2(self, mode: int = 0) -> Parafac2Tensor:
@@ -123,15 +123,17 @@ class Parafac2xNModel(FactorizedTensor):
         `mode` is a drifting axis of the input. There is a slab for each sample and each index of
         the other drifting modes, with the samples varying slowest. TensorLy demands orthonormal
         projections, so this is the coupled part P_s·B*·D_s that lies closest to the profiles.
+        Along a mode shorter than the rank, they have orthonormal rows instead.
         """
         drifting = self._layout.drifting_modes
+        mode += (mode < 0) * (len(self._layout.dims) - (not self._layout.has_sample_axis))
         if mode not in drifting or not self.rank:
             raise InputError(
                 f"mode must be one of the drifting axes {drifting}, at a rank above 0."
             )
-        slabs = unfold(torch.as_tensor(self._maps())[None], drifting.index(mode))[0].mT
+        slabs = unfold(as_tensor(self._maps())[None], drifting.index(mode))[0].mT
         as_numpy = isinstance(self.spectra, np.ndarray)
-        return nearest_parafac2(slabs, torch.as_tensor(self.spectra), as_numpy)
+        return nearest_parafac2(slabs, as_tensor(self.spectra), as_numpy)
 
     def to_xarray(self) -> xr.Dataset:
         """The model with labelled axes, and every coordinate and attribute of the input."""
@@ -154,11 +156,21 @@ class Parafac2xNModel(FactorizedTensor):
         is_single = not is_list and np.ndim(tensor) == len(layout.dims) - 1
         if is_list or is_single:
             spectral_mode -= spectral_mode > sample_mode
+        names = getattr(tensor[0] if is_list and tensor else tensor, "dims", ())
+        spectral: int | str = spectral_mode
+        sample: int | str | None = None if is_single else sample_mode
+        if layout.dims[layout.spectral_mode] in names:
+            spectral = layout.dims[layout.spectral_mode]
+            sample = layout.dims[sample_mode] if layout.dims[sample_mode] in names else sample
+            if not is_list and set(names) <= set(layout.dims):
+                tensor = tensor.transpose(*layout.dims, missing_dims="ignore")
+        if refused := sorted({"method", "rank", "init", "fixed_spectra"} & set(options)):
+            raise InputError(f"transform takes its {refused[0]} from the model. Leave it out.")
         given = take(
             tensor,
             mask,
-            options.pop("spectral_mode", spectral_mode),
-            options.pop("sample_mode", None if is_single else sample_mode),
+            options.pop("spectral_mode", spectral),
+            options.pop("sample_mode", sample),
         )
         if len(given.layout.dims) != len(layout.dims):
             raise InputError(
@@ -196,12 +208,17 @@ class Parafac2xNModel(FactorizedTensor):
             f"explained_variance={self.explained_variance:.6f}, flags={flags})"
         )
 
+    def _as_one_tensor(self) -> AbstractContextManager[None]:
+        if self._layout.sample_shapes is not None:
+            raise InputError("This model is of a list of samples. Use to_tensor(), a list too.")
+        return backend_for(self.spectra)
+
     def _maps(self) -> Any:
         maps = self.profiles * self.amounts
         return permute(maps, list(reversed(range(maps.ndim))))
 
     def _background(self) -> Any:
-        weights = torch.as_tensor(self._baseline_weights)
+        weights = as_tensor(self._baseline_weights)
         grid = tuple(reversed(self.profiles.shape[:-2]))
         terms = _baseline.baseline_terms(self._settings.baseline, grid, weights) * prod(grid) ** 0.5
         background = _baseline.evaluate(weights, terms)

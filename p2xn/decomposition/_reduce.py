@@ -96,7 +96,7 @@ def _most_telling(scores: Tensor, count: int) -> Tensor:
     """Pick samples one by one, each for what it shows that those before it did not."""
     by_sample = scores.flatten(2).transpose(0, 1)
     grams = (by_sample @ by_sample.mT).double()
-    covered = 1e-3 * grams.mean(0) + tiny(scores) * torch.eye(len(scores)).to(grams)
+    covered = 1e-3 * grams.mean(0) + tiny(scores) * torch.eye(len(scores), device=grams.device)
     taken, picks = torch.zeros_like(grams[:, 0, 0]), []
     for _ in range(count):
         novelty = solve(covered.expand_as(grams), grams).diagonal(dim1=1, dim2=2).sum(1)

@@ -225,7 +225,7 @@ class Refiner:
         # Taking too much of another spectrum away always empties one channel, which proves nothing.
         loudest = (((cleared == 0) / variances)[:, None] * cleared.square()).argmax(-1)
         is_small = self.spectra.square() < (_HIGHEST_CUT + 1) ** 2 * variances
-        weights = (_SPARSITY * is_small / variances).scatter_(1, loudest, 0.0)
+        weights = (is_small / variances * _SPARSITY).scatter_(1, loudest, 0.0)
         terms = _lifting_terms(cleared, self.spectra, variances)
         terms[:, :-1, :-1] += (cleared * (weights * (cleared == 0))[:, None]) @ cleared.T
         terms[:, :-1, -1] += ((self.spectra - cleared) * weights) @ cleared.T

@@ -81,7 +81,7 @@ def _attempt(
     gaps = Gaps(data) if has_missing else None
     if gaps is not None:
         most = request.rank or max(request.settings.max_rank, len(request.fixed))
-        data = gaps.filled(most + _SPARE_FOR_GAPS)
+        data = gaps.filled(most + _SPARE_FOR_GAPS, request.fixed)
     progress = Progress(request.settings, options.callback, bool(options.verbose))
     fitted = fit(data, request, progress, gaps.observed_share if gaps else 1.0)
     return assemble(fitted, request, progress, gaps, given.layout, usual_unmodelled)

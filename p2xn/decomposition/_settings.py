@@ -94,6 +94,8 @@ def _plain(name: str, value: Any) -> Any:
     """One spelling for each value, in Python's own types, so that settings can be stored."""
     if isinstance(value, np.generic):
         value = value.item()
+    if name == "tol" and value is None:
+        return 0.0
     if name == "baseline" and isinstance(value, bool):
         return "linear" if value else None
     if name.endswith("_modes") and not isinstance(value, str):

@@ -58,7 +58,7 @@ class Solver:
     spectra: Tensor
     spectral_coupling: Tensor
     losses: list[Tensor] = field(default_factory=list)
-    residuals: Tensor = field(default_factory=lambda: torch.empty(0))
+    residuals: Tensor = field(default_factory=lambda: torch.empty(0, device="cpu"))
 
     @property
     def iteration(self) -> int:

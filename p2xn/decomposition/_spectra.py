@@ -61,7 +61,19 @@ def _on_channels(spectra: xr.DataArray, given: Input) -> np.ndarray:
     own = spectra.indexes.get(spectra.dims[0])
     if labels is None or own is None or own.equals(pd.Index(labels)):
         return spectra.to_numpy()
-    matched = spectra.reindex({spectra.dims[0]: labels}, fill_value=0).to_numpy()
+    nearly: dict[str, Any] = (
+        {"method": "nearest", "tolerance": 1e-3} if own.dtype.kind == "f" else {}
+    )
+    matched = (
+        spectra.sortby(spectra.dims[0])
+        .reindex({spectra.dims[0]: labels}, fill_value=0, **nearly)
+        .to_numpy()
+    )
+    if not matched.any(axis=0).all():
+        raise InputError(
+            "One of the given spectra has no signal in the tensor's channels. Read the tensor "
+            "with the same masses."
+        )
     if (matched.sum(axis=0) < (1 - _NOTABLE_LOSS) * spectra.to_numpy().sum(axis=0)).any():
         warnings.warn(
             "The tensor lacks channels in which the given spectra have signal, so its areas "

@@ -69,9 +69,16 @@ def write(dataset: xr.Dataset, path: PathLike) -> None:
     holders: list[Any] = [dataset, *dataset.variables.values()]
     for each in holders:
         each.attrs = {str(name): _storable(value) for name, value in each.attrs.items()}
-    with atomic_path(path) as scratch:
+    try:
         # Through memory, so that a full disk is an ordinary OSError and not one of HDF5's.
-        scratch.write_bytes(_as_netcdf3(dataset) or _as_netcdf4(dataset))
+        content = _as_netcdf3(dataset) or _as_netcdf4(dataset)
+    except (ValueError, TypeError, NotImplementedError) as error:
+        raise InputError(
+            f"{path}: netCDF cannot hold the tensor's labels ({str(error).splitlines()[0]}). Give "
+            "its axes plain names, and labels that are text or numbers."
+        ) from error
+    with atomic_path(path) as scratch:
+        scratch.write_bytes(content)
 
 
 def read(path: PathLike) -> dict[str, Any]:

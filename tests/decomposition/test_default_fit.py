@@ -111,6 +111,27 @@ def test_missing_values_are_recovered_and_never_read(kind, recovers):
     )
 
 
+@pytest.mark.parametrize("seed", range(4))
+def test_saturation_of_a_few_dominant_ions_is_recovered(seed, recovers):
+    spectra = np.random.default_rng(seed).exponential(size=(30, 3)) ** 3
+    truth = region((48, 30, 12, 4), spectra=spectra, snr=1000, offset=6, random_state=seed)
+    observed = truth.tensor < 0.3 * truth.tensor.max()
+    model = p2xn.parafac2xn(truth.tensor, mask=np.where(observed, 1, np.nan))
+    assert model.rank == 3
+    recovers(model, truth, error=0.05)
+
+
+def test_a_known_spectrum_fills_a_channel_that_no_sample_has(truth, model):
+    observed = (np.arange(60) != truth.spectra[:, 0].argmax())[:, None, None]
+    applied = model.transform(truth.tensor, mask=observed)
+    np.testing.assert_allclose(applied.areas, model.areas, rtol=0.02)
+
+
+def test_a_sample_without_scans_is_flagged(truth):
+    model = p2xn.parafac2xn(truth.tensor, 3, mask=np.arange(4) != 2)
+    assert {(flag.kind, flag.sample) for flag in model.diagnostics.flags} == {("not_measured", 2)}
+
+
 @pytest.mark.parametrize("rank", [3, "auto"])
 def test_known_spectra_stay_while_interferents_are_found(rank, recovers):
     truth = region(SHAPE)

@@ -178,6 +178,20 @@ def test_the_callers_state_is_left_alone(truth):
     assert seen in (["pytorch", "numpy"], [before[0]] * 2)
 
 
+def test_pytorchs_defaults_do_not_matter():
+    tensor = p2xn.simulate.region((24, 20, 8, 14), 2, dtype=np.float32).tensor
+    tensor[3, 3, 3, 3] = np.nan
+    expected = p2xn.parafac2xn(tensor, device="cpu").to_tensor()
+    torch.set_default_dtype(torch.float64)
+    try:
+        with torch.device("meta"):
+            model = p2xn.parafac2xn(tensor, device="cpu")
+            np.testing.assert_allclose(model.to_tensor(), expected, atol=1)
+            assert model.to_parafac2(-2).rank == 2
+    finally:
+        torch.set_default_dtype(torch.float32)
+
+
 def with_infinity(tensor):
     tensor = tensor.copy()
     tensor[0, 0, 0, 0], tensor[1, 1, 1, 1] = -np.inf, np.nan
@@ -216,6 +230,7 @@ def with_infinity(tensor):
         (np.copy, {"fixed_spectra": np.ones((59, 1))}, "60 channels"),
         (np.copy, {"fixed_spectra": np.ones((60, 4))}, "counts them too"),
         (np.copy, {"coupling": p2xn.CouplingGraph(3)}, "3 drifting modes"),
+        (np.copy, {"coupling": 1.0}, "coupling_strength"),
         (np.copy, {"random_state": "x"}, "random_state"),
         (np.copy, {"max_memory": 8}, "bytes"),
     ],

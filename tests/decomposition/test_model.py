@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 import tensorly as tl
 import xarray as xr
+from sklearn.base import clone
 from tensorly.decomposition import parafac, parafac2
 from tensorly.parafac2_tensor import Parafac2Tensor
 
@@ -45,6 +46,7 @@ def test_the_estimator_agrees_with_the_function(truth, model):
     estimator = p2xn.Parafac2xN(3)
     with pytest.raises(ValueError, match="not been fitted"):
         estimator.transform(truth.tensor)
+    assert clone(estimator.set_params(n_init=4)).get_params() == {"rank": 3, "n_init": 4}
     assert estimator.fit(truth.tensor) is estimator
     np.testing.assert_array_equal(estimator.decomposition_.areas, model.areas)
     np.testing.assert_allclose(estimator.transform(truth.tensor).areas, model.areas, rtol=1e-3)
@@ -154,6 +156,17 @@ def test_transform_holds_the_spectra(method, recovers):
     applied = model.transform(new.tensor)
     np.testing.assert_allclose(applied.spectra, model.spectra, atol=1e-12)
     recovers(applied, new, error=0.02 if method == "default" else 0.05)
+
+
+def test_axes_are_found_by_their_names(labelled):
+    model = p2xn.parafac2xn(labelled, 3)
+    shuffled = labelled.transpose("sample", "rt1", "rt2", "mz")
+    np.testing.assert_allclose(model.transform(shuffled).areas, model.areas, rtol=5e-3)
+    assert p2xn.parafac2xn(labelled.isel(sample=0, drop=True), 3).areas.shape == (1, 3)
+    members = [labelled.isel(sample=[0]), *(shuffled.isel(sample=n) for n in (1, 2, 3))]
+    listed = p2xn.parafac2xn(members, 3).to_xarray()
+    np.testing.assert_allclose(listed["areas"], model.areas)
+    assert listed["sample"].values.tolist() == labelled["sample"].values.tolist()
 
 
 def test_transform_matches_masses_by_label(labelled):
