@@ -137,7 +137,7 @@ class Parafac2xN(DecompositionMixin):
 
     def set_params(self, **options: Any) -> "Parafac2xN":
         """Change the rank or options, as scikit-learn's tools do."""
-        vars(self).update(options)
+        self.__dict__.update(options)
         return self
 
     def fit_transform(self, tensor: Any, **options: Any) -> Parafac2xNModel:

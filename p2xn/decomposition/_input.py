@@ -124,7 +124,7 @@ def _take_list(samples: Sequence[Any], masks: Any, spectral_mode: Mode) -> Input
 
 
 def _sample_names(samples: Sequence[Any]) -> NDArray[Any] | None:
-    names = [getattr(each, "coords", {}).get("sample") for each in samples]
+    names: list[Any] = [getattr(each, "coords", {}).get("sample") for each in samples]
     if any(name is None or name.size != 1 for name in names):
         return None
     return np.array([name.item() for name in names])
