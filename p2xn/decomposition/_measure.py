@@ -23,7 +23,9 @@ _DIFFERENT = 1.0
 _CPU_BATCH = 2**20
 # The ratio of the spectra's extreme eigenvalues from which their maps are reconciled.
 _ALIKE = 100.0
+# Gauss-Newton steps for the shapes, which start anew at full resolution.
 _N_SWEEPS = 3
+# Below this many σ, a map is more negative than noise explains.
 _NEGATIVE = 3.0
 
 
@@ -64,12 +66,8 @@ def measure_peaks(
         local = noise.of_maps(filters, spectra, peaks.maps)
         raw[part], strengths[part] = peaks.raw, matched_snr(peaks.raw, local, peaks.blur)
         maps[part], variances[part] = _integrate(peaks, local, non_negative)
-    return _fill_gaps(
-        Measured(maps, variances, strengths),
-        raw,
-        noise.of_maps(filters, spectra, maps),
-        non_negative,
-    )
+    local = noise.of_maps(filters, spectra, maps)
+    return _with_absent(Measured(maps, variances, strengths), raw, local, non_negative)
 
 
 def measure_maps(
@@ -122,7 +120,9 @@ def _integrate(peaks: Peaks, variances: Tensor, non_negative: bool) -> tuple[Ten
     return maps, variance
 
 
-def _fill_gaps(measured: Measured, raw: Tensor, variances: Tensor, non_negative: bool) -> Measured:
+def _with_absent(
+    measured: Measured, raw: Tensor, variances: Tensor, non_negative: bool
+) -> Measured:
     """Where no peak stands out, measure what lies under the peaks of the other samples."""
     maps, is_found = measured.maps.flatten(2), measured.signal_to_noise >= DETECTABLE
     weights = is_found / (torch.linalg.vector_norm(maps, dim=2) + tiny(maps))

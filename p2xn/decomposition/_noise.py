@@ -16,6 +16,7 @@ _LEAST_NOISE = 1e-6
 _REDDEST = 3.0
 # Instruments drop small values, so a channel of zeros is not exact. It counts as this many ions.
 _LEAST_COUNTS = 0.1
+# A channel is noisier than the law if it exceeds it by this factor, which chance seldom does.
 _CLEARLY = 1.3
 _ROUNDS = 4
 
@@ -72,7 +73,6 @@ def estimate_noise(seen: Survey, span: Tensor) -> Noise:
     floor, gain = _fit_variances(design[used].numpy(), left[used].numpy())
     # On sparse data most channels hold only faint unmodelled peaks, which pass for a large gain.
     gain = min(gain, 1.0, float(left.sum() / design[:, 1].sum().clamp_min(1e-300)))
-    # A channel that is clearly noisier than the law says keeps its excess.
     own = (left - _CLEARLY * (floor * design[:, 0] + gain * design[:, 1])).clamp_min(0)
 
     floor += _LEAST_COUNTS * gain**2 + _LEAST_NOISE**2

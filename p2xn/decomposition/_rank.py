@@ -70,16 +70,20 @@ def count_compounds(seen: Survey, request: Request) -> Count:
         passed, threshold = _above_noise(subspace, limit + _N_FURTHER, seen.n_groups)
     n_known, strengths = len(subspace.known), subspace.strengths
     strongest = float(strengths[:1].sum()) + subspace.known_strength
+
+    # Artefacts matter only where they compete with compounds for a place.
     is_screened = rank is None or (settings.refine and int(passed.sum()) > limit)
     if is_screened and (strengths[passed] < STRONGEST_ARTEFACT * strongest).any():
         threshold = max(threshold, min(dropout_energy(seen.data), STRONGEST_ARTEFACT * strongest))
         passed &= strengths > threshold
     rounding = _ROUNDING**2 * prod(seen.data.shape)
     n_passed = int((passed & (strengths > rounding)).sum())
-    if rank is not None and limit:
+    if rank is not None and limit:  # a given rank is believed, unless it reaches into plain noise
         passed[:limit] |= strengths[:limit] > _CLEAR_GAP * strengths[: limit + _SPARE][-1]
         passed[:limit] |= len(strengths) < limit + 2 or not settings.refine
     passed &= strengths > rounding
+
+    # Compress to the candidates, which come first, and a few spare directions.
     order = (~passed).argsort(stable=True)
     n_candidates = n_known + min(int(passed.sum()), limit + (_SPARE if rank else _N_FURTHER))
     size = max(n_candidates, rank or 0) + _SPARE if settings.compression else seen.data.n_channels
@@ -91,7 +95,7 @@ def count_compounds(seen: Survey, request: Request) -> Count:
         sizes = strengths[order[: n_candidates - n_known]].tolist()
         artefacts = _echoes(reduced, sizes, n_known, n_known + limit, strongest, threshold)
     n_free = min(n_candidates - n_known - len(artefacts), limit)
-    if settings.compression:
+    if settings.compression:  # the fit must not be tempted by the echoes' directions
         kept = [each for each in range(len(basis)) if each not in artefacts] + artefacts
         reduced = reduced.along(kept[: max(n_known + n_free, rank or 0) + _SPARE])
     signal = torch.cat([subspace.known, subspace.others[order[: max(n_free, n_passed)]]])

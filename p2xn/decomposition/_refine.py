@@ -29,7 +29,7 @@ _NEGATIVE = 2.5
 _SPARSITY = 0.2
 # A spectrum or a map seldom holds more than this share of another. Much more costs this χ².
 _USUAL_SHARE, _RELUCTANCE = 0.08, 6.0
-_MAIN_PART = 0.1
+_MAIN_PART = 0.1  # of its tallest value
 # No step mixes in more than this share of a map or a spectrum.
 _LARGEST_MIX = 0.3
 # A step within this share of its own standard error changes nothing that matters.

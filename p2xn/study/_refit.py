@@ -23,7 +23,7 @@ if TYPE_CHECKING:
 _LACKING = 0.35  # of a sighting's height, left in the residual
 _MOST_ADDED = 4  # components
 # The share of a peak's height at an edge from which the window is moved out there. It is small,
-# because the baseline rises to meet a peak that is cut off.
+# because the baseline can rise to meet a peak that is cut off.
 _CUT = 0.03
 _CLEAR = 6.0  # noise σ that this height has to reach
 _GROWTH = 0.4  # of the window's size
