@@ -12,12 +12,14 @@ from math import prod
 import torch
 from torch import Tensor
 
-from p2xn.kernels import mode_gram, mode_product
+from p2xn.kernels import mode_gram, mode_product, threads_for
 
 Index = tuple[slice, ...]
 
 # On a CPU, blocks this small keep temporaries out of the peak memory and cost no speed.
 _CPU_BLOCK_BYTES = 32 * 2**20
+# A pass over a value of the data costs about this many times less than a step on a map's.
+CHEAP_PASS = 4
 # Beyond this, squares of float32 values overflow or vanish.
 _SAFE_SCALE = 1e12
 
@@ -109,8 +111,9 @@ class Data:
         """X·A: spectra (R, J) give maps (R, L, …)."""
         maps = self.weights.new_empty((len(spectra), *self.shape[1:]))
         matrix = spectra * self.weights * self.gain
-        for index, block in self.blocks():
-            maps[index] = mode_product(block, matrix, 0)
+        with threads_for(prod(self.shape) // CHEAP_PASS):
+            for index, block in self.blocks():
+                maps[index] = mode_product(block, matrix, 0)
         return maps
 
     def accumulate(self, maps: Tensor) -> Tensor:

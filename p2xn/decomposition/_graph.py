@@ -8,7 +8,6 @@ from numbers import Integral, Real
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.sparse.csgraph import connected_components
 
 from p2xn._errors import InputError
 
@@ -61,7 +60,10 @@ class CouplingGraph:
         object.__setattr__(self, "n_modes", int(n_modes))
         object.__setattr__(self, "edges", tuple(weighted))
         object.__setattr__(self, "weights", tuple(weighted.values()))
-        if connected_components(self.laplacian() < 0, directed=False)[0] > 1:
+        if (
+            np.linalg.matrix_rank(_laplacian(n_modes, self.edges, [1.0] * len(weighted)))
+            < n_modes - 1
+        ):
             raise InputError(
                 f"The coupling edges {list(self.edges)} do not connect all {n_modes} drifting "
                 "modes, so their components could not be matched. Add the missing edges."
@@ -69,10 +71,15 @@ class CouplingGraph:
 
     def laplacian(self) -> NDArray[np.float64]:
         """The N×N matrix L for which the penalties add up to ``μ_A · Σ L[u, v] ⟨A_u, A_v⟩``."""
-        matrix = np.zeros((self.n_modes, self.n_modes))
-        for (u, v), weight in zip(self.edges, self.weights, strict=True):
-            matrix[u, v] = matrix[v, u] = -weight
-        return matrix - np.diag(matrix.sum(axis=1))
+        return _laplacian(self.n_modes, self.edges, self.weights)
+
+
+def _laplacian(size: int, edges: Iterable[Edge], weights: Iterable[float]) -> NDArray[np.float64]:
+    """Its rank is the number of nodes less that of the connected parts."""
+    matrix = np.zeros((size, size))
+    for (u, v), weight in zip(edges, weights, strict=True):
+        matrix[u, v] = matrix[v, u] = -weight
+    return matrix - np.diag(matrix.sum(axis=1))
 
 
 def _checked_edge(pair: object, n_modes: int) -> Edge:

@@ -24,16 +24,21 @@ def pedestals(
     It is zero for maps with room. `flat` (J,) is a background that is equal in all channels, and
     the background's terms are orthonormal on the maps' grid.
     """
+    none, root = maps.new_zeros((*maps.shape[:2], background.shape[2])), maps[0, 0].numel() ** 0.5
+    if not background.shape[2]:
+        return none
+    uneven = background[..., 0] - flat[:, None] * (flat @ background[..., 0]) / (flat @ flat)
+    highest = torch.linalg.vector_norm(uneven, dim=0) / root
+    if (highest < _LOWEST * maps.flatten(2).amax(2)).all():  # the usual case, found cheaply
+        return none
     smooth = blur(maps).flatten(2)
     roughness = smooth.abs().kthvalue(1 + int(_FLAT_SHARE * (smooth.shape[2] - 1)), 2).values
     lowest = _LOWEST * smooth.amax(2)
-    if not background.shape[2] or not (roughness > _FLATNESS * lowest).any():
-        return maps.new_zeros((*maps.shape[:2], background.shape[2]))
 
     shares, misfits = _least_absolute(background.flatten(1).T, torch.cat([spectra, flat[None]]))
     shares = shares[:, :-1].T.unflatten(1, background.shape[1:])
     doubts = (misfits @ spectra.abs().T).T.unflatten(1, background.shape[1:])[..., 0]
-    heights = shares[..., 0] / smooth.shape[2] ** 0.5
+    heights = shares[..., 0] / root
     is_foot = (shares[..., 0] > 2 * doubts) & (heights > lowest) & (roughness > _FLATNESS * heights)
     return shares * is_foot[..., None]
 

@@ -10,6 +10,7 @@ from torch import Tensor
 from p2xn._errors import ConvergenceWarning, InputError
 from p2xn._memory import require_memory
 from p2xn.decomposition._assemble import assemble
+from p2xn.decomposition._data import CHEAP_PASS
 from p2xn.decomposition._device import choose_device, choose_dtype, memory_budget, place
 from p2xn.decomposition._fit import fit
 from p2xn.decomposition._input import Input
@@ -22,8 +23,6 @@ from p2xn.kernels import threads_for
 # The survey holds a few channels × channels matrices.
 MAX_CHANNELS = 10_000
 _MEMORY_RETRIES = 4
-# A pass over a value of the data costs about this many times less than a step on a map's.
-_CHEAP_PASS = 4
 # Components beyond the rank with which gaps are filled: for the background, and for interferents.
 _SPARE_FOR_GAPS = 3
 
@@ -47,7 +46,7 @@ def run(
             with (
                 torch.inference_mode(),
                 torch.autocast("cuda" if device.type == "cuda" else "cpu", enabled=False),
-                threads_for(prod(given.values.shape) // _CHEAP_PASS),
+                threads_for(prod(given.values.shape) // CHEAP_PASS),
             ):
                 fields = _attempt(given, request, options, device, dtype, budget, usual_unmodelled)
             break

@@ -136,11 +136,12 @@ def valid(spectra: Tensor, constraints: Constraints) -> Tensor:
 def purest(points: np.ndarray, noise: float) -> list[int]:
     """The columns whose directions span the largest volume, by successive projection."""
     points = points / np.sqrt(np.square(points).sum(0) + _CLEAR**2 * noise)
+    lengths = np.square(points).sum(0)
     picks: list[int] = []
     for _ in range(3 * len(points)):  # the first picks were made blind, so each is made again
         picks = picks[len(picks) == len(points) :]
         others = np.linalg.qr(points[:, picks]).Q
-        picks.append(int(np.square(points - others @ (others.T @ points)).sum(0).argmax()))
+        picks.append(int((lengths - np.square(others.T @ points).sum(0)).argmax()))
     return picks
 
 

@@ -31,7 +31,7 @@ def find_subspace(seen: Survey, known_spectra: Tensor) -> Subspace:
         gram = gram + 1e-3 * seen.rough  # peaks this narrow may show in the wiggles alone
     used = (gram.diagonal() > 0) | (known != 0).any(0)  # real data has many empty channels
     used |= used.sum() <= len(known)
-    gram, part = gram[used][:, used], known[:, used]
+    gram, part = gram if used.all() else gram[used][:, used], known[:, used]
     if len(known):
         gram = gram - part.T @ (part @ gram)
         gram = gram - (gram @ part.T) @ part - (1 + gram.trace()) * part.T @ part

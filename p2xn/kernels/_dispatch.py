@@ -5,6 +5,7 @@ import os
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
+from contextvars import ContextVar
 from functools import cache
 from importlib import import_module
 from itertools import pairwise
@@ -14,6 +15,7 @@ from torch import Tensor
 
 # Below about this many operations, waking a thread costs more than it saves.
 _WORK_PER_THREAD = 200_000
+_callers_threads = ContextVar("callers_threads", default=0)
 _TASK = ctypes.CFUNCTYPE(None, ctypes.c_void_p)
 
 
@@ -48,20 +50,23 @@ def run_fused(name: str, n_items: int, work: int, *arguments: object) -> None:
 
 @contextmanager
 def threads_for(n_values: int) -> Iterator[None]:
-    """Keep work on so few values to one thread, in the calling thread alone.
+    """Keep work on few values to one thread, in the calling thread alone. These blocks nest.
 
     More threads gain nothing there, and on a busy machine each of its thousands of small operations
     would wait for the slowest of them.
     """
     before, openmp = torch.get_num_threads(), _gnu_openmp()
-    if openmp is None or n_values >= _WORK_PER_THREAD:
+    if openmp is None:
         yield
         return
-    openmp.omp_set_num_threads(1)
+    allowed = _callers_threads.get() or before
+    token = _callers_threads.set(allowed)
+    openmp.omp_set_num_threads(allowed if n_values >= _WORK_PER_THREAD else 1)
     try:
         yield
     finally:
         openmp.omp_set_num_threads(before)
+        _callers_threads.reset(token)
 
 
 def _on_threads(task: Callable[[object], None], n_threads: int) -> None:
