@@ -77,7 +77,7 @@ def parafac2xn(
     ----------------
     n_iter_max, tol : default 200 and 1e-3, published 2000 and 2.5e-6
         Stop when the relative change in an iteration is below `tol`, the paper's ε.
-    n_init, n_iter_init : default 4 and 5, published 10 and 80
+    n_init, n_iter_init : default 4 and 3, published 10 and 80
         The number of starts, and the iterations after which the best is chosen.
     coupling : CouplingGraph, or its edges
         All pairs of unfoldings by default.
@@ -85,7 +85,7 @@ def parafac2xn(
         μ_s from each slab's noise, from the paper's rule, or a number: a share of its mean d².
     omega : 3
         μ_A starts at 10^omega times the first residual.
-    growth, n_iter_growth : 1.05; default 3, published 10
+    growth, n_iter_growth : 1.05; default 2, published 10
         The factor by which the μ grow, and the iterations during which they change.
     nn_modes, unimodal_modes : "all" and None
         Axes of the tensor whose factors are non-negative; drifting axes that are unimodal.

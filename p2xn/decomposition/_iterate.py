@@ -52,9 +52,12 @@ class Progress:
 
     def race(self, solver: Solver) -> NDArray[np.float64]:
         """Advance all starts alike, and return their residuals."""
-        for done in range(1, 1 + min(self.settings.n_iter_init, self.settings.n_iter_max)):
-            solver.step()
-            if done % _CHECK_EVERY == 0 and self._report(_CHECK_EVERY, solver.losses[-1]):
+        n_iter = min(self.settings.n_iter_init, self.settings.n_iter_max)
+        for done in range(0, n_iter, _CHECK_EVERY):
+            n_new = min(_CHECK_EVERY, n_iter - done)
+            for _ in range(n_new):
+                solver.step()
+            if self._report(n_new, solver.losses[-1]):
                 break
         return solver.residuals.numpy(force=True)
 
@@ -88,7 +91,7 @@ class Progress:
             solver.losses[self.settings.n_iter_growth - 1 :][-_CHECK_EVERY:],
             self.settings.tol,
         )
-        if len(recent) < 3:
+        if len(recent) < 2:
             return False
         old, *_, new = torch.cat(recent).tolist()
         # On clean data the loss falls by a steady factor for ever, so a change can also be too

@@ -24,7 +24,7 @@ _CPU_BATCH = 2**20
 # The ratio of the spectra's extreme eigenvalues from which their maps are reconciled.
 _ALIKE = 100.0
 # Gauss-Newton steps for the shapes, which start anew at full resolution.
-_N_SWEEPS = 3
+_N_SWEEPS = 2
 # Below this many σ, a map is more negative than noise explains.
 _NEGATIVE = 3.0
 

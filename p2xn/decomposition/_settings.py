@@ -24,13 +24,13 @@ class Settings:
     n_iter_max: int = 200
     tol: float = 1e-3
     n_init: int = 4
-    n_iter_init: int = 5
+    n_iter_init: int = 3
     starts: str = "purest"
     coupling: CouplingGraph | None = None
     coupling_strength: str | float = "noise"
     omega: float = 3.0
     growth: float = 1.05
-    n_iter_growth: int = 3
+    n_iter_growth: int = 2
     nn_modes: str | tuple[int, ...] = "all"
     unimodal_modes: str | tuple[int, ...] = ()
     compression: bool = True

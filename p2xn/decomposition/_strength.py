@@ -14,7 +14,7 @@ _FLOOR_OF_ALL = 1e-10
 # A gap below this means that the coupling already holds, as it always does at rank 1.
 _CLOSED_GAP = 1e-4
 # Independent drift really does change BᵀB, so a pull above this share of d² mixes weak compounds.
-_WEAK = 5e-4
+_WEAK = 1e-4
 
 
 def slab_snr(rows: Compressed, mode: int) -> Tensor:

@@ -152,12 +152,12 @@ def test_stopping_early_warns_and_says_why(truth):
     calls = []
     with pytest.warns(p2xn.ConvergenceWarning, match="callback"):
         stopped = p2xn.parafac2xn(truth.tensor, 3, callback=lambda *a: calls.append(a) is None)
-    assert calls == [(5, pytest.approx(stopped.diagnostics.loss_history[-1], rel=0.1))]
+    assert calls == [(3, pytest.approx(stopped.diagnostics.loss_history[-1], rel=0.1))]
 
 
 def test_verbose_prints_the_loss(truth, capsys):
     p2xn.parafac2xn(truth.tensor, 3, verbose=True)
-    assert "iteration 5: loss" in capsys.readouterr().out
+    assert "iteration 3: loss" in capsys.readouterr().out
 
 
 def test_a_dead_component_is_reseeded(truth, recovers):
