@@ -5,6 +5,7 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 
 import numpy as np
+from threadpoolctl import threadpool_limits
 
 import p2xn
 from benchmarks import peers, slab_by_slab
@@ -37,23 +38,29 @@ def against_peers(suite: Suite) -> None:
 
 
 def against_slab_by_slab(suite: Suite) -> None:
-    """The published settings, beside the plain version with as many starts and iterations.
+    """The published settings, beside the plain version's time for as many iterations.
 
-    Quick mode races 2 starts for 10 iterations and stops at 15, in place of 10 for 80.
+    That version runs its starts one after another, for minutes. So it is timed on one start, and
+    its time is scaled by the count of iterations. Quick mode races 2 starts for 10 iterations and
+    stops at 15, in place of 10 for 80.
     """
     truth = make("paper3", 0)
     work = {"n_init": 2, "n_iter_init": 10, "n_iter_max": 15} if suite.quick else {}
     model = p2xn.parafac2xn(truth.tensor, 3, method="published", device=suite.device, **work)
     n_starts, n_iter = len(model.diagnostics.start_losses), model.diagnostics.n_iter
+    n_raced = work.get("n_iter_init", 80)
     case = f"published, {n_starts} starts, {n_iter} iterations"
     ours = suite.fit_both_ways(case, truth, method="published", **work)
 
     def plain() -> tuple[np.ndarray, np.ndarray]:
-        result = slab_by_slab.fit(truth.tensor, 3, **(work | {"n_iter_max": n_iter, "tol": 0}))
+        with threadpool_limits(1):  # more threads only slow its tiny products down
+            result = slab_by_slab.fit(truth.tensor, 3, n_init=1, n_iter_max=n_iter, tol=0)
         return result.spectra, result.amounts
 
-    ratio = suite.run(case, "slab by slab", truth, plain).seconds / ours.seconds
-    suite.targets.append(Target("published: times faster than slab by slab", ratio, 200))
+    one = suite.run(f"published, 1 start, {n_iter} iterations", "slab by slab", truth, plain)
+    seconds = one.seconds * (n_iter + (n_starts - 1) * n_raced) / n_iter
+    what = "published: times faster than slab by slab, scaled from one start"
+    suite.targets.append(Target(what, seconds / ours.seconds, 200))
 
 
 def large(suite: Suite) -> None:
