@@ -11,7 +11,7 @@ from torch import Tensor
 
 from p2xn.decomposition import _baseline
 from p2xn.decomposition._data import Compressed
-from p2xn.decomposition._survey import Survey
+from p2xn.decomposition._survey import Survey, grouped
 from p2xn.kernels import Blur, solve, tiny
 
 # Binned to no fewer scans in a σ than this, a peak still interpolates to a thousandth.
@@ -88,8 +88,7 @@ def reduce(seen: Survey, basis: Tensor, rank: int, shrink: bool) -> Reduced:
 
 
 def _binned(values: Tensor, size: int) -> Tensor:
-    n_bins = values.shape[-1] // size
-    return values[..., : n_bins * size].unflatten(-1, (n_bins, size)).mean(-1)
+    return grouped(values, size).mean(-1)
 
 
 def _most_telling(scores: Tensor, count: int) -> Tensor:

@@ -122,13 +122,13 @@ def _grams(
 ) -> tuple[Tensor, Tensor, Tensor]:
     """The Gram matrices of the means and of the wiggles, and the means' sums."""
     size = filters.shape[1]
-    smooth_terms = _grouped(terms, size) @ filters[0]
+    smooth_terms = grouped(terms, size) @ filters[0]
     grams = filters.new_zeros((2, data.n_channels, data.n_channels), dtype=torch.float64)
     sums = grams.new_zeros(data.n_channels)
     for index, block in data.blocks(scan_multiple=size):
         if block.shape[-1] < size:
             continue
-        both = mode_product(_grouped(block, size), filters * data.gain, -1)
+        both = mode_product(grouped(block, size), filters * data.gain, -1)
         smooth, rough = both.movedim(-1, 0).contiguous()
         sums += smooth.flatten(1).sum(1)
         first = (index[-1].start or 0) // size
@@ -140,6 +140,7 @@ def _grams(
     return smooth, rough, sums.cpu()
 
 
-def _grouped(values: Tensor, size: int) -> Tensor:
+def grouped(values: Tensor, size: int) -> Tensor:
+    """The scans in groups of `size` along a new last axis, without those left over."""
     n_groups = values.shape[-1] // size
     return values[..., : n_groups * size].unflatten(-1, (n_groups, size))
