@@ -48,18 +48,24 @@ def fit(
 
     A background gets one more component. `capped=False` leaves the package's own iteration limit.
     """
+    spectra, profiles = factors(name, tensor, rank + has_background, capped)
+    return spectra, np.linalg.norm(profiles, axis=1)
+
+
+def factors(name: str, tensor: Array, rank: int, capped: bool = True) -> tuple[Array, Array]:
+    """A peer's spectra (J, R) of unit norm, and its profiles (L, positions, R)."""
     peer = PEERS[name]
     n_scans, n_channels, *_, n_samples = tensor.shape
     stacked = tensor.reshape(n_scans, n_channels, -1, n_samples).transpose(3, 2, 0, 1)
     scale = float(tensor.max())
     slabs = np.divide(stacked, scale, order="C")
-    start = _purest_ions(slabs, rank + has_background)
+    start = _purest_ions(slabs, rank)
     with warnings.catch_warnings(action="ignore"):
         limit = peer.n_iter_max if capped else peer.default_n_iter_max
         profiles, spectra = peer.solve(slabs, start, limit)
     norms = np.linalg.norm(spectra, axis=0)
-    amounts = np.linalg.norm(profiles.reshape(n_samples, -1, len(norms)), axis=1) * norms * scale
-    return spectra / np.where(norms > 0, norms, 1), amounts
+    profiles = profiles.reshape(n_samples, -1, len(norms)) * norms * scale
+    return spectra / np.where(norms > 0, norms, 1), profiles
 
 
 def _purest_ions(slabs: Array, rank: int) -> Factors:

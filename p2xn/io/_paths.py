@@ -10,7 +10,8 @@ from p2xn._errors import InputError
 from p2xn._files import PathLike
 
 # A saved model is a .nc file too, so a folder is not searched for that ending.
-_SUFFIXES_IN_FOLDERS = (".cdf", ".mzml")
+_SUFFIXES_IN_FOLDERS = (".cdf", ".mzml", ".d")
+_AGILENT_SCANS = "data.ms"
 
 
 def expand_paths(
@@ -44,10 +45,12 @@ def expand_paths(
 
 
 def _expand(path: Path, suffixes: Sequence[str]) -> list[Path]:
+    if _is_agilent(path):
+        return [existing_run(path)]
     if os.path.isdir(path):
         # Hidden files include the ._ companions that macOS leaves on shared drives.
-        visible = (file for file in path.iterdir() if not file.name.startswith("."))
-        files = [file for file in visible if file.suffix.lower() in suffixes and file.is_file()]
+        visible = [file for file in path.iterdir() if not file.name.startswith(".")]
+        files = _files_among(file for file in visible if file.suffix.lower() in suffixes)
         if not files:
             raise InputError(
                 f"The folder {path} holds no {' or '.join(suffixes)} files. Give the folder that "
@@ -62,10 +65,38 @@ def _expand(path: Path, suffixes: Sequence[str]) -> list[Path]:
         if path.suffix[1:].isalnum():
             any_case = "".join(f"[{letter.lower()}{letter.upper()}]" for letter in path.suffix[1:])
             pattern = pattern.removesuffix(path.suffix[1:]) + any_case
-        files = [Path(name) for name in glob.glob(pattern, recursive=True) if os.path.isfile(name)]
+        files = _files_among(map(Path, glob.glob(pattern, recursive=True)))
         if not files:
             raise InputError(f"No file matches {path}. Check the folder and the pattern.")
     return sorted(files, key=_natural_order)
+
+
+def _files_among(paths: Iterable[Path]) -> list[Path]:
+    return [existing_run(p) if p.is_dir() else p for p in paths if p.is_file() or _is_agilent(p)]
+
+
+def _is_agilent(path: Path) -> bool:
+    return path.suffix.lower() == ".d" and os.path.isdir(path)
+
+
+def existing_run(path: PathLike) -> Path:
+    """The file that holds a run's scans: `path` itself, or the data.ms in an Agilent folder."""
+    folder = Path(os.path.expanduser(path))
+    if not _is_agilent(folder):
+        return existing_file(path)
+    for file in folder.iterdir():
+        if file.name.lower() == _AGILENT_SCANS:
+            return existing_file(file)
+    raise InputError(
+        f"{folder} has no {_AGILENT_SCANS}, so it is not a ChemStation GC-MS run. Export it as "
+        "ANDI-MS (AIA) or mzML from Agilent's software."
+    )
+
+
+def as_known(path: Path) -> Path:
+    """The path by which users know a run: for an Agilent run, its folder."""
+    is_inside = path.name.lower() == _AGILENT_SCANS and path.parent.suffix.lower() == ".d"
+    return path.parent if is_inside else path
 
 
 def _natural_order(path: Path) -> tuple[list[str | int], str]:
@@ -100,6 +131,7 @@ def first_bytes(path: Path, count: int = 4096) -> bytes:
 
 def unique_names(paths: Sequence[Path]) -> list[str]:
     """A name for each file: its stem, with its folder, its ending or a number where stems clash."""
+    paths = [as_known(path) for path in paths]
     names = [path.stem for path in paths]
     for longer in (
         lambda i: f"{paths[i].absolute().parent.name}/{paths[i].stem}",

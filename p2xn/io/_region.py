@@ -15,7 +15,7 @@ from p2xn._files import PathLike
 from p2xn._memory import require_memory
 from p2xn.io._folding import Folding
 from p2xn.io._masses import mass_axis, unscanned
-from p2xn.io._paths import expand_paths, unique_names
+from p2xn.io._paths import as_known, expand_paths, unique_names
 from p2xn.io._period import check_period
 from p2xn.io._run import Run, read_run
 from p2xn.io._window import Placement, Span, Window, folded_window, unfolded_window
@@ -210,7 +210,7 @@ def _labelled(values: np.ndarray, window: Window, masses: np.ndarray) -> "xr.Dat
         "mz": masses,
         "rt1": ("rt1", window.rt1, _SECONDS),
         "sample": unique_names(paths),
-        "file": ("sample", [str(path) for path in paths]),
+        "file": ("sample", [str(as_known(path)) for path in paths]),
     }
     if window.rt2 is None:
         times = np.transpose([placement.times()[0] for placement in window.placements])

@@ -12,12 +12,13 @@ from numpy.typing import ArrayLike
 from p2xn._errors import InputError
 from p2xn._files import PathLike
 from p2xn._memory import require_memory
+from p2xn.io import _agilent
 from p2xn.io._andi import AndiSource, open_andi
 from p2xn.io._clock import Clock
 from p2xn.io._limits import MAX_CHANNELS, require_within
 from p2xn.io._mzml import is_mzml, open_mzml
 from p2xn.io._netcdf import CLASSIC_SIGNATURES, HDF5_SIGNATURE
-from p2xn.io._paths import existing_file, first_bytes
+from p2xn.io._paths import as_known, existing_file, existing_run, first_bytes
 from p2xn.io._source import Points, Source, nominal_mass
 
 # Points and dense cells handled at once: few enough for the temporaries to stay in the cache.
@@ -25,7 +26,7 @@ _BLOCK = 1 << 16
 
 
 def read_run(path: PathLike) -> "Run":
-    """Open an ANDI-MS (netCDF-3 or netCDF-4) or mzML file.
+    """Open an ANDI-MS (netCDF-3 or netCDF-4) or mzML file, or an Agilent .D folder.
 
     The format is told from the content, not from the name. No spectra are read until they are
     asked for.
@@ -43,10 +44,12 @@ def read_run(path: PathLike) -> "Run":
 
 
 def _open(path: PathLike) -> Source:
-    file = existing_file(path)
+    file = existing_run(path)
     start = first_bytes(file)
     if start.startswith((*CLASSIC_SIGNATURES, HDF5_SIGNATURE)):
         return open_andi(file.absolute())
+    if start.startswith(_agilent.SIGNATURE):
+        return _agilent.open_agilent(file.absolute())
     if is_mzml(start):
         return open_mzml(file.absolute())
     raise InputError(
@@ -78,7 +81,7 @@ class Run:
     @property
     def name(self) -> str:
         """The file's name without its ending."""
-        return self.path.stem
+        return as_known(self.path).stem
 
     @property
     def times(self) -> np.ndarray:

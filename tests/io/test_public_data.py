@@ -24,6 +24,11 @@ RUNS = {
     "andi/wt15.CDF": (1278, 1.245404e9),
     "andi/test_output.cdf": (69, 8.239185e8),
     "andi/glucoseA-short.cdf": (501, 1.601663e8),
+    "agilent/GC01_0812_066.D": (9865, 5.216983e9),
+    "agilent/FKB-FA-059-II-C12.D": (1878, 1.181581e8),
+    "agilent/FKB-FA-059-II-D5.D": (1878, 1.147605e8),
+    "agilent/FKB-FA-059-II-F12.D": (1878, 1.176287e8),
+    "agilent/yellow.D": (1307, 3.078079e8),
     "mzml/FKB-FA-060-RI.mzML": (1878, 1.175165e8),
     "mzml/xcms_plot_eic_testdata.mzML": (101, 5.758793e9),
     "mzml/pymzml_example.mzML": (11, 1.114770e9),
@@ -49,6 +54,18 @@ def test_scans_and_totals(data_dir, name):
     assert region.values.sum(dtype=float) == pytest.approx(total, rel=1e-6)
     if "Test_" not in name:
         assert estimate_period(run) is None
+
+
+def test_agilent_folders_are_runs_named_after_themselves(data_dir, tmp_path):
+    region = read_region(data_dir / "agilent/FKB*.d", rt1=(130, 140))
+    assert region["sample"].values.tolist() == [f"FKB-FA-059-II-{n}" for n in ("C12", "D5", "F12")]
+    (tmp_path / "cut.d").mkdir()
+    with pytest.raises(InputError, match=r"cut\.d has no data\.ms"):
+        read_run(tmp_path / "cut.d")
+    whole = (data_dir / "agilent/yellow.D/data.ms").read_bytes()
+    (tmp_path / "cut.d/data.ms").write_bytes(whole[: len(whole) // 2])
+    with pytest.raises(InputError, match="truncated or damaged"):
+        read_run(tmp_path / "cut.d")
 
 
 @pytest.mark.parametrize("name", LIBRARIES)
