@@ -52,14 +52,19 @@ def fit(
     return spectra, np.linalg.norm(profiles, axis=1)
 
 
-def factors(name: str, tensor: Array, rank: int, capped: bool = True) -> tuple[Array, Array]:
-    """A peer's spectra (J, R) of unit norm, and its profiles (L, positions, R)."""
+def factors(
+    name: str, tensor: Array, rank: int, capped: bool = True, from_scans: bool = False
+) -> tuple[Array, Array]:
+    """A peer's spectra (J, R) of unit norm, and its profiles (L, positions, R).
+
+    UV spectra have no pure channels, and are better started `from_scans`.
+    """
     peer = PEERS[name]
     n_scans, n_channels, *_, n_samples = tensor.shape
     stacked = tensor.reshape(n_scans, n_channels, -1, n_samples).transpose(3, 2, 0, 1)
     scale = float(tensor.max())
     slabs = np.divide(stacked, scale, order="C")
-    start = _purest_ions(slabs, rank)
+    start = (_purest_scans if from_scans else _purest_ions)(slabs, rank)
     with warnings.catch_warnings(action="ignore"):
         limit = peer.n_iter_max if capped else peer.default_n_iter_max
         profiles, spectra = peer.solve(slabs, start, limit)
@@ -84,6 +89,14 @@ def _purest_ions(slabs: Array, rank: int) -> Factors:
         purest = ions[chosen[-1]]
         ions = ions - np.outer(ions @ purest, purest) / (purest @ purest)
     spectra = (directions @ np.linalg.inv(directions[chosen])).clip(min=0)
+    spectra /= np.linalg.norm(spectra, axis=0)
+    return (slabs @ np.linalg.pinv(spectra).T).clip(min=_FLOOR), spectra
+
+
+def _purest_scans(slabs: Array, rank: int) -> Factors:
+    """The same with the roles exchanged: the most selective scans are the spectra."""
+    rows = slabs.reshape(-1, slabs.shape[-1])
+    spectra = _purest_ions(rows.T, rank)[0]
     spectra /= np.linalg.norm(spectra, axis=0)
     return (slabs @ np.linalg.pinv(spectra).T).clip(min=_FLOOR), spectra
 

@@ -1,0 +1,1 @@
+"""Accuracy on instrument data: `python -m benchmarks.real`."""
