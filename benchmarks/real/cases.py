@@ -1,4 +1,4 @@
-"""Instrument data whose right answer is known. Even cases are for development, odd ones held out."""
+"""Instrument data with a known answer. Even cases are for development, and odd ones held out."""
 
 import os
 from dataclasses import dataclass

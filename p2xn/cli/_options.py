@@ -66,7 +66,7 @@ def unused_folder(name: str, overwrite: bool) -> Path:
 def check_device(device: str | None) -> None:
     """Refuse a device that is not there, before any data is read."""
     if device is not None:
-        from p2xn.decomposition._device import choose_device
+        from p2xn.decomposition._arguments.device import choose_device
 
         choose_device(device)
 

@@ -19,8 +19,8 @@
 """
 
 from p2xn.decomposition._api import Parafac2xN, parafac2xn
+from p2xn.decomposition._arguments.graph import CouplingGraph
 from p2xn.decomposition._diagnostics import Diagnostics, Flag, RankEvidence
-from p2xn.decomposition._graph import CouplingGraph
 from p2xn.decomposition._model import Parafac2xNModel, load
 
 __all__ = [

@@ -5,12 +5,12 @@ from typing import Any
 from tensorly.decomposition._base_decomposition import DecompositionMixin
 
 from p2xn._errors import InputError
-from p2xn.decomposition._input import take
-from p2xn.decomposition._iterate import Callback
+from p2xn.decomposition._arguments.input import take
+from p2xn.decomposition._arguments.request import Options
+from p2xn.decomposition._arguments.settings import METHODS
+from p2xn.decomposition._coupled.iterate import Callback
 from p2xn.decomposition._model import Parafac2xNModel
-from p2xn.decomposition._request import Options
 from p2xn.decomposition._run import run
-from p2xn.decomposition._settings import METHODS
 
 
 def parafac2xn(

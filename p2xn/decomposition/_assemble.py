@@ -9,15 +9,16 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from p2xn.decomposition import _baseline, _flags
-from p2xn.decomposition._data import Data, along_first
+from p2xn.decomposition import _flags
+from p2xn.decomposition._arguments.layout import Layout
+from p2xn.decomposition._arguments.request import Request
+from p2xn.decomposition._coupled.iterate import Progress
 from p2xn.decomposition._diagnostics import Diagnostics, Flag
 from p2xn.decomposition._fit import Fit
-from p2xn.decomposition._iterate import Progress
-from p2xn.decomposition._layout import Layout
-from p2xn.decomposition._missing import Gaps
-from p2xn.decomposition._peaks import DETECTABLE
-from p2xn.decomposition._request import Request
+from p2xn.decomposition._peaks.peaks import DETECTABLE
+from p2xn.decomposition._signal import baseline as _baseline
+from p2xn.decomposition._signal.data import Data, along_first
+from p2xn.decomposition._signal.missing import Gaps
 from p2xn.kernels import normalise, tiny, unimodal_regression
 
 _UNIMODAL_ROUNDS = 3

@@ -5,18 +5,19 @@ from math import prod
 
 from torch import Tensor
 
-from p2xn.decomposition import _baseline, _starts
-from p2xn.decomposition._data import Data
+from p2xn.decomposition._arguments.request import Request, weighted
+from p2xn.decomposition._coupled import starts as _starts
+from p2xn.decomposition._coupled.iterate import Progress
+from p2xn.decomposition._coupled.race import Outcome, coupled_fit
 from p2xn.decomposition._diagnostics import RankEvidence
-from p2xn.decomposition._iterate import Progress
-from p2xn.decomposition._measure import Measured, measure_maps, measure_peaks
-from p2xn.decomposition._noise import Noise, estimate_noise
-from p2xn.decomposition._race import Outcome, coupled_fit
-from p2xn.decomposition._rank import Count, count_compounds, separate_compounds
-from p2xn.decomposition._refine import Estimate, Refiner
-from p2xn.decomposition._request import Request, weighted
-from p2xn.decomposition._survey import Survey, survey
-from p2xn.decomposition._unmodelled import unmodelled_peaks
+from p2xn.decomposition._peaks.measure import Measured, measure_maps, measure_peaks
+from p2xn.decomposition._peaks.rank import Count, count_compounds, separate_compounds
+from p2xn.decomposition._peaks.refine import Estimate, Refiner
+from p2xn.decomposition._peaks.unmodelled import unmodelled_peaks
+from p2xn.decomposition._signal import baseline as _baseline
+from p2xn.decomposition._signal.data import Data
+from p2xn.decomposition._signal.noise import Noise, estimate_noise
+from p2xn.decomposition._signal.survey import Survey, survey
 from p2xn.kernels import threads_for
 
 # Weights that stay above this make too little difference to be worth undoing.

@@ -9,15 +9,15 @@ from torch import Tensor
 
 from p2xn._errors import ConvergenceWarning, InputError
 from p2xn._memory import require_memory
+from p2xn.decomposition._arguments.device import choose_device, choose_dtype, memory_budget, place
+from p2xn.decomposition._arguments.input import Input
+from p2xn.decomposition._arguments.request import Options, Request, checked_request
+from p2xn.decomposition._arguments.settings import Settings
 from p2xn.decomposition._assemble import assemble
-from p2xn.decomposition._data import CHEAP_PASS
-from p2xn.decomposition._device import choose_device, choose_dtype, memory_budget, place
+from p2xn.decomposition._coupled.iterate import Progress
 from p2xn.decomposition._fit import fit
-from p2xn.decomposition._input import Input
-from p2xn.decomposition._iterate import Progress
-from p2xn.decomposition._missing import Gaps
-from p2xn.decomposition._request import Options, Request, checked_request
-from p2xn.decomposition._settings import Settings
+from p2xn.decomposition._signal.data import CHEAP_PASS
+from p2xn.decomposition._signal.missing import Gaps
 from p2xn.kernels import threads_for
 
 # The survey holds a few channels × channels matrices.

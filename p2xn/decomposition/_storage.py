@@ -19,11 +19,11 @@ from p2xn._errors import InputError
 from p2xn._files import PathLike, atomic_path
 from p2xn._memory import require_memory
 from p2xn._version import __version__
-from p2xn.decomposition._baseline import baseline_terms
+from p2xn.decomposition._arguments.input import to_numpy
+from p2xn.decomposition._arguments.layout import Layout
+from p2xn.decomposition._arguments.settings import Settings
 from p2xn.decomposition._diagnostics import Diagnostics, Flag, RankEvidence
-from p2xn.decomposition._input import to_numpy
-from p2xn.decomposition._layout import Layout
-from p2xn.decomposition._settings import Settings
+from p2xn.decomposition._signal.baseline import baseline_terms
 
 FORMAT_VERSION = 1
 

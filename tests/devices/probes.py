@@ -5,8 +5,8 @@ from contextlib import ExitStack
 from unittest.mock import patch
 
 import p2xn
-from p2xn.decomposition._refine import Refiner
-from p2xn.decomposition._solver import Solver
+from p2xn.decomposition._coupled.solver import Solver
+from p2xn.decomposition._peaks.refine import Refiner
 from tests.devices.stand_in import DEVICE, recording
 
 

@@ -6,12 +6,12 @@ import numpy as np
 from numpy.typing import NDArray
 from torch import Tensor
 
-from p2xn.decomposition import _starts
-from p2xn.decomposition._data import Compressed, Data
-from p2xn.decomposition._iterate import Progress
-from p2xn.decomposition._request import Request, weighted
-from p2xn.decomposition._slabs import FullSlabs
-from p2xn.decomposition._solver import Problem, Solver
+from p2xn.decomposition._arguments.request import Request, weighted
+from p2xn.decomposition._coupled import starts as _starts
+from p2xn.decomposition._coupled.iterate import Progress
+from p2xn.decomposition._coupled.slabs import FullSlabs
+from p2xn.decomposition._coupled.solver import Problem, Solver
+from p2xn.decomposition._signal.data import Compressed, Data
 
 # Before a refinement, a later start must fit this much better than the first to win: the purest
 # channels are the best guess among solutions that fit alike.

@@ -6,13 +6,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from p2xn.decomposition import _strength
-from p2xn.decomposition._data import Compressed
-from p2xn.decomposition._peaks import filters_of
-from p2xn.decomposition._settings import Constraints
-from p2xn.decomposition._slabs import unfold
-from p2xn.decomposition._solver import Problem, Solver
-from p2xn.decomposition._unfolding import Unfolding
+from p2xn.decomposition._arguments.settings import Constraints
+from p2xn.decomposition._coupled import strength as _strength
+from p2xn.decomposition._coupled.slabs import unfold
+from p2xn.decomposition._coupled.solver import Problem, Solver
+from p2xn.decomposition._coupled.unfolding import Unfolding
+from p2xn.decomposition._peaks.peaks import filters_of
+from p2xn.decomposition._signal.data import Compressed
 from p2xn.kernels import inverse_sqrt, nnls, normalise, solve, tiny
 
 # A row or a channel counts as pure only if it stands this many σ above the noise.

@@ -13,10 +13,10 @@ from math import prod
 import torch
 from torch import Tensor
 
-from p2xn.decomposition import _baseline
-from p2xn.decomposition._data import Data, Index
-from p2xn.decomposition._peaks import filters_of
-from p2xn.decomposition._survey import peak_widths
+from p2xn.decomposition._peaks.peaks import filters_of
+from p2xn.decomposition._signal import baseline as _baseline
+from p2xn.decomposition._signal.data import Data, Index
+from p2xn.decomposition._signal.survey import peak_widths
 from p2xn.kernels import Blur, normalise, solve, tiny
 
 _POWER_ITERATIONS = 3

@@ -5,11 +5,11 @@ from dataclasses import dataclass, field
 import torch
 from torch import Tensor
 
-from p2xn.decomposition import _strength
-from p2xn.decomposition._data import Compressed
-from p2xn.decomposition._settings import Constraints, Settings
-from p2xn.decomposition._slabs import CompressedSlabs, Slabs, all_maps
-from p2xn.decomposition._unfolding import Unfolding
+from p2xn.decomposition._arguments.settings import Constraints, Settings
+from p2xn.decomposition._coupled import strength as _strength
+from p2xn.decomposition._coupled.slabs import CompressedSlabs, Slabs, all_maps
+from p2xn.decomposition._coupled.unfolding import Unfolding
+from p2xn.decomposition._signal.data import Compressed
 from p2xn.kernels import nnls, normalise, solve, tiny
 
 

@@ -11,9 +11,9 @@ from torch import Tensor
 
 from p2xn._errors import InputError
 from p2xn._memory import available_memory
-from p2xn.decomposition._data import Data, Index
-from p2xn.decomposition._input import Input
-from p2xn.decomposition._layout import Array
+from p2xn.decomposition._arguments.input import Input
+from p2xn.decomposition._arguments.layout import Array
+from p2xn.decomposition._signal.data import Data, Index
 
 _DTYPES = {"float32": torch.float32, "float64": torch.float64}
 

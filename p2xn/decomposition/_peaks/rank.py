@@ -6,14 +6,14 @@ from math import prod
 import torch
 from torch import Tensor
 
-from p2xn.decomposition._artefacts import STRONGEST_ARTEFACT, dropout_energy, echo_share
+from p2xn.decomposition._arguments.request import Request, weighted
 from p2xn.decomposition._diagnostics import RankEvidence
-from p2xn.decomposition._peaks import DETECTABLE, matched_snr
-from p2xn.decomposition._reduce import Reduced, reduce
-from p2xn.decomposition._refine import Refiner
-from p2xn.decomposition._request import Request, weighted
-from p2xn.decomposition._subspace import Subspace, find_subspace
-from p2xn.decomposition._survey import Survey
+from p2xn.decomposition._peaks.artefacts import STRONGEST_ARTEFACT, dropout_energy, echo_share
+from p2xn.decomposition._peaks.peaks import DETECTABLE, matched_snr
+from p2xn.decomposition._peaks.refine import Refiner
+from p2xn.decomposition._signal.reduce import Reduced, reduce
+from p2xn.decomposition._signal.subspace import Subspace, find_subspace
+from p2xn.decomposition._signal.survey import Survey
 from p2xn.kernels import normalise, threads_for
 
 # Directions kept beyond the rank: room for the spectra to move, and for what the model lacks.

@@ -3,10 +3,10 @@
 import torch
 from torch import Tensor
 
-from p2xn.decomposition._noise import Noise
-from p2xn.decomposition._peaks import filters_of
-from p2xn.decomposition._reduce import Reduced
-from p2xn.decomposition._survey import Survey
+from p2xn.decomposition._peaks.peaks import filters_of
+from p2xn.decomposition._signal.noise import Noise
+from p2xn.decomposition._signal.reduce import Reduced
+from p2xn.decomposition._signal.survey import Survey
 from p2xn.kernels import Blur, tiny
 
 # The spare directions were chosen as the noisiest, so the bar is higher than for detection.

@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor
 
-from p2xn.decomposition import _baseline
-from p2xn.decomposition._shapes import Shapes
+from p2xn.decomposition._peaks.shapes import Shapes
+from p2xn.decomposition._signal import baseline as _baseline
 from p2xn.kernels import Blur, normalise, solve, tiny
 
 # Noise alone reaches this signal-to-noise ratio somewhere in about one map in 3000.

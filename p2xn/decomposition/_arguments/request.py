@@ -9,10 +9,10 @@ import torch
 from torch import Tensor
 
 from p2xn._errors import InputError
-from p2xn.decomposition._input import Input
-from p2xn.decomposition._iterate import Callback
-from p2xn.decomposition._settings import MAX_RANK, Constraints, Settings, is_count
-from p2xn.decomposition._spectra import given_spectra
+from p2xn.decomposition._arguments.input import Input
+from p2xn.decomposition._arguments.settings import MAX_RANK, Constraints, Settings, is_count
+from p2xn.decomposition._arguments.spectra import given_spectra
+from p2xn.decomposition._coupled.iterate import Callback
 from p2xn.kernels import normalise
 
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from p2xn.decomposition._survey import Survey
+from p2xn.decomposition._signal.survey import Survey
 
 
 @dataclass(frozen=True)

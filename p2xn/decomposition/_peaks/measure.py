@@ -6,13 +6,13 @@ from math import prod
 import torch
 from torch import Tensor
 
-from p2xn.decomposition import _baseline
-from p2xn.decomposition._data import Data
-from p2xn.decomposition._noise import Noise
-from p2xn.decomposition._peaks import DETECTABLE, Peaks, filters_of, matched_snr
-from p2xn.decomposition._pedestals import pedestals
-from p2xn.decomposition._shapes import gate
-from p2xn.decomposition._survey import Survey
+from p2xn.decomposition._peaks.peaks import DETECTABLE, Peaks, filters_of, matched_snr
+from p2xn.decomposition._peaks.pedestals import pedestals
+from p2xn.decomposition._peaks.shapes import gate
+from p2xn.decomposition._signal import baseline as _baseline
+from p2xn.decomposition._signal.data import Data
+from p2xn.decomposition._signal.noise import Noise
+from p2xn.decomposition._signal.survey import Survey
 from p2xn.kernels import Blur, nnls, normalise, solve, tiny
 
 # A peak's area is summed wherever its map is above about this share of the noise's σ.

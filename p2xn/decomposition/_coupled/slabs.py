@@ -5,8 +5,8 @@ from typing import Protocol
 import torch
 from torch import Tensor
 
-from p2xn.decomposition._data import Compressed, Data
-from p2xn.decomposition._unfolding import Unfolding
+from p2xn.decomposition._coupled.unfolding import Unfolding
+from p2xn.decomposition._signal.data import Compressed, Data
 
 
 def unfold(maps: Tensor, mode: int) -> Tensor:

@@ -11,9 +11,9 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from p2xn.decomposition._refine import Refiner
-from p2xn.decomposition._settings import Settings
-from p2xn.decomposition._solver import Solver
+from p2xn.decomposition._arguments.settings import Settings
+from p2xn.decomposition._coupled.solver import Solver
+from p2xn.decomposition._peaks.refine import Refiner
 
 Callback = Callable[[int, float], object]
 

@@ -11,7 +11,7 @@ from tensorly.parafac2_tensor import Parafac2Tensor
 from torch import Tensor
 
 from p2xn._errors import DataWarning, InputError
-from p2xn.decomposition._input import Input, to_numpy
+from p2xn.decomposition._arguments.input import Input, to_numpy
 
 # Losing more than this share of a spectrum's signal to another mass range deserves a warning.
 _NOTABLE_LOSS = 0.02

@@ -13,9 +13,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from p2xn.decomposition import _baseline
-from p2xn.decomposition._data import Data
-from p2xn.decomposition._settings import Settings
+from p2xn.decomposition._arguments.settings import Settings
+from p2xn.decomposition._signal import baseline as _baseline
+from p2xn.decomposition._signal.data import Data
 from p2xn.kernels import mode_product
 
 # The narrowest σ, in steps, that sampling can show.

@@ -7,7 +7,7 @@ import torch
 from scipy import optimize
 from torch import Tensor
 
-from p2xn.decomposition._survey import Survey
+from p2xn.decomposition._signal.survey import Survey
 
 # Noise-free data is given this σ, relative to its largest value: a little above float32's rounding.
 _LEAST_NOISE = 1e-6

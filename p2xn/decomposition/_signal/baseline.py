@@ -5,7 +5,7 @@ from math import prod
 import torch
 from torch import Tensor
 
-from p2xn.decomposition._data import Data, Index
+from p2xn.decomposition._signal.data import Data, Index
 from p2xn.kernels import solve, tiny
 
 # A shorter mode has no room for a peak beside a slope.

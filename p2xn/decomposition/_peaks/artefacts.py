@@ -11,8 +11,8 @@ from math import prod
 import torch
 from torch import Tensor
 
-from p2xn.decomposition._data import Data
-from p2xn.decomposition._starts import purest
+from p2xn.decomposition._coupled.starts import purest
+from p2xn.decomposition._signal.data import Data
 from p2xn.kernels import normalise, tiny
 
 # No artefact is stronger than this, beside the compound that causes it.

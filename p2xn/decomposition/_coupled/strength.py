@@ -3,9 +3,9 @@
 import torch
 from torch import Tensor
 
-from p2xn.decomposition._data import Compressed
-from p2xn.decomposition._slabs import unfold
-from p2xn.decomposition._unfolding import Unfolding
+from p2xn.decomposition._coupled.slabs import unfold
+from p2xn.decomposition._coupled.unfolding import Unfolding
+from p2xn.decomposition._signal.data import Compressed
 
 # The paper's rule underflows on clean slabs and is 0/0 on empty ones. These floors, relative to
 # the slab's own mean d² and to the mean over all slabs, keep every system well posed.

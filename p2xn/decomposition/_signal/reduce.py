@@ -9,9 +9,9 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from p2xn.decomposition import _baseline
-from p2xn.decomposition._data import Compressed
-from p2xn.decomposition._survey import Survey, grouped
+from p2xn.decomposition._signal import baseline as _baseline
+from p2xn.decomposition._signal.data import Compressed
+from p2xn.decomposition._signal.survey import Survey, grouped
 from p2xn.kernels import Blur, solve, tiny
 
 # Binned to no fewer scans in a σ than this, a peak still interpolates to a thousandth.

@@ -12,13 +12,13 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from p2xn.decomposition import _baseline
-from p2xn.decomposition._data import Data
-from p2xn.decomposition._noise import Noise
-from p2xn.decomposition._peaks import Peaks, filters_of
-from p2xn.decomposition._pedestals import pedestals
-from p2xn.decomposition._reduce import Reduced
-from p2xn.decomposition._settings import Constraints
+from p2xn.decomposition._arguments.settings import Constraints
+from p2xn.decomposition._peaks.peaks import Peaks, filters_of
+from p2xn.decomposition._peaks.pedestals import pedestals
+from p2xn.decomposition._signal import baseline as _baseline
+from p2xn.decomposition._signal.data import Data
+from p2xn.decomposition._signal.noise import Noise
+from p2xn.decomposition._signal.reduce import Reduced
 from p2xn.kernels import Blur, normalise, solve, tiny
 
 # A misfit of shape is a few smooth lobes, so it weighs as this many observations, not as thousands.

@@ -1,0 +1,1 @@
+"""What the instrument did: noise, threshold, ceiling, gaps and baseline. It knows no compounds."""
