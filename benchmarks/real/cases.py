@@ -14,7 +14,9 @@ import p2xn
 from benchmarks.scenarios import Array
 from p2xn.io import Run
 
-N_MIXTURES = 80
+N_MIXTURES = 160
+# Windows in which some ions form a second peak of 1% or more, model-labelled from their traces.
+IMPURE = (6, 7, 8, 15, 17, 19, 20, 23, 25, 28, 43)
 GRADIENTS = (30, 45, 60)
 
 _MZ = (30, 600)
@@ -22,7 +24,7 @@ _N_SAMPLES = 4
 _MOST_ALIKE = 0.9
 _END = 3  # scans at each end of a window, through which its baseline is drawn
 # Runs of one instrument and method, whose peaks may be added.
-_INSTRUMENTS = ("GC01", "FKB", "agilent-gcms", "propellants")
+_INSTRUMENTS = ("GC01", "FKB", "agilent-gcms")
 _SAME_TIME = 3.0  # seconds within which peaks of replicate runs are one compound
 
 
@@ -83,7 +85,7 @@ def mixture(number: int, widening: float = 0.0) -> Case:
     blurs the threshold; the others move them by whole scans.
     """
     rng = np.random.default_rng(number)
-    instrument = _INSTRUMENTS[rng.choice(4, p=[0.45, 0.25, 0.2, 0.1])]
+    instrument = _INSTRUMENTS[rng.choice(3, p=[0.5, 0.35, 0.15])]
     choices = _combinations(instrument, 2 + int(rng.random() < 0.5)) or _combinations(instrument, 2)
     compounds = [_compounds(instrument)[n] for n in rng.permutation(rng.choice(choices))]
     sigma = np.mean([replicates[0].sigma for replicates in compounds])
@@ -151,15 +153,13 @@ def summed_standards(gradient: int, seed: int) -> Case:
 @cache
 def _compounds(instrument: str) -> list[list[Peak]]:
     """Each compound of an instrument, as its peaks in the replicate runs."""
-    rows = windows()[windows()["file"].str.contains(instrument)]
+    rows = windows().drop(list(IMPURE))
+    rows = rows[rows["file"].str.contains(instrument)]
     found: dict[tuple[str, float], list[Peak]] = {}
     for name, start, stop, apex, _ in rows.itertuples(index=False):
         kind = Path(name).suffix
         key = next((k for k in found if k[0] == kind and abs(k[1] - apex) < _SAME_TIME), None)
-        names = [name]
-        if instrument == "propellants":  # only the first of five replicates is listed
-            names = [name.replace("_1", f"_{n}") for n in range(1, 6)]
-        found.setdefault(key or (kind, apex), []).extend(_peak(n, start, stop) for n in names)
+        found.setdefault(key or (kind, apex), []).append(_peak(name, start, stop))
     return list(found.values())
 
 

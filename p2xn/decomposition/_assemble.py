@@ -13,11 +13,15 @@ from p2xn.decomposition import _flags
 from p2xn.decomposition._arguments.layout import Layout
 from p2xn.decomposition._arguments.request import Request
 from p2xn.decomposition._coupled.iterate import Progress
+from p2xn.decomposition._coupled.starts import valid
 from p2xn.decomposition._diagnostics import Diagnostics, Flag
 from p2xn.decomposition._fit import Fit
-from p2xn.decomposition._peaks.peaks import DETECTABLE
+from p2xn.decomposition._peaks.count import DETECTABLE
+from p2xn.decomposition._peaks.measure import Measured
+from p2xn.decomposition._peaks.resolve import Resolved
 from p2xn.decomposition._signal import baseline as _baseline
-from p2xn.decomposition._signal.data import Data, along_first
+from p2xn.decomposition._signal.data import Data
+from p2xn.decomposition._signal.faults import Faults
 from p2xn.decomposition._signal.missing import Gaps
 from p2xn.kernels import normalise, tiny, unimodal_regression
 
@@ -31,23 +35,18 @@ def assemble(
     request: Request,
     progress: Progress,
     gaps: Gaps | None,
+    faults: Faults,
     layout: Layout,
     usual_unmodelled: float | None,
 ) -> dict[str, Any]:
     """The model's fields. There is a `usual_unmodelled` when a model meets new samples."""
-    weights = fit.seen.data.weights
-    data = replace(fit.seen.data, weights=torch.ones_like(weights))
-    spectra, scales = normalise(fit.estimate.spectra / weights, -1)
-    spectra = torch.where(scales[:, None] > tiny(scales), spectra, data.n_channels**-0.5)
-    spectra[: len(request.fixed)] = normalise(request.fixed, -1)[0].to(spectra)
+    data, (spectra, maps, errors, strengths) = fit.seen.data, _components(fit, request)
     inside = _inside(layout, data.shape[1:], spectra.device)
-    maps = fit.measured.maps.mul_(along_first(scales, fit.measured.maps)).mul_(inside)
-    maps = _unimodal(maps, request.constraints.unimodal_profiles)
+    maps = _unimodal(maps.mul_(inside), request.constraints.unimodal_profiles)
 
-    moments = fit.seen.moments / fit.seen.data.weights[:, None, None]
+    moments = fit.seen.moments
     baseline = moments - torch.tensordot(spectra.T, _baseline.moments_of(maps, fit.seen.terms), 1)
     explained = _explained_variance(data, gaps, spectra, maps, baseline, fit.seen.terms)
-    errors = _area_errors(fit, spectra, maps, scales)
 
     signs = torch.where(maps.flatten(2).sum(2) < 0, -1.0, 1.0).to(maps)
     profiles, amounts = normalise(maps.flatten(2), -1)
@@ -59,8 +58,7 @@ def assemble(
     if gaps is not None:  # the share of each peak that lies in scans that were never measured
         guessed = (profiles * gaps.is_blank.flatten(1)).abs().sum(2) / profiles.abs().sum(2)
         errors = errors.hypot(_GUESS_ERROR * guessed * areas)
-    strengths = fit.measured.signal_to_noise
-    detected = (strengths >= DETECTABLE) & (areas > 2 * errors)
+    detected = (strengths >= DETECTABLE) & (areas > errors)
 
     order = torch.arange(len(spectra), device=spectra.device)
     if usual_unmodelled is None:
@@ -81,7 +79,7 @@ def assemble(
         "signal_to_noise": strengths.index_select(0, order).T,
         "detected": detected,
         "explained_variance": explained,
-        "diagnostics": _diagnostics(fit, progress, flags, fixed_components),
+        "diagnostics": _diagnostics(fit, request, progress, faults, flags, fixed_components),
         "_baseline_weights": baseline / prod(data.grid) ** 0.5 / data.gain,
     }
 
@@ -126,14 +124,29 @@ def _explained_variance(
     return min(1.0, float(explained / data.total_energy()))
 
 
-def _area_errors(fit: Fit, spectra: Tensor, maps: Tensor, scales: Tensor) -> Tensor:
+def _components(fit: Fit, request: Request) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    """The spectra, the maps, and the areas' errors and signal-to-noise ratios, at the full rank.
+
+    Components that the data does not have stayed out of the fit, where they would split a
+    compound in two. They are added here, with the next directions for spectra and no amounts.
+    """
+    spectra, measured = fit.resolved.spectra, fit.measured
+    spectra = torch.where(spectra.any(1, keepdim=True), spectra, spectra.shape[1] ** -0.5)
+    spectra[: len(request.fixed)] = normalise(request.fixed, -1)[0].to(spectra)
+    parts = [measured.maps, _area_errors(fit.resolved, measured), measured.signal_to_noise]
+    if n_spare := max(0, (request.rank or 0) - len(spectra)):
+        spare = fit.found.spectra(slice(None))[-n_spare:]
+        spare = torch.cat([spare, spectra.new_ones((n_spare - len(spare), spectra.shape[1]))])
+        spectra = torch.cat([spectra, valid(spare, request.constraints)])
+        parts = [torch.cat([each, each.new_zeros((n_spare, *each.shape[1:]))]) for each in parts]
+    return spectra, parts[0], parts[1], parts[2]
+
+
+def _area_errors(resolved: Resolved, measured: Measured) -> Tensor:
     """The noise under each peak, and the uncertainty of its spectrum and of the mixture. (R, L)."""
-    sums, volumes = spectra.sum(1) * scales, maps.flatten(2).sum(2) / (scales[:, None] + tiny(maps))
-    of_volumes = fit.measured.volume_variances + fit.estimate.mix_variances @ volumes.square()
-    of_sums = (
-        fit.estimate.variances @ fit.seen.data.weights**-2
-        + sums.square() @ fit.estimate.mix_variances
-    )
+    sums, volumes = resolved.spectra.sum(1), measured.maps.flatten(2).sum(2)
+    of_volumes = measured.volume_variances + resolved.mix_variances @ volumes.square()
+    of_sums = resolved.variances.sum(1) + sums.square() @ resolved.mix_variances
     return (of_volumes * sums[:, None].square() + of_sums[:, None] * volumes.square()).sqrt()
 
 
@@ -154,24 +167,31 @@ def _all_flags(
     if usual_unmodelled is not None:  # new samples may well lack a compound
         flags = [flag for flag in flags if flag.kind != "empty"]
     if fit.outcome is not None:
-        rivals = normalise(fit.outcome.rivals / fit.seen.data.weights.cpu(), -1)[0].numpy()
+        rivals = fit.outcome.rivals.numpy()
         doubts = _flags.start_flags(spectra, rivals, request.settings.refine)
         flags += [flag for flag in doubts if flag.component not in empty]
     return (*flags, *_flags.unmodelled_flags(fit.unmodelled.numpy(force=True), usual_unmodelled))
 
 
 def _diagnostics(
-    fit: Fit, progress: Progress, flags: tuple[Flag, ...], fixed_components: tuple[int, ...]
+    fit: Fit,
+    request: Request,
+    progress: Progress,
+    faults: Faults,
+    flags: tuple[Flag, ...],
+    fixed_components: tuple[int, ...],
 ) -> Diagnostics:
+    evidence = replace(fit.found.evidence, rank=len(fit.resolved.spectra))
     diagnostics = Diagnostics(
-        converged=progress.converged,
+        converged=progress.converged and progress.is_refined,
         message="No spectrum had to be found.",
         unmodelled=fit.unmodelled.numpy(force=True),
         fixed_components=fixed_components,
         flags=flags,
-        rank_evidence=fit.evidence,
+        rank_evidence=None if request.rank else evidence,
+        instrument=fit.resolved.readings.response.report(1 / fit.seen.data.gain, *faults),
     )
-    if not len(fit.estimate.spectra):
+    if not len(fit.resolved.spectra):
         return replace(diagnostics, converged=True, message="No compounds stand above the noise.")
     if fit.outcome is None:
         return diagnostics

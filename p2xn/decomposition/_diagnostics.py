@@ -47,6 +47,34 @@ class RankEvidence:
     rank: int
 
 
+@dataclass(frozen=True)
+class Instrument:
+    """What the instrument did to the signal, as estimated from the data and in its units.
+
+    Attributes
+    ----------
+    noise_floor, gain, flicker : float
+        The variance of a value is noise_floor² + gain · signal + (flicker · signal)². The floor is
+        the median channel's. Noise that is smooth along the scans counts as it does in an area.
+    threshold : float
+        Values below this were recorded as zero; 0 if none were.
+    ceiling : float or None
+        The level at which the detector clipped. Those values were left out, and recovered.
+    skew : float
+        The scans by which the last channel is read after the first.
+    n_spikes : int
+        Values that jumped for a single scan, and were replaced by their neighbours' mean.
+    """
+
+    noise_floor: float
+    gain: float
+    flicker: float
+    threshold: float
+    ceiling: float | None
+    skew: float
+    n_spikes: int
+
+
 @dataclass(frozen=True, eq=False)
 class Diagnostics:
     """How a fit went.
@@ -73,6 +101,8 @@ class Diagnostics:
         The component that holds each of `fixed_spectra`.
     flags : tuple of Flag
     rank_evidence : RankEvidence or None
+    instrument : Instrument or None
+        None for a model that was saved in format 1.
     """
 
     converged: bool
@@ -86,3 +116,4 @@ class Diagnostics:
     fixed_components: tuple[int, ...] = ()
     flags: tuple[Flag, ...] = ()
     rank_evidence: RankEvidence | None = None
+    instrument: Instrument | None = None

@@ -17,6 +17,7 @@ from p2xn.decomposition._assemble import assemble
 from p2xn.decomposition._coupled.iterate import Progress
 from p2xn.decomposition._fit import fit
 from p2xn.decomposition._signal.data import CHEAP_PASS
+from p2xn.decomposition._signal.faults import Faults, repaired
 from p2xn.decomposition._signal.missing import Gaps
 from p2xn.kernels import threads_for
 
@@ -77,13 +78,14 @@ def _attempt(
     usual_unmodelled: float | None,
 ) -> dict[str, Any]:
     data, has_missing = place(given, device, dtype, budget)
-    gaps = Gaps(data) if has_missing else None
+    data, faults = repaired(data) if request.settings.refine else (data, Faults())
+    gaps = Gaps(data) if has_missing or faults.ceiling else None
     if gaps is not None:
         most = request.rank or max(request.settings.max_rank, len(request.fixed))
         data = gaps.filled(most + _SPARE_FOR_GAPS, request.fixed)
     progress = Progress(request.settings, options.callback, bool(options.verbose))
-    fitted = fit(data, request, progress, gaps.observed_share if gaps else 1.0)
-    return assemble(fitted, request, progress, gaps, given.layout, usual_unmodelled)
+    fitted = fit(data, gaps.marks if gaps else None, request, progress)
+    return assemble(fitted, request, progress, gaps, faults, given.layout, usual_unmodelled)
 
 
 def _check_size(given: Input, request: Request, dtype: torch.dtype) -> None:

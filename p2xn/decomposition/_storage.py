@@ -22,10 +22,10 @@ from p2xn._version import __version__
 from p2xn.decomposition._arguments.input import to_numpy
 from p2xn.decomposition._arguments.layout import Layout
 from p2xn.decomposition._arguments.settings import Settings
-from p2xn.decomposition._diagnostics import Diagnostics, Flag, RankEvidence
+from p2xn.decomposition._diagnostics import Diagnostics, Flag, Instrument, RankEvidence
 from p2xn.decomposition._signal.baseline import baseline_terms
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 _LARGEST_CLASSIC = 2**30
 _TABLES = ("amounts", "areas", "area_errors", "signal_to_noise", "detected")
@@ -189,4 +189,6 @@ def _diagnostics_from_json(text: str) -> Diagnostics:
         values["rank_evidence"] = RankEvidence(
             **evidence | {"strengths": np.array(evidence["strengths"])}
         )
+    if instrument := values.get("instrument"):  # format 1 has none
+        values["instrument"] = Instrument(**instrument)
     return Diagnostics(**values)

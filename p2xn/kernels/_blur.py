@@ -17,6 +17,8 @@ _REACH_IN_SIGMAS = 3
 class Blur:
     """Smooths the last axes of tensors like `like`, one σ an axis, with zeros beyond the ends.
 
+    An axis whose σ is 0 is left alone.
+
     Attributes
     ----------
     n_averaged : float
@@ -25,14 +27,22 @@ class Blur:
 
     def __init__(self, sigmas: Sequence[float], like: Tensor) -> None:
         self.n_averaged = 1.0
-        self._matrices = []
-        for sigma, length in zip(sigmas, like.shape[like.ndim - len(sigmas) :], strict=True):
-            matrix, n_averaged = _banded(sigma, length)
-            self._matrices.append(torch.from_numpy(matrix).to(like))
-            self.n_averaged *= n_averaged
+        self._matrices = {}
+        for axis, sigma in enumerate(sigmas, start=-len(sigmas)):
+            if sigma:
+                matrix, n_averaged = _banded(sigma, like.shape[axis])
+                self._matrices[axis] = torch.from_numpy(matrix).to(like)
+                self.n_averaged *= n_averaged
+
+    def mean(self, values: Tensor) -> Tensor:
+        """The same, but a mean of what lies inside: a constant stays one at the ends."""
+        sizes = [
+            values.shape[axis] if axis in self._matrices else 1 for axis in range(-values.ndim, 0)
+        ]
+        return self(values) / self(values.new_ones(sizes))
 
     def __call__(self, values: Tensor) -> Tensor:
-        for axis, matrix in enumerate(self._matrices, start=-len(self._matrices)):
+        for axis, matrix in self._matrices.items():
             length, (n_inputs, n_outputs) = values.shape[axis], matrix.shape
             if length > n_outputs:
                 margin = (n_inputs - n_outputs) // 2

@@ -13,12 +13,11 @@ from torch import Tensor
 
 from p2xn.decomposition._arguments.settings import Settings
 from p2xn.decomposition._coupled.solver import Solver
-from p2xn.decomposition._peaks.refine import Refiner
 
 Callback = Callable[[int, float], object]
 
 _CHECK_EVERY = 5
-_MAX_REFINEMENTS = 40
+_MOST_ROUNDS = 6
 
 
 @dataclass
@@ -30,6 +29,7 @@ class Progress:
     verbose: bool = False
     n_refinements: int = 0
     converged: bool = True
+    is_refined: bool = True
     is_stopped: bool = False
     _n_reported: int = 0
     _loss: float = 1.0
@@ -38,13 +38,13 @@ class Progress:
     def message(self) -> str:
         if self.is_stopped:
             return "Stopped by the callback."
-        if self.converged:
-            return f"Converged: the relative change fell below tol={self.settings.tol:g}."
-        if self.n_refinements >= _MAX_REFINEMENTS and self.settings.tol:
+        if self.converged and not self.is_refined:
             return (
-                f"The spectra were still changing after {_MAX_REFINEMENTS} refinements. The rank "
+                f"The spectra were still changing after {self.n_refinements} refinements. The rank "
                 "may be too high: try a lower one."
             )
+        if self.converged:
+            return f"Converged: the relative change fell below tol={self.settings.tol:g}."
         return (
             f"Stopped at n_iter_max={self.settings.n_iter_max}, with the relative change still "
             f"above tol={self.settings.tol:g}. Raise one of them."
@@ -71,19 +71,12 @@ class Progress:
             if done % _CHECK_EVERY == 0 and not self._report(_CHECK_EVERY, solver.losses[-1]):
                 self.converged = self._is_settled(solver)
 
-    def refine(self, refiner: Refiner) -> None:
-        """Refine until the spectra settle."""
-        was_converged, self.converged, self.n_refinements = self.converged, False, 0
-        limit = min(self.settings.n_iter_max, _MAX_REFINEMENTS)
-        while True:
-            refiner.step()
-            self.n_refinements += 1
-            if self.n_refinements % 2 == 0:
-                self.converged = float(refiner.change) < self.settings.tol
-                self._report(2)
-            if self.converged or self.is_stopped or self.n_refinements >= limit:
-                self.converged &= was_converged
-                return
+    def refined(self, change: float) -> bool:
+        """Count a round of the refinement, which moved by `change`; say whether it is the last."""
+        self.n_refinements += 1
+        self.is_refined = change < self.settings.tol or change <= 0
+        limit = min(self.settings.n_iter_max, _MOST_ROUNDS)
+        return self.is_stopped or self._report(1) or self.is_refined or self.n_refinements >= limit
 
     def _is_settled(self, solver: Solver) -> bool:
         """Whether the last few iterations, since the μ stopped growing, changed the loss little."""

@@ -12,6 +12,7 @@ from p2xn.decomposition._coupled.iterate import Progress
 from p2xn.decomposition._coupled.slabs import FullSlabs
 from p2xn.decomposition._coupled.solver import Problem, Solver
 from p2xn.decomposition._signal.data import Compressed, Data
+from p2xn.kernels import normalise
 
 # Before a refinement, a later start must fit this much better than the first to win: the purest
 # channels are the best guess among solutions that fit alike.
@@ -23,7 +24,7 @@ _MAX_RESEEDS = 3
 
 @dataclass(frozen=True)
 class Outcome:
-    """The winner's `solver`, each start's residual, and its rivals' spectra (·, R, J)."""
+    """The winner's `solver`, each start's residual, and its rivals' unweighted spectra (·, R, J)."""
 
     solver: Solver
     start_losses: NDArray[np.float64]
@@ -63,7 +64,7 @@ def coupled_fit(
     if full is not None and len(rows.basis) < full.n_channels and progress.converged:
         problem.slabs = FullSlabs(full)
         progress.converge(solver, is_new_data=True)
-    return Outcome(solver, losses, rivals)
+    return Outcome(solver, losses, normalise(rivals / weights.cpu(), -1)[0])
 
 
 def _begin(problem: Problem, rank: int, weights: Tensor, request: Request) -> Solver:

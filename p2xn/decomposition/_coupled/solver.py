@@ -30,7 +30,7 @@ class Problem:
         self.shape = tuple(compressed.scores.shape[1:])
         self.n_channels = compressed.basis.shape[1]
         self.laplacian = torch.from_numpy(self.graph.laplacian()).to(compressed.scores.device)
-        energies = compressed.energies()
+        energies = compressed.energies
         self.energies = [_strength.slab_energies(energies, mode) for mode in self.modes]
         self.total_energy = torch.cat(self.energies).sum() + tiny(energies)
         if settings.coupling_strength == "snr":

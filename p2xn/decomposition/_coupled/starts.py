@@ -11,8 +11,8 @@ from p2xn.decomposition._coupled import strength as _strength
 from p2xn.decomposition._coupled.slabs import unfold
 from p2xn.decomposition._coupled.solver import Problem, Solver
 from p2xn.decomposition._coupled.unfolding import Unfolding
-from p2xn.decomposition._peaks.peaks import filters_of
 from p2xn.decomposition._signal.data import Compressed
+from p2xn.decomposition._signal.regression import filters_of
 from p2xn.kernels import inverse_sqrt, nnls, normalise, solve, tiny
 
 # A row or a channel counts as pure only if it stands this many σ above the noise.
@@ -93,10 +93,10 @@ def purest_spectra(rows: Compressed, rank: int, n_starts: int, rng: np.random.Ge
     )
 
     starts = rng.random((n_starts, rank, basis.shape[1]))
-    starts[0, :size] = np.linalg.pinv(directions[:, purest(directions, noise)]) @ directions
+    starts[0, :size] = np.linalg.pinv(directions[:, _purest(directions, noise)]) @ directions
     chances = np.square(positions).sum(0) ** 2 + 1e-100
     picks = rng.choice(len(chances), (n_starts, size), p=chances / chances.sum())
-    picks[1:2] = purest(positions, noise)
+    picks[1:2] = _purest(positions, noise)
     starts[1:, :size] = (scores.T[picks] @ axes[:size].T @ directions)[1:]
     return torch.from_numpy(starts).to(rows.basis)
 
@@ -119,12 +119,6 @@ def reseeded(rows: Compressed, spectra: Tensor, n_fixed: int) -> Tensor | None:
     return spectra
 
 
-def leftover_spectra(rows: Compressed, first: int, last: int, rng: np.random.Generator) -> Tensor:
-    """The directions `first` to `last`, and random ones if the data has too few."""
-    noise = torch.from_numpy(rng.normal(size=(last - first, rows.basis.shape[1]))).to(rows.basis)
-    return torch.cat([rows.basis[first:last], noise])[: last - first]
-
-
 def valid(spectra: Tensor, constraints: Constraints) -> Tensor:
     """Unit spectra that meet the constraints, from ones of any sign and size."""
     if constraints.non_negative_spectra:
@@ -133,7 +127,7 @@ def valid(spectra: Tensor, constraints: Constraints) -> Tensor:
     return torch.where(norms[..., None] > tiny(norms), spectra, spectra.shape[-1] ** -0.5)
 
 
-def purest(points: np.ndarray, noise: float) -> list[int]:
+def _purest(points: np.ndarray, noise: float) -> list[int]:
     """The columns whose directions span the largest volume, by successive projection."""
     points = points / np.sqrt(np.square(points).sum(0) + _CLEAR**2 * noise)
     lengths = np.square(points).sum(0)

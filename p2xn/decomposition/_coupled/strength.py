@@ -24,7 +24,7 @@ def slab_snr(rows: Compressed, mode: int) -> Tensor:
     once, on the host, where small eigenproblems are batched at any size.
     """
     slabs = unfold(rows.scores[None], mode)[0].double()
-    left_out = slab_energies(rows.energies(), mode) - slabs.square().sum((1, 2))
+    left_out = slab_energies(rows.energies, mode) - slabs.square().sum((1, 2))
     centred = slabs - slabs.mean(-1, keepdim=True)
     grams = centred @ centred.mT if slabs.shape[1] <= slabs.shape[2] else centred.mT @ centred
     squares = torch.nn.functional.pad(torch.linalg.eigvalsh(grams.cpu()), (1, 0))[:, -2:]

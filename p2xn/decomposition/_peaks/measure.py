@@ -1,73 +1,59 @@
-"""The last step: each compound's map, amount and uncertainty in every sample, on the full data."""
+"""The last step: each compound's map, amount and uncertainty in every sample."""
 
-from dataclasses import dataclass
-from math import prod
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
-from p2xn.decomposition._peaks.peaks import DETECTABLE, Peaks, filters_of, matched_snr
-from p2xn.decomposition._peaks.pedestals import pedestals
-from p2xn.decomposition._peaks.shapes import gate
-from p2xn.decomposition._signal import baseline as _baseline
-from p2xn.decomposition._signal.data import Data
-from p2xn.decomposition._signal.noise import Noise
-from p2xn.decomposition._signal.survey import Survey
+from p2xn.decomposition._peaks.count import DETECTABLE, matched_scores
+from p2xn.decomposition._peaks.refine import Refiner
+from p2xn.decomposition._peaks.resolve import MOST_STEPS, Resolved, lifts
+from p2xn.decomposition._signal.data import Data, along_first
+from p2xn.decomposition._signal.instrument import Response
+from p2xn.decomposition._signal.readings import binned
+from p2xn.decomposition._signal.regression import filters_of, first_model, levelled, solve_maps
 from p2xn.kernels import Blur, nnls, normalise, solve, tiny
 
-# A peak's area is summed wherever its map is above about this share of the noise's σ.
-_FOOT = 0.15
-# Two sums of one peak differ by less than its standard error, as they share most of their noise.
-_DIFFERENT = 1.0
-# Samples are independent here; this many map values at a time bound the temporaries.
-_CPU_BATCH = 2**20
-# The ratio of the spectra's extreme eigenvalues from which their maps are reconciled.
-_ALIKE = 100.0
-# Gauss-Newton steps for the shapes, which start anew at full resolution.
-_N_SWEEPS = 2
-# Below this many σ, a map is more negative than noise explains.
-_NEGATIVE = 3.0
+# The shapes are fitted to this many values of the maps at a time, which bounds the temporaries.
+_BATCH = 2**16
 
 
 @dataclass(frozen=True)
 class Measured:
-    """Maps (R, L, …) in the weighted data's units, and for each (R, L) what is known of it."""
+    """Maps (R, L, …), and for each (R, L) what is known of it."""
 
     maps: Tensor
     volume_variances: Tensor
     signal_to_noise: Tensor
 
 
-def measure_peaks(
-    seen: Survey, spectra: Tensor, noise: Noise, background: Tensor, non_negative: bool
-) -> Measured:
-    """Fit peaks to the least-squares maps of `spectra`, starting from a `background` (J, L, Q)."""
-    filters = filters_of(spectra)
-    raw, offsets = seen.data.project(filters), torch.tensordot(filters, background, 1)
-    maps, (variances, strengths) = torch.empty_like(raw), raw.new_empty((2, *raw.shape[:2]))
+def measure_peaks(resolved: Resolved, weights: Tensor, non_negative: bool) -> Measured:
+    """Fit peaks to every sample's least-squares maps, and bring them to the full resolution."""
+    spectra, data, size = resolved.spectra, resolved.readings.data, resolved.readings.n_binned
+    maps = spectra.new_empty((len(spectra), *data.shape[1:]))
     if not len(spectra):
-        return Measured(maps, variances, strengths)
-    sizes, axes = torch.linalg.eigh((spectra @ spectra.T).cpu())
-    turn, are_alike = axes.T.to(spectra), bool(sizes[-1] > _ALIKE * sizes[0])
-    blur = Blur(seen.widths, raw)
-    n_values = _CPU_BATCH if raw.is_cpu else seen.data.block_bytes // 16
-    step = max(1, n_values // prod((len(raw), *seen.data.grid)))
-    for first in range(0, raw.shape[1], step):
-        part = (slice(None), slice(first, first + step))
-        start = raw[part] - _baseline.evaluate(offsets[part], seen.terms)
-        feet = pedestals(start, blur, background[part], spectra, seen.data.weights)
-        peaks = Peaks(start, feet, seen.terms, seen.widths)
-        local = noise.of_maps(filters, spectra, peaks.shapes.maps)
-        if non_negative:
-            start = _lifted(peaks.raw, local, spectra) - _baseline.evaluate(feet, seen.terms)
-        peaks.update(start, local, _N_SWEEPS)
-        if non_negative and are_alike:
-            peaks.reconcile(turn, noise.of_maps(turn @ filters, spectra, peaks.maps))
-        local = noise.of_maps(filters, spectra, peaks.maps)
-        raw[part], strengths[part] = peaks.raw, matched_snr(peaks.raw, local, peaks.blur)
-        maps[part], variances[part] = _integrate(peaks, local, non_negative)
-    local = noise.of_maps(filters, spectra, maps)
-    return _with_absent(Measured(maps, variances, strengths), raw, local, non_negative)
+        return Measured(maps, *spectra.new_zeros((2, *maps.shape[:2])))
+    detail = data.project(filters_of(spectra, weights.square())) if size > 1 else maps
+    parts, first = [], 0
+    for refiner, norms in _refiners(resolved, weights):
+        raw, noise, objection = refiner.raw(), refiner.noise, refiner.objection()
+        some = slice(first, first := first + raw.shape[1])
+        peaks = refiner.shapes.unbinned(refiner.state.parameters, data.grid[-1], size) * norms
+        # Within a bin, the plain least-squares map says how the signal is spread.
+        fine = raw * norms
+        if size > 1:
+            fine = detail[:, some] + _spread(
+                fine - binned(detail[:, some], size), size, data.grid[-1]
+            )
+        maps[:, some] = torch.lerp(peaks, fine, _spread(objection, size, data.grid[-1]))
+        variances = refiner.volume_variances() * (size * norms.view(-1, 1)) ** 2
+        strengths = matched_scores(raw, noise, refiner.blur).amax(2).clamp_min(0)
+        parts.append((variances, strengths, raw * norms, noise * norms**2))
+    variances, strengths, raw, noise = (torch.cat(each, 1) for each in zip(*parts, strict=True))
+    if non_negative:
+        maps = (maps + lifts(maps, maps) if len(resolved.readings.terms) else maps).clamp_min_(0)
+    return _with_absent(Measured(maps, variances, strengths), raw, noise, size, non_negative)
 
 
 def measure_maps(
@@ -75,10 +61,13 @@ def measure_maps(
     widths: tuple[float, ...],
     spectra: Tensor,
     maps: Tensor,
-    noise: Noise,
+    response: Response,
     non_negative: bool,
 ) -> Measured:
-    """The paper's last step: keep the maps' shapes, and solve for each sample's amounts."""
+    """The paper's last step: keep the maps' shapes, and solve for each sample's amounts.
+
+    `spectra` and `maps` are those of the weighted `data`, and the result is for unit spectra.
+    """
     profiles, _ = normalise(maps.flatten(2).transpose(0, 1), -1)
     products = data.project(spectra)
     overlaps = (profiles * products.flatten(2).transpose(0, 1)).sum(-1, keepdim=True)
@@ -86,53 +75,63 @@ def measure_maps(
     amounts = (nnls if non_negative else solve)(gram, overlaps)
     maps = (profiles * amounts).transpose(0, 1).reshape(maps.shape)
 
-    filters, blur = filters_of(spectra), Blur(widths, maps)
-    variances = noise.of_maps(filters, spectra, maps)
+    filters, norms = filters_of(spectra), torch.linalg.vector_norm(spectra / data.weights, dim=1)
+    variances = response.map_variances(filters * data.weights, spectra / data.weights, maps)
     raw = torch.tensordot(filters @ filters.T, products, 1)
-    return Measured(maps, variances.flatten(2).sum(2), matched_snr(raw, variances, blur))
+    strengths = matched_scores(raw, variances, Blur(widths, maps)).amax(2).clamp_min(0)
+    volume_variances = variances.flatten(2).sum(2) * norms[:, None] ** 2
+    return Measured(maps * along_first(norms, maps), volume_variances, strengths)
 
 
-def _lifted(maps: Tensor, variances: Tensor, spectra: Tensor) -> Tensor:
-    """Refit the positions where a map is more negative than noise explains."""
-    slack, gram = _NEGATIVE * variances.sqrt(), spectra @ spectra.T
-    raised = (maps + slack).flatten(1)
-    return nnls(gram, gram @ raised, raised).view(maps.shape) - slack
+def _refiners(resolved: Resolved, weights: Tensor) -> Iterator[tuple[Refiner, Tensor]]:
+    """The settled shapes of the samples, a batch at a time, with the norms of their spectra."""
+    readings, widths, terms = resolved.readings, resolved.widths, resolved.readings.terms
+    n_samples = readings.data.shape[1]
+    if resolved.last and len(readings.samples) == n_samples:
+        (model, before), n_steps = resolved.last, 2
+        model, noise = solve_maps(readings, model)
+        batches = [(model.maps, noise)]
+    else:
+        readings, before, n_steps = replace(readings, samples=range(n_samples)), None, MOST_STEPS
+        model = first_model(readings, resolved.spectra, weights.square())
+        for _ in range(1 if readings.is_plain else 3):
+            model, noise = solve_maps(readings, model)
+        model = levelled(model, noise, terms, widths)
+        n_batches = min(n_samples, 1 + noise.numel() // _BATCH)
+        batches = [
+            *zip(*(each.tensor_split(n_batches, 1) for each in (model.maps, noise)), strict=True)
+        ]
+    for maps, variances in batches:
+        refiner = Refiner(maps.contiguous(), variances.contiguous(), widths, terms, before)
+        refiner.settle(n_steps)
+        yield refiner, along_first(torch.linalg.vector_norm(model.spectra, dim=1), maps)
 
 
-def _integrate(peaks: Peaks, variances: Tensor, non_negative: bool) -> tuple[Tensor, Tensor]:
-    """Maps scaled to their unbiased sums, and the variances of those.
-
-    Clipped noise, or a shape that is slightly off, would bias a map's sum. The raw map's sum under
-    the peak has no bias but more noise, so it prevails where the two really differ.
-    """
-    maps = peaks.maps.clamp_min(0) if non_negative else peaks.maps
-    heights = peaks.blur(maps).square_()
-    under = influence = heights / torch.add(heights, variances, alpha=_FOOT**2)
-    if len(peaks.terms):  # what the baseline took from the quiet positions counts under the peak
-        shares = solve(peaks.normal, _baseline.moments_of(under, peaks.terms)[..., None])[..., 0]
-        influence = under - peaks.quiet * _baseline.evaluate(shares, peaks.terms)
-    variance = (influence.square() * variances).flatten(2).sum(2) + tiny(maps)
-    if non_negative:
-        excess = (under * (peaks.raw - maps)).flatten(2).sum(2)
-        excess = excess * gate(excess.square() / variance, _DIFFERENT)
-        scales = (1 + excess / (maps.flatten(2).sum(2) + tiny(maps))).clamp(0.5, 2)
-        maps = maps * scales.view(*scales.shape, *[1] * (maps.ndim - 2))
-    return maps, variance
+def _spread(values: Tensor, size: int, n_scans: int) -> Tensor:
+    """Each bin's value in each of its scans. Those left over take the last one's."""
+    bins = (torch.arange(n_scans, device=values.device) // size).clamp_max(values.shape[-1] - 1)
+    return values.index_select(-1, bins) if size > 1 else values
 
 
 def _with_absent(
-    measured: Measured, raw: Tensor, variances: Tensor, non_negative: bool
+    measured: Measured, raw: Tensor, noise: Tensor, size: int, non_negative: bool
 ) -> Measured:
-    """Where no peak stands out, measure what lies under the peaks of the other samples."""
+    """Where no peak stands out, measure what lies under the peaks of the other samples.
+
+    `raw` and its `noise` are in means of `size` scans.
+    """
     maps, is_found = measured.maps.flatten(2), measured.signal_to_noise >= DETECTABLE
     weights = is_found / (torch.linalg.vector_norm(maps, dim=2) + tiny(maps))
     usual, _ = normalise(weights[:, None] @ maps, -1)
-    amounts = (raw.flatten(2) @ usual.mT)[..., 0]
+    coarse = binned(usual.view(len(maps), 1, *measured.maps.shape[2:]), size).flatten(2)
+    filters = coarse / noise.flatten(2)
+    errors = 1 / ((filters * coarse).sum(2) + tiny(maps))
+    # A sample without scans has no amount, though the filling gave it a map.
+    amounts = (filters * raw.flatten(2)).sum(2) * errors * (noise.flatten(2).amin(2) < 1)
     amounts = amounts.clamp_min(0) if non_negative else amounts
-    errors = (variances.flatten(2) @ usual.mT.square())[..., 0]
     is_gap = ~is_found & is_found.any(1, keepdim=True)
     return Measured(
-        torch.where(is_gap[..., None], amounts[..., None] * usual, maps).view(raw.shape),
+        torch.where(is_gap[..., None], amounts[..., None] * usual, maps).view_as(measured.maps),
         torch.where(is_gap, errors * usual.sum(2).square(), measured.volume_variances),
-        torch.where(is_gap, amounts.abs() / (errors + tiny(maps)).sqrt(), measured.signal_to_noise),
+        torch.where(is_gap, amounts.abs() / errors.sqrt(), measured.signal_to_noise),
     )

@@ -1,268 +1,283 @@
-"""Sharpening the spectra with the shape that a peak has within one sample.
+"""Finding the mixture of the components in which the maps are peaks and the spectra are sparse.
 
-Any mixture of the components fits the data equally well. The right one is where each map looks
-like a peak and nothing is negative. Alternating updates only creep towards it, so it is found by
-Gauss-Newton steps instead: map r gains ``mix[r, s]`` times map s, and spectrum s loses as much of
-spectrum r.
+Any mixture fits the data equally well: map r may lose ``mix[r, s]`` times map s, if spectrum s
+gains as much of spectrum r. Damped Gauss-Newton steps choose the mixture, the shapes and the
+tolerances κ together. A step is taken only if it lowers this loss:
+
+      ½ Σ t · (e²/v + log v)     e = map − peak − offset,  v = noise + (κ · the map nearby)²
+    + ½ Σ t · (what the map has below zero, beyond its noise / the least tolerance)²
+    + ½ Σ log(1 + (height / its noise)²)     amounts span decades, and may be zero
+    + ½ Σ (mix / its scale)²  +  the priors of `shapes` and `sparsity`
+
+Each compound has its κ in each sample, so a map that is no peak has little say. A misfit of shape
+is a few smooth lobes and not many independent values, and t ≤ 1 counts it so.
 """
 
-from dataclasses import dataclass
+from math import prod
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
-from p2xn.decomposition._arguments.settings import Constraints
-from p2xn.decomposition._peaks.peaks import Peaks, filters_of
-from p2xn.decomposition._peaks.pedestals import pedestals
-from p2xn.decomposition._signal import baseline as _baseline
-from p2xn.decomposition._signal.data import Data
-from p2xn.decomposition._signal.noise import Noise
-from p2xn.decomposition._signal.reduce import Reduced
-from p2xn.kernels import Blur, normalise, solve, tiny
+from p2xn.decomposition._peaks.shapes import Shapes
+from p2xn.decomposition._peaks.sparsity import Sparsity
+from p2xn.decomposition._signal.instrument import ION_SCATTER
+from p2xn.kernels import Blur, tiny
 
-# A misfit of shape is a few smooth lobes, so it weighs as this many observations, not as thousands.
-_LOBES = 5.0
-# A map or a spectrum counts as negative below this many σ.
-_NEGATIVE = 2.5
-# A channel that looks empty may hold a small ion, so it is trusted this much less than its noise.
-_SPARSITY = 0.2
-# A spectrum or a map seldom holds more than this share of another. Much more costs this χ².
-_USUAL_SHARE, _RELUCTANCE = 0.08, 6.0
-_MAIN_PART = 0.1  # of its tallest value
-# No step mixes in more than this share of a map or a spectrum.
-_LARGEST_MIX = 0.3
-# A step within this share of its own standard error changes nothing that matters.
-_NEGLIGIBLE = 0.5
-# From a step this small, the shapes may follow each modulation.
-_NEARLY_THERE = 0.02
-# Spectra are cleared of noise below at most this many σ; the level is chosen among a few.
-_HIGHEST_CUT, _N_CUTS = 3.0, 13
-# A spectrum with more than this share of its sum of squares in noise is a faint compound's.
-_FAINT = 1e-3
-_FIRST_SWEEPS = 3
+# No real peak follows a curve better than this share of its height.
+_LEAST_TOLERANCE = 0.01
+# Far from a peak, the tolerance applies to this share of its height.
+_FOOT = 0.1
+# The misfit must pass the noise by this many of its standard deviations before the shape yields.
+_OBJECTION = 4.0
 
 
-@dataclass(frozen=True)
-class Estimate:
-    """`spectra` (R, J), the `variances` of their channels, and those of the mixture (R, R)."""
+class State(NamedTuple):
+    """The shapes' `parameters` (R, L, n), the compounds' `effects` on them (R, n), and the rest."""
 
-    spectra: Tensor
-    variances: Tensor
-    mix_variances: Tensor
-
-    @classmethod
-    def exact(cls, spectra: Tensor) -> "Estimate":
-        return cls(spectra, torch.zeros_like(spectra), spectra.new_zeros((len(spectra),) * 2))
-
-    def beside(self, others: Tensor) -> "Estimate":
-        """With `others` added, as exact spectra."""
-        n_more = len(others)
-        variances, mix_variances = (
-            pad(self.variances, (0, 0, 0, n_more)),
-            pad(self.mix_variances, (0, n_more) * 2),
-        )
-        return Estimate(torch.cat([self.spectra, others]), variances, mix_variances)
+    parameters: Tensor
+    effects: Tensor
+    mix: Tensor
+    tolerances: Tensor
+    peaks: Tensor
+    residuals: Tensor
+    loss: Tensor
 
 
 class Refiner:
-    """Refines `spectra` (R, J) on data whose channels have `weights`; the first `n_fixed` are held.
+    """Fits peaks to least-squares `maps` (R, L, …) whose variances are `noise`, going on from `before`.
 
-    Attributes
-    ----------
-    peaks : Peaks
-    variances : maps
-        The noise in the maps.
-    change : scalar tensor
-        The last step's size, as a share of the components, beyond what noise would cause.
+    The mixture is held until `release`.
     """
+
+    state: State
+    gain: Tensor
+    _damping: Tensor
 
     def __init__(
         self,
-        reduced: Reduced,
-        spectra: Tensor,
-        noise: Noise,
-        weights: Tensor,
-        constraints: Constraints,
-        n_fixed: int,
+        maps: Tensor,
+        noise: Tensor,
+        widths: tuple[float, ...],
+        terms: Tensor,
+        before: "Refiner | None" = None,
     ) -> None:
-        self.n_fixed, self._reduced, self._weights = n_fixed, reduced, weights
-        self._noise, self._constraints = noise.averaged(reduced.n_binned), constraints
-        basis = reduced.rows.basis
-        self.spectra = torch.cat([spectra[:n_fixed], spectra[n_fixed:] @ basis.T @ basis])
-        maps = reduced.rows.project(filters_of(self.spectra))
-        background = reduced.background.index_select(1, reduced.samples) / reduced.n_binned**0.5
-        feet = pedestals(maps, Blur(reduced.widths, maps), background, self.spectra, weights)
-        self.peaks = Peaks(maps, feet, reduced.terms, reduced.widths, reduced.n_binned)
-        # Supple shapes would fit two mixed peaks as one, so they start stiff.
-        self.peaks.shapes.may_jitter = self.peaks.shapes.is_held
-        self._identity = torch.eye(len(spectra), dtype=torch.float64, device=spectra.device)
-        self._movable = 1 - self._identity
-        self._movable[:, :n_fixed] = 0
-        self._last_step, self._pace = torch.zeros_like(self._movable), self._movable.new_ones(())
-        self._n_sweeps, self.change = _FIRST_SWEEPS, self._pace
+        self.shapes: Shapes = before.shapes if before else Shapes(maps, noise, widths, terms)
+        self.blur, self.noise = Blur(widths, maps), noise
+        self._maps, self._noise = maps.flatten(2), noise.flatten(2)
+        self._lobe = prod(max(1.0, 1.5 * width) for width in widths)
+        self._others = maps.new_zeros((0, *self._maps.shape[1:]))
+        self._sparsity: Sparsity | None = None
+        self._normal = self.shapes.start.new_zeros((0, 0))
+        self._slack = 3 * self._noise.sqrt()
+        self._scales = self.shapes.start.new_zeros((len(maps), 0))
+        start, tolerances = self.shapes.start, torch.full_like(self._maps[..., :1], 0.3)
+        effects = torch.zeros_like(start[:, 0])
+        if before:
+            start, effects, _, tolerances, *_ = before.state
+            maps = before.denoised()
+        self._begin(maps, start, effects, tolerances)
+
+    def release(self, sparsity: Sparsity | None, scales: Tensor, non_negative: bool) -> None:
+        """From now on, change the mixture too: by about `scales` (R, R), where 0 holds it."""
+        denoised, state = self.denoised(), self.state
+        self._others, self._sparsity, self._scales = denoised.flatten(2), sparsity, scales
+        tops = _LEAST_TOLERANCE * self._others.abs().amax(2, keepdim=True)
+        self._firmness = non_negative * self._counts / (self._noise + tops.square())
+        unit = state.parameters.clone()
+        unit[..., self.shapes.height] = 1
+        precisions = (self.shapes.peaks(unit).square() / self._noise).sum(2).double()
+        self._height_noise = 1 / (precisions + tiny(denoised)) + _LEAST_TOLERANCE**2
+        self._begin(denoised, state.parameters, state.effects, state.tolerances)
+        self._released = self.state
 
     def step(self) -> None:
-        """Fit the shapes to the present maps, and then the spectra to the shapes."""
-        filters = filters_of(self.spectra)
-        self.variances = self._noise.of_maps(filters, self.spectra, self.peaks.maps)
-        self.peaks.update(self._reduced.rows.project(filters), self.variances, self._n_sweeps)
-        self._n_sweeps, maps = 1, self.peaks.maps
-        if any(self._constraints.non_negative_profiles):
-            maps = maps.clamp_min(0)
-        self._follow_data(maps, filters)
-        self._remix(maps)
-        shapes = self.peaks.shapes
-        shapes.may_jitter = shapes.may_jitter | (self.change < _NEARLY_THERE)
-        self._last_step = self._last_step * ~(shapes.may_jitter & shapes.is_held)
-        self._pace = torch.where(shapes.may_jitter & shapes.is_held, 1.0, self._pace)
-        self.change = torch.where(shapes.is_held, _NEARLY_THERE, 0).maximum(self.change)
+        """Try one step. `gain` is then what the loss fell by, or was expected to."""
+        state = self.state
+        steps, effects, mix, expected = self._solve()
+        steps /= (steps.abs() / self.shapes.largest_steps).amax(2, keepdim=True).clamp_min(1)
+        trial = self._state(
+            state.parameters + steps, state.effects + effects, state.mix + mix, state.tolerances
+        )
+        is_better = trial.loss < state.loss
+        self.state = State(
+            *(torch.where(is_better, *pair) for pair in zip(trial, state, strict=True))
+        )
+        self._damping = self._damping * torch.where(is_better, 0.1, 30.0)
+        self.gain = torch.where(is_better, state.loss - trial.loss, expected)
 
-    def estimate(self, full: Data) -> Estimate:
-        """The spectra to report.
+    def settle(self, n_steps: int) -> None:
+        """Step until the loss falls by less than 1 for each peak. The host looks every other step."""
+        for done in range(1, n_steps + 1):
+            self.step()
+            if done % 2 == 0 and float(self.gain) < self.state.tolerances.numel():
+                return
 
-        A faint compound's direction was found among all the noise of the region. With its peaks
-        known, one more look at the `full` data gives it better.
+    def try_without_overlap(self, n_steps: int) -> None:
+        """If a map holds much of another whole, start again without that, and keep the better end.
+
+        Mixed so far, two peaks fit one curve, and no small step would part them.
         """
-        is_faint = self._spectral_variances[self.n_fixed :].sum(1).max() > _FAINT
-        if is_faint and self._reduced.share_of_samples == 1:
-            size = self._reduced.n_binned
-            duals = (
-                self._duals.view(-1, *self.peaks.maps.shape[1:]).repeat_interleave(size, -1) / size
+        maps = self._others.clamp_min(0)
+        slack = maps + 2 * self._noise.sqrt()
+        is_main = maps > 2 * _FOOT * maps.amax(2, keepdim=True).maximum(10 * self._noise.sqrt())
+        wholes = torch.stack(
+            [torch.where(is_main, each / maps, torch.inf).amin((1, 2)) for each in slack]
+        )
+        sizes = torch.linalg.vector_norm(maps, dim=(1, 2)) + tiny(maps)
+        shares = (wholes.nan_to_num(0, 0) * sizes / sizes[:, None] * (self._scales > 0)).double()
+        if not float(shares.max()) > 3 * _FOOT:
+            return
+        mix = torch.where(shares == shares.max(), wholes, 0).double()
+        left = maps - torch.tensordot(mix.to(maps), maps, 1)
+        first, normal = self.state, self._normal
+        parameters = self._released.parameters.clone()
+        parameters[..., self.shapes.height] *= (left * maps).sum(2) / (
+            maps.square().sum(2) + tiny(maps)
+        )
+        self.state = self._state(
+            parameters, self._released.effects, mix, torch.full_like(first.tolerances, _FOOT)
+        )
+        self._damping = torch.full_like(self._damping, 1e-3)
+        self.settle(n_steps)
+        if not self.state.loss < first.loss:
+            self.state, self._normal = first, normal
+
+    def mix_variances(self) -> Tensor:
+        """The posterior variances (R, R) of the mixture, after a step."""
+        variances = torch.linalg.inv_ex(self._normal).inverse.diagonal()
+        return variances.view_as(self._scales) * self._scales.square()
+
+    def raw(self) -> Tensor:
+        """The maps after mixing, without their offsets: unbiased, noisy, of either sign."""
+        return (self.state.peaks + self.state.residuals).view_as(self.noise)
+
+    def objection(self) -> Tensor:
+        """0 where the misfit nearby is noise, rising to 1 where it is much more."""
+        count = self.blur.n_averaged
+        limit = 1 + _OBJECTION * (2 / count) ** 0.5 + _OBJECTION**2 / count
+        excess = self.blur(self.state.residuals.view_as(self.noise).square() / self.noise)
+        # A value that is noisier than the misfit around it, as in a gap, is no better than the shape.
+        trust = (excess / (self.blur(1 / self.noise) * self.noise)).clamp_max_(1)
+        return trust * (1 - (limit / excess.clamp_min_(limit)).square())
+
+    def denoised(self) -> Tensor:
+        """The peaks where they fit, and the maps where they do not."""
+        return torch.lerp(self.state.peaks.view_as(self.noise), self.raw(), self.objection())
+
+    def volume_variances(self) -> Tensor:
+        """The variance (R, L) of each peak's sum, from the noise and from a misfit of its shape."""
+        shapes, state = self.shapes, self.state
+        jacobian = torch.cat(shapes.jacobian(state.parameters)).permute(1, 2, 0, 3)
+        misfit = (state.tolerances.square() - _LEAST_TOLERANCE**2).clamp(0, ION_SCATTER**2)
+        variances = self._noise + self._lobe * misfit * self._nearby
+        normal = ((jacobian / variances[:, :, None]) @ jacobian.mT).double()
+        normal.diagonal(dim1=2, dim2=3).mul_(1 + 1e-6).add_(1 / shapes.spreads)
+        sums = jacobian.sum(3, keepdim=True).double()
+        sums[:, :, shapes.height + 1 :] = 0
+        of_shape = (sums * torch.linalg.solve_ex(normal, sums).result).sum((2, 3)).to(jacobian)
+        # Where the shape yields, the noise comes in whole; a gap has none that could.
+        kept = (self.objection().square() * self.noise).flatten(2)
+        return of_shape.abs() + torch.minimum(kept, state.residuals.square()).sum(2)
+
+    def _begin(self, maps: Tensor, parameters: Tensor, effects: Tensor, tolerances: Tensor) -> None:
+        nearby = self.blur(maps.clamp_min(0)).flatten(2)
+        self._nearby = nearby.square() + (_FOOT * nearby.amax(2, keepdim=True)).square()
+        systematic = self._nearby * (5 * _LEAST_TOLERANCE) ** 2
+        self._counts = (self._noise + systematic) / (self._noise + self._lobe * systematic)
+        self.state = self._state(parameters, effects, torch.zeros_like(self._scales), tolerances)
+        self._damping = self.gain = self.state.loss.new_full((), 1e-3)
+
+    def _variances(self, tolerances: Tensor) -> Tensor:
+        return torch.addcmul(self._noise, tolerances.square(), self._nearby)
+
+    def _depths(self, peaks: Tensor, residuals: Tensor) -> Tensor:
+        return (peaks + residuals).add_(self._slack).clamp_max_(0)
+
+    def _state(self, parameters: Tensor, effects: Tensor, mix: Tensor, tolerances: Tensor) -> State:
+        """The residuals of these values, likelier tolerances for them, and the loss."""
+        shapes, peaks = self.shapes, self.shapes.peaks(parameters)
+        residuals = self._maps - peaks - shapes.offsets(parameters)
+        residuals -= torch.tensordot(mix.to(residuals), self._others, 1)
+        squares, variances = residuals.square(), self._variances(tolerances)
+        say = self._counts * self._nearby / variances
+        ratios = (say * squares / variances).sum(2) / (say.sum(2) + tiny(say))
+        tolerances = (tolerances * ratios.sqrt()[..., None]).clamp(_LEAST_TOLERANCE, 1e2)
+        variances = self._variances(tolerances)
+        misfits = (variances / self._noise).log_().addcdiv_(squares, variances).mul_(self._counts)
+
+        own = parameters - effects[:, None]
+        loss = misfits.sum(2).double().sum() + (own * shapes.own.gradient(own)).sum()
+        loss += (effects * shapes.compound.gradient(effects)).sum()
+        if len(self._others):
+            loss += (parameters[..., shapes.height].square() / self._height_noise).log1p().sum()
+            loss += (
+                (self._depths(peaks, residuals).square_() * self._firmness).sum(2).double().sum()
             )
-            self._widen(
-                full.accumulate(pad(duals, (0, full.grid[-1] % size))), filters_of(self.spectra)
-            )
-        spectra, held = self.spectra, self.n_fixed
-        if self._constraints.non_negative_spectra:
-            spectra = torch.cat([spectra[:held], normalise(self._cleared()[held:], -1)[0]])
-        variances = pad(self._spectral_variances[held:], (0, 0, held, 0))
-        return Estimate(spectra, variances, self._mix_variances.to(spectra.dtype))
+            loss += (mix / self._scales.clamp_min(1e-30)).square().sum()
+        loss = loss / 2 + (self._sparsity.loss(mix) if self._sparsity else 0)
+        return State(parameters, effects, mix, tolerances, peaks, residuals, loss)
 
-    def _follow_data(self, maps: Tensor, filters: Tensor) -> None:
-        """Least squares for the part of the spectra that lies outside their own span."""
-        terms = self._reduced.terms
-        centred = (maps - _baseline.evaluate(_baseline.moments_of(maps, terms), terms)).flatten(1)
-        # An empty map must not throw its spectrum about: the noise's energy holds it back.
-        restraint = self.variances.flatten(1).mean(1) * (maps.shape[1] * _LOBES)
-        gram = (centred @ centred.T + restraint.diag()).double()
-        duals = solve(gram, self._identity).to(maps.dtype) @ centred
-        self._duals = duals[self.n_fixed :]
-        self._widen(self._reduced.rows.accumulate(self._duals), filters)
-        variances = self._noise.of_spectra(duals, self.spectra, maps)
-        self._spectral_variances = variances * self._reduced.share_of_samples + 1e-14
+    def _solve(self) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+        """The steps of the parameters, the effects and the mixture, and the gain that they promise.
 
-    def _widen(self, fitted: Tensor, filters: Tensor) -> None:
-        self.spectra[self.n_fixed :] += fitted - fitted @ filters.T @ self.spectra
+        Each peak's parameters are eliminated, and then each compound's effects. That leaves one
+        small system for the mixture.
+        """
+        state, shapes = self.state, self.shapes
+        _, n_samples, n = state.parameters.shape
+        by_mix = self._others[:, None] * self._scales.T[..., None, None].to(self._maps)
+        weights, residuals = self._counts / self._variances(state.tolerances), state.residuals
+        if len(self._others):  # below zero there is no peak, so the same derivatives serve
+            depths = self._depths(state.peaks, residuals)
+            residuals = torch.addcmul(residuals * weights, depths, self._firmness)
+            weights = torch.addcmul(weights, self._firmness, depths < 0)
+            residuals /= weights
+        rows = torch.cat([*shapes.jacobian(state.parameters), by_mix, residuals[None]])
+        rows = rows.mul_(weights.sqrt_()).permute(1, 2, 0, 3)
+        table = (rows @ rows.mT).double()[
+            :, :, :-1
+        ]  # (R, L, ·, ·): normal equations, right side last
+        table.diagonal(dim1=2, dim2=3).mul_(self._damping + (1 + 1e-6))
+        if len(self._others):
+            heights = state.parameters[..., shapes.height]
+            stiffness = 1 / (heights.square() + self._height_noise)
+            table[..., shapes.height, shapes.height] += stiffness
+            table[..., shapes.height, -1] -= stiffness * heights
 
-    def _remix(self, maps: Tensor) -> None:
-        """One damped Gauss-Newton step for the mixture."""
-        rank, identity = len(maps), self._identity
-        sizes = (maps.square() + self.variances / maps[0].numel()).flatten(1).sum(1).sqrt()
-        limits = _LARGEST_MIX * (sizes[:, None] / sizes).clamp_max(1) * self._movable
-        normal, gradient = self._normal_equations(maps)
-        # In units of the limits, which also serve as the prior.
-        normal = normal.reshape(rank**2, -1) * torch.outer(limits.flatten(), limits.flatten())
+        springs, pulls = (
+            shapes.own.stiffness.diag(),
+            shapes.own.gradient(state.parameters - state.effects[:, None]),
+        )
+        table[..., :n, -1] -= pulls
+        links = torch.cat([-springs.expand(*table.shape[:2], n, n), table[..., :n, n:]], 3)
+        shares = torch.linalg.solve_ex(table[..., :n, :n] + springs, links).result
+        shared = -links[..., :-1].flatten(1, 2).mT @ shares.flatten(1, 2)
+        shared[:, :n, :n] += n_samples * springs + shapes.compound.stiffness.diag()
+        shared[:, :n, -1] += pulls.sum(1) - shapes.compound.gradient(state.effects)
+        shared[:, n:, n:] += table[..., n:, n:].sum(1)
+        by_effect = torch.linalg.solve_ex(shared[:, :n, :n], shared[:, :n, n:]).result
+        mix = self._solve_mix(shared[:, n:, n:] - shared[:, n:, :n] @ by_effect)
+
+        effects = by_effect[..., -1:] - by_effect[..., :-1] @ mix[..., None]
+        both = torch.cat([effects, mix[..., None]], 1)
+        steps = (shares[..., -1:] - shares[..., :-1] @ both[:, None])[..., 0]
+        gain = (shares[..., -1] * links[..., -1]).sum() + (
+            both[..., 0] * shared[..., -1]
+        ).sum().abs()
+        return steps, effects[..., 0], mix * self._scales, gain / 2
+
+    def _solve_mix(self, tables: Tensor) -> Tensor:
+        """The mixture's step in units of its scales, from each row's normal equations (R, R, R + 1)."""
+        if not len(self._others):
+            return torch.zeros_like(self._scales)
+        scales, mix = self._scales.flatten(), self.state.mix
+        normal, pulls = torch.block_diag(*tables[..., :-1]), tables[..., -1].flatten()
         normal.diagonal().add_(1)
-        covariance = torch.linalg.inv_ex(normal).inverse
-        step = -(covariance @ (gradient * limits).flatten()).view(rank, rank)
-        errors = covariance.diagonal().abs().sqrt().view(rank, rank)
-
-        # The terms switch on and off, so steps can swing; each swing halves the pace.
-        swings = (step * self._last_step).sum() < -self._last_step.square().sum() / 2
-        self._pace = torch.where(swings, self._pace / 2, self._pace)
-        step = self._last_step = self._pace * step / step.abs().max().clamp_min(1)
-        self.change = _LARGEST_MIX * (step.abs() - _NEGLIGIBLE * errors).max()
-        self._mix_variances = (errors * limits).square()
-
-        mixing = identity + step * limits
-        spectra, norms = normalise(
-            torch.linalg.solve_ex(mixing.T, self.spectra.double()).result, -1
-        )
-        self.spectra = spectra.to(maps.dtype)
-        self.peaks.offsets = torch.tensordot(
-            (norms[:, None] * mixing).to(maps), self.peaks.offsets, 1
-        )
-
-    def _normal_equations(self, maps: Tensor) -> tuple[Tensor, Tensor]:
-        """The matrix (R, R, R, R) and the gradient (R, R). Maps fix rows, spectra columns."""
-        by_map, is_misfit = self._shape_terms(maps)
-        if any(self._constraints.non_negative_profiles):
-            rows = (maps.flatten(1), self.peaks.raw.flatten(1), self.variances.flatten(1))
-            by_map += _lifting_terms(*rows) + _purity_terms(*rows) * is_misfit.sum(1)[:, None, None]
-        normal = by_map[:, :-1, None, :-1] * self._identity[:, None, :, None]
-        if not self._constraints.non_negative_spectra:
-            return normal, by_map[:, :-1, -1]
-        by_spectrum = self._spectral_terms()
-        normal += by_spectrum[:, :-1, :-1].transpose(0, 1)[..., None] * self._identity[:, None]
-        return normal, by_map[:, :-1, -1] - by_spectrum[:, :-1, -1].T
-
-    def _shape_terms(self, maps: Tensor) -> tuple[Tensor, Tensor]:
-        """For each map, the Gram matrix of [all maps, its misfit of shape]: (R, R + 1, R + 1).
-
-        A sample is trusted by its noise, and by the misfit that no mixture would remove.
-        Also returned is whether there is such a misfit, for each map and group.
-        """
-        shapes = self.peaks.shapes
-        grams = shapes.unexplained_grams(maps, self.peaks.raw - shapes.maps).double()
-        usable = pad(self._movable, (0, 1), value=1)[:, None]
-        grams *= usable[..., None] * usable[..., None, :]
-        variances = shapes.rows(self.variances).flatten(2)
-        activity = normalise(shapes.rows(maps).square().sum(0).flatten(1), -1)[0].square()
-        at_peaks = (variances * activity).sum(-1) + tiny(maps)
-
-        normal, products = grams[..., :-1, :-1].clone(), grams[..., :-1, -1:]
-        normal.diagonal(dim1=-2, dim2=-1).mul_(1.01).clamp_min_(0).add_(at_peaks[..., None])
-        misfit = grams[..., -1, -1] - (products * solve(normal, products)).sum((-2, -1))
-        noise = variances.sum(-1) * (1 + 3 * (2 / variances.shape[-1]) ** 0.5)  # mean plus 3 σ
-        n_lobes = _LOBES * maps.shape[1] / grams.shape[1]  # a group may hold all samples
-        spreads = at_peaks + (misfit - noise).clamp_min(0) / n_lobes
-        return (grams / spreads[..., None, None]).sum(1), misfit > noise
-
-    def _spectral_terms(self) -> Tensor:
-        """The same for each spectrum, from the channels in which it should be zero."""
-        cleared, variances = self._cleared(), self._spectral_variances
-        # Taking too much of another spectrum away always empties one channel, which proves nothing.
-        loudest = (((cleared == 0) / variances)[:, None] * cleared.square()).argmax(-1)
-        is_small = self.spectra.square() < (_HIGHEST_CUT + 1) ** 2 * variances
-        weights = (is_small / variances * _SPARSITY).scatter_(1, loudest, 0.0)
-        terms = _lifting_terms(cleared, self.spectra, variances)
-        terms[:, :-1, :-1] += (cleared * (weights * (cleared == 0))[:, None]) @ cleared.T
-        terms[:, :-1, -1] += ((self.spectra - cleared) * weights) @ cleared.T
-        return terms + _purity_terms(cleared, self.spectra, variances)
-
-    def _cleared(self) -> Tensor:
-        """Non-negative spectra with the same sums, as far as clearing noise can keep them.
-
-        Clipping alone would leave the positive half of the noise, and inflate every area.
-        """
-        spectra = self.spectra
-        cuts = torch.linspace(0, _HIGHEST_CUT, _N_CUTS, dtype=spectra.dtype, device=spectra.device)
-        pull = self._spectral_variances / spectra.clamp_min(tiny(spectra))
-        options = (spectra - cuts[:, None, None].square() * pull).clamp_min(0)
-        best = ((options - spectra) @ self._weights.reciprocal()).abs().argmin(0)
-        return options.gather(0, best.view(1, -1, 1).expand(1, *spectra.shape))[0]
-
-
-def _lifting_terms(regressors: Tensor, values: Tensor, variances: Tensor) -> Tensor:
-    """For each row of `values`, the Gram matrix of [regressors, row] where it is negative."""
-    depths = torch.add(values, variances.sqrt(), alpha=_NEGATIVE)
-    stack = torch.cat([regressors.expand(len(values), -1, -1), depths[:, None]], dim=1)
-    return ((stack * ((depths < 0) / variances)[:, None]) @ stack.mT).double()
-
-
-def _purity_terms(regressors: Tensor, values: Tensor, variances: Tensor) -> Tensor:
-    """The same for a row's holding much of a regressor whole, which is possible but unlikely.
-
-    It decides where the shapes say little, as when two peaks are mixed so far that they fit one.
-    """
-    room = torch.add(values, variances.sqrt(), alpha=_NEGATIVE).clamp_min(tiny(values))
-    sizes = torch.linalg.vector_norm(regressors, dim=1).double() + tiny(values)
-    scales = sizes / sizes[:, None]
-    # Only the regressor's main part counts: beneath its foot, some value is always low by chance.
-    main = regressors * (regressors > _MAIN_PART * regressors.amax(1, keepdim=True))
-    shares = (scales / (main / room[:, None]).amax(-1)).clamp(_USUAL_SHARE, 1)
-    pull = _RELUCTANCE * (shares > _USUAL_SHARE) / shares.square()
-    terms = pad((pull * scales.square()).diag_embed(), (0, 1, 0, 1))
-    terms[:, :-1, -1] = pull * scales * (shares - _USUAL_SHARE)
-    return terms
+        pulls = pulls - mix.flatten() / scales.clamp_min(1e-30)
+        if self._sparsity:
+            curvature, gradient = self._sparsity.derivatives(mix)
+            normal += curvature * torch.outer(scales, scales) * (1 + self._damping)
+            pulls -= gradient * scales
+        self._normal = normal
+        return torch.linalg.solve_ex(normal, pulls).result.view_as(mix)

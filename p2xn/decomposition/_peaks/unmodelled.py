@@ -3,32 +3,30 @@
 import torch
 from torch import Tensor
 
-from p2xn.decomposition._peaks.peaks import filters_of
-from p2xn.decomposition._signal.noise import Noise
-from p2xn.decomposition._signal.reduce import Reduced
+from p2xn.decomposition._peaks.count import DETECTABLE, matched_scores
+from p2xn.decomposition._peaks.resolve import Resolved
+from p2xn.decomposition._signal.baseline import evaluate
+from p2xn.decomposition._signal.regression import filters_of
 from p2xn.decomposition._signal.survey import Survey
-from p2xn.kernels import Blur, tiny
-
-# The spare directions were chosen as the noisiest, so the bar is higher than for detection.
-_CERTAIN = 6.0
-# No spectrum is known better than this, so less than this share of a peak is part of that peak.
-_SPECTRAL_ERROR = 0.02
+from p2xn.kernels import Blur, normalise, tiny
 
 
-def unmodelled_peaks(seen: Survey, reduced: Reduced, spectra: Tensor, noise: Noise) -> Tensor:
-    """The tallest such peak in each sample, as a share of its tallest signal; 0 if it is noise."""
-    scores, basis = reduced.all_scores, reduced.rows.basis
-    blur = Blur(reduced.widths, scores)
-    smooth, filters = blur(scores), filters_of(spectra)
-    maps = torch.tensordot(filters @ basis.T, smooth, 1)
-    rest = smooth - torch.tensordot(basis @ spectra.T, maps, 1)
-    outside = basis - basis @ spectra.T @ filters
-    variances = noise.averaged(reduced.n_binned * blur.n_averaged).of_maps(outside, spectra, maps)
-    chosen_for_noise = (1 + (basis.shape[1] / seen.n_groups) ** 0.5) ** 2
+def unmodelled_peaks(seen: Survey, resolved: Resolved, maps: Tensor, candidates: Tensor) -> Tensor:
+    """The tallest such peak in each sample, as a share of its tallest signal; 0 if it is noise.
 
-    heights = rest.square().sum(0)
-    is_peak = (rest.square() > _CERTAIN**2 * chosen_for_noise * variances + tiny(rest)).any(0)
-    signal = smooth.square().sum(0)
-    is_peak &= heights > _SPECTRAL_ERROR**2 * signal
-    tallest = signal.flatten(1).amax(1)
-    return ((heights * is_peak).flatten(1).amax(1) / (tallest + tiny(rest))).sqrt()
+    It is looked for in the span of the `candidates` (C, J), which has more directions than the model.
+    """
+    spectra, readings = resolved.spectra, resolved.readings
+    if len(candidates) <= len(spectra):
+        return spectra.new_zeros(maps.shape[1])
+    candidates = normalise(candidates, 1)[0]
+    outside = candidates - candidates @ spectra.T @ filters_of(spectra)
+    directions = torch.linalg.svd(outside.cpu(), full_matrices=False).Vh.to(spectra)
+    directions = directions[: len(candidates) - len(spectra)]
+    baseline = evaluate(torch.tensordot(directions, seen.moments, 1), seen.terms)
+    rest, blur = seen.data.project(directions) - baseline, Blur(seen.widths, maps)
+    scores = matched_scores(rest, readings.response.map_variances(directions, spectra, maps), blur)
+    # These directions were chosen for being strong, so the bar is higher than for detection.
+    heights = blur(rest).flatten(2).square().sum(0) * (scores.abs().amax(0) > 1.5 * DETECTABLE)
+    modelled = torch.tensordot(spectra @ spectra.T, smooth := blur(maps).flatten(2), 1) * smooth
+    return (heights.amax(1) / ((modelled.sum(0) + heights).amax(1) + tiny(maps))).sqrt()

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from p2xn.decomposition._signal.data import Data, Index
-from p2xn.kernels import solve, tiny
+from p2xn.kernels import Blur, solve, tiny
 
 # A shorter mode has no room for a peak beside a slope.
 _SHORTEST_SLOPE = 6
@@ -45,11 +45,34 @@ def evaluate(coefficients: Tensor, terms: Tensor, index: Index | None = None) ->
     return (coefficients @ terms.flatten(1)).unflatten(-1, terms.shape[1:])
 
 
-def weighted_fit(maps: Tensor, weights: Tensor, terms: Tensor) -> tuple[Tensor, Tensor]:
-    """Coefficients (R, L, Q) by weighted least squares, and the normal matrices (R, L, Q, Q)."""
+def weighted_fit(maps: Tensor, weights: Tensor, terms: Tensor) -> Tensor:
+    """Coefficients (R, L, Q) by weighted least squares."""
     normal = moments_of(weights, (terms[:, None] * terms).flatten(0, 1))
     normal = normal.unflatten(-1, (len(terms), len(terms)))
-    return solve(normal, moments_of(weights * maps, terms)[..., None])[..., 0], normal
+    return solve(normal, moments_of(weights * maps, terms)[..., None])[..., 0]
+
+
+def level_beneath(maps: Tensor, noise: Tensor, terms: Tensor, widths: tuple[float, ...]) -> Tensor:
+    """The baseline (R, L, Q) that the maps rest on: far values lose their weight, soonest above it."""
+    level = moments_of(maps, terms)
+    blur = Blur([width / 2 for width in widths], maps)
+    smooth = blur.mean(maps - evaluate(level, terms))
+    heights = smooth.abs().amax(tuple(range(2, maps.ndim)), keepdim=True)
+    margins = 4 * blur.mean(noise) / blur.n_averaged + (heights / 100).square() + tiny(maps)
+    smooth = smooth + evaluate(level, terms)
+    for _ in range(2 * _QUIET_ROUNDS):
+        misses = smooth - evaluate(level, terms)
+        weights = 1 / (margins + misses.square())
+        weights *= torch.where(misses > 0, margins * weights, 1)
+        level = weighted_fit(
+            smooth, weights / weights.amax(tuple(range(2, maps.ndim)), keepdim=True), terms
+        )
+    return level
+
+
+def quiet_level(scores: Tensor, totals: Tensor, terms: Tensor, widths: tuple[float, ...]) -> Tensor:
+    """`quiet_fit` by smoothed totals, so that the lowest are not just the most negative noise."""
+    return quiet_fit(scores, Blur(widths, totals).mean(totals), terms)
 
 
 def quiet_fit(scores: Tensor, totals: Tensor, terms: Tensor) -> Tensor:
@@ -63,7 +86,7 @@ def quiet_fit(scores: Tensor, totals: Tensor, terms: Tensor) -> Tensor:
     totals = totals.flatten(1)
     weights = (totals <= totals.nanmedian(1, keepdim=True).values).to(scores.dtype)
     for _ in range(_QUIET_ROUNDS):
-        coefficients, _ = weighted_fit(scores, weights.view(1, *scores.shape[1:]), terms)
+        coefficients = weighted_fit(scores, weights.view(1, *scores.shape[1:]), terms)
         distances = (scores - evaluate(coefficients, terms)).square().sum(0).flatten(1) + 0 * totals
         typical = distances.nanquantile(0.25, 1, keepdim=True, interpolation="lower")
         weights = ((1 + distances / (2 * typical + tiny(scores))) ** -2).nan_to_num(0)

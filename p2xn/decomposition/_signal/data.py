@@ -5,7 +5,7 @@ or components first, then samples, then the drifting modes from the last to the 
 the data is (J, L, K, I). An array of this layout with one entry a component is called *maps*.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from math import prod
 
@@ -26,21 +26,20 @@ _SAFE_SCALE = 1e12
 
 @dataclass(frozen=True)
 class Compressed:
-    """Data as `scores` (C, L, …) on a few orthonormal spectral directions, `basis` (C, J)."""
+    """Data as `scores` (C, L, …) on a few orthonormal spectral directions, `basis` (C, J).
+
+    `energies` (L, …) are the full data's sums of squares at each position.
+    """
 
     scores: Tensor
     basis: Tensor
-    full_energies: Tensor | None = None
+    energies: Tensor
 
     def project(self, spectra: Tensor) -> Tensor:
         return torch.tensordot(spectra @ self.basis.T, self.scores, dims=1)
 
     def accumulate(self, maps: Tensor) -> Tensor:
         return maps.flatten(1) @ self.scores.flatten(1).T @ self.basis
-
-    def energies(self) -> Tensor:
-        """The full data's sum of squares at each position, if that is known. (L, …)."""
-        return self.scores.square().sum(0) if self.full_energies is None else self.full_energies
 
 
 @dataclass(frozen=True)
@@ -92,6 +91,22 @@ class Data:
             index = [slice(None)] * len(self.shape)
             index[axis] = slice(start, start + step)
             yield tuple(index), self.read(tuple(index))
+
+    def by_sample(self, samples: Sequence[int]) -> Iterator[Tensor]:
+        """Unscaled blocks of whole `samples`, as many at a time as a block may hold."""
+        step = max(1, self.shape[1] * self.block_bytes // self.n_bytes)
+        for start in range(0, len(samples), step):
+            some = samples[start : start + step]
+            if isinstance(some, range):
+                yield self._samples(some[0], some[-1] + 1)
+            else:
+                yield torch.cat([self._samples(each, each + 1) for each in some], dim=1)
+
+    def channel_maxima(self, block: Tensor) -> Tensor:
+        """The largest value (J,) of each channel in a block, which may hold NaN."""
+        axes = tuple(range(1, block.ndim))
+        tops = block.amax(axes)
+        return block.nan_to_num(-torch.inf).amax(axes) if tops.isnan().any() else tops
 
     def mapped(self, change: Callable[[Index, Tensor], Tensor]) -> "Data":
         """The data with each unscaled block changed, kept on the device if there is room."""
@@ -158,6 +173,9 @@ class Data:
     @property
     def _split_axis(self) -> int:
         return next((axis for axis in self.order if axis and self.shape[axis] > 1), 1)
+
+    def _samples(self, first: int, last: int) -> Tensor:
+        return self.read((slice(None), slice(first, last), *[slice(None)] * len(self.grid)))
 
     def _zeros(self, shape: tuple[int, ...]) -> Tensor:
         """Zeros that lie in memory as the data does."""

@@ -1,101 +1,159 @@
-"""The noise's variance: a floor for each channel, plus a part that grows with the signal."""
+"""Estimating how the noise grows with the signal: floor + gain · signal + (flicker · signal)².
 
-from dataclasses import dataclass, replace
+The scans are averaged over about a peak's σ first, so that noise which the instrument smoothed
+counts as it does in an area. A few slabs tell the law, so the work is done on the host.
+"""
+
+from dataclasses import replace
+from math import ceil, prod
 
 import numpy as np
 import torch
+from numpy.lib.stride_tricks import sliding_window_view
 from scipy import optimize
 from torch import Tensor
 
-from p2xn.decomposition._signal.survey import Survey
+from p2xn.decomposition._signal.instrument import ION_SCATTER, Response
+from p2xn.decomposition._signal.readings import Readings, binned
+from p2xn.decomposition._signal.regression import OUTLIER, Bilinear
 
 # Noise-free data is given this σ, relative to its largest value: a little above float32's rounding.
 _LEAST_NOISE = 1e-6
-# Smoothing by the instrument can put this much more noise in the means than in the wiggles.
-# Anything beyond is signal that the model lacks.
-_REDDEST = 3.0
-# Instruments drop small values, so a channel of zeros is not exact. It counts as this many ions.
-_LEAST_COUNTS = 0.1
-# A channel is noisier than the law if it exceeds it by this factor, which chance seldom does.
-_CLEARLY = 1.3
-_ROUNDS = 4
+# This many values tell the law to a few percent.
+_N_VALUES = 20_000
+_N_LEVELS = 16
 
 
-@dataclass(frozen=True)
-class Noise:
-    """The variance of channel j is ``floors[j] + gains[j] · signal``; counting noise has a gain."""
+def noise_from_neighbours(readings: Readings, width: float) -> Response:
+    """A first law, with no model: from the mixture of five spectra in a row that holds least.
 
-    floors: Tensor
-    gains: Tensor
-
-    def averaged(self, count: float) -> "Noise":
-        """The noise in means of `count` values."""
-        return replace(self, floors=self.floors / count, gains=self.gains / count)
-
-    def over(self, background: Tensor) -> "Noise":
-        """The noise when a `background` (J,) lies under the signal."""
-        return replace(self, floors=self.floors + self.gains * background.clamp_min(0))
-
-    def of_maps(self, filters: Tensor, spectra: Tensor, maps: Tensor) -> Tensor:
-        """The variance at each position of ``filters @ X``, where X is `maps` times `spectra`."""
-        squares = filters.square()
-        slopes = (squares * self.gains) @ spectra.clamp_min(0).T
-        floors = (squares @ self.floors).clamp_min(_LEAST_NOISE**2 / 1e4)  # a filter may be empty
-        variances = torch.addmm(floors[:, None], slopes, maps.flatten(1).abs())
-        return variances.view(len(filters), *maps.shape[1:])
-
-    def of_spectra(self, filters: Tensor, spectra: Tensor, maps: Tensor) -> Tensor:
-        """The variance in each channel of ``filters @ X``, for filters over the positions."""
-        squares = filters.flatten(1).square()
-        signal = squares @ maps.flatten(1).abs().T @ spectra.clamp_min(0)
-        return squares.sum(1, keepdim=True) * self.floors + signal * self.gains
-
-
-def estimate_noise(seen: Survey, span: Tensor) -> Noise:
-    """Fit the variance to what lies outside the signal's `span` (orthonormal rows, on the host).
-
-    The groups' means are used where possible, so that noise which is correlated between scans
-    counts as it does in an area.
+    That cancels up to four compounds, however narrow their peaks, and leaves the noise.
     """
-    weights, means = seen.data.weights.cpu().double(), seen.means.clamp_min(0)
-    n_free = seen.n_groups - len(span) - seen.moments[0].numel()
-    used = seen.smooth.diagonal() + seen.rough.diagonal() > 0
-    if used.sum() < len(span) + 2:
-        span = span[:0]
-    left = _outside(seen.rough, span) / seen.n_groups
-    if len(span) and n_free > 3:
-        left = torch.minimum(_outside(seen.smooth, span) / n_free, _REDDEST * left)
-
-    # Projecting mixes the channels' variances, by the squares of the projector's entries.
-    mixing = (torch.eye(len(left), dtype=left.dtype, device="cpu") - span.T @ span).square()
-    causes = torch.stack([weights.square(), weights * means], dim=1) * used[:, None]
-    design = mixing @ causes
-    floor, gain = _fit_variances(design[used].numpy(), left[used].numpy())
-    # On sparse data most channels hold only faint unmodelled peaks, which pass for a large gain.
-    gain = min(gain, 1.0, float(left.sum() / design[:, 1].sum().clamp_min(1e-300)))
-    own = (left - _CLEARLY * (floor * design[:, 0] + gain * design[:, 1])).clamp_min(0)
-
-    floor += _LEAST_COUNTS * gain**2 + _LEAST_NOISE**2
-    floors, gains = own + floor * weights.square(), gain * weights
-    return Noise(floors.to(seen.data.weights), gains.to(seen.data.weights))
+    size = max(1, min(round(width), readings.grid[-1] // 10))
+    values, _, seen = _some_slabs(readings, size, None)
+    if values.shape[1] < 5:  # too few scans: the next slabs must serve as neighbours
+        values, seen = (each.reshape(1, -1, each.shape[-1]) for each in (values, seen))
+    if values.shape[1] < 5:
+        return _with_law(readings, 0.0, 0.0, 0.0)
+    windows = sliding_window_view(values, 5, axis=1)
+    mixtures = np.linalg.eigh(windows.swapaxes(2, 3) @ windows).eigenvectors[..., :1]
+    # A value's signal is read from those beside it, which do not share its noise.
+    padded = np.pad(values, ((0, 0), (1, 1), (0, 0)), mode="reflect")
+    beside = sliding_window_view((padded[:, :-2] + padded[:, 2:]) / 2, 5, axis=1)
+    squares, signal = np.square(windows @ mixtures)[..., 0], (beside @ mixtures**2)[..., 0]
+    left = max(0.3, 1 - 3 / np.sqrt(values.shape[2]))  # choosing the least finds less noise, too
+    seen = (sliding_window_view(seen * (values != 0), 5, axis=1) @ mixtures**2)[..., 0]
+    response = _fitted(readings, squares * size / left, signal, seen)
+    # Where more compounds meet, the regression leaves signal, which reads as flicker.
+    return replace(response, flicker=min(response.flicker, ION_SCATTER))
 
 
-def _outside(gram: Tensor, span: Tensor) -> Tensor:
-    """Each channel's sum of squares once `span` is projected out."""
-    mixed = span @ gram
-    return (gram.diagonal() - (span * (2 * mixed - mixed @ span.T @ span)).sum(0)).clamp_min(0)
+def noise_from_model(
+    readings: Readings, model: Bilinear, width: float, weighting: bool
+) -> Response:
+    """The law of what a `model` leaves; without `weighting`, one variance for all values."""
+    size = max(1, min(round(width), readings.grid[-1]))
+    values, signal, seen = _some_slabs(readings, size, model)
+    # Each spectrum takes one channel's worth of the noise, and each map one position's.
+    rank, n_samples = model.maps.shape[:2]
+    n_used = (rank / n_samples + len(readings.terms)) * size / prod(readings.grid)
+    left = max(0.1, 1 - rank / readings.data.n_channels) * max(0.5, 1 - n_used)
+    squares = np.square(values - signal) * size / left
+    if not weighting:
+        return _with_law(readings, float((squares * seen).mean()) * readings.n_binned, 0.0, 0.0)
+    return _fitted(readings, squares, signal, seen * (values != 0))
 
 
-def _fit_variances(design: np.ndarray, observed: np.ndarray) -> tuple[float, float]:
-    """Non-negative least squares on relative errors, as befits variances."""
-    if not observed.any():
-        return 0.0, 0.0
-    expected = np.full_like(observed, observed.mean())
-    for _ in range(_ROUNDS):
-        scales = expected + observed / 4 + 1e-3 * observed.mean()
-        coefficients = optimize.nnls(design / scales[:, None], observed / scales)[0]
-        expected = design @ coefficients
-    # Weighting by the observed values resists outliers but reads low; the median ratio does not.
-    ratios = observed[expected > 0] / expected[expected > 0]
-    floor, gain = coefficients * max(1.0, np.median(ratios) if len(ratios) else 1.0)
-    return float(floor), float(gain)
+def _some_slabs(
+    readings: Readings, size: int, model: Bilinear | None
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Means of `size` bins as (slabs, groups, J): the values, their model, and the share observed.
+
+    Peaks are few, so each sample gives its tallest slabs and ever fewer of the lower ones.
+    """
+    (*slow, n_scans), n_channels = readings.grid, readings.data.n_channels
+    n_values = _N_VALUES * (4 if readings.response.threshold else 1)  # most of those are zeros
+    count = ceil(n_values * size / (n_scans * n_channels * len(readings.samples)))
+    ranks = np.unique(np.geomspace(1, prod(slow), max(2, count)).round().astype(int)) - 1
+    ranks = torch.from_numpy(ranks if count < prod(slow) else np.arange(prod(slow)))
+    parts = []
+    for chunk in readings:
+        signal = model.signal(chunk.samples, readings.terms) if model else chunk.values
+        seen = signal.new_ones(()).expand_as(signal) if chunk.observed is None else chunk.observed
+        slabs = [each.unflatten(1, (-1, n_scans)) for each in (chunk.values, signal, seen)]
+        order = slabs[0].amax((2, 3)).argsort(descending=True, stable=True)
+        chosen = order.index_select(1, ranks.to(order.device))[..., None, None]
+        chosen = chosen.expand(-1, -1, n_scans, n_channels)
+        parts.append(torch.stack([binned(each.gather(1, chosen), size, -2) for each in slabs]))
+    values, signal, seen = torch.cat(parts, 1).flatten(1, 2).cpu().double().numpy()
+    return values, signal, seen
+
+
+def _fitted(
+    readings: Readings, squares: np.ndarray, signal: np.ndarray, seen: np.ndarray
+) -> Response:
+    """Fit the law to `squares` (…, J) of residuals, and give noisier channels their own floors.
+
+    `seen` is the share that was observed and is not zero: where few ions arrive, the floor is then the size of one.
+    """
+    squares, signal, seen = (each.reshape(-1, each.shape[-1]) for each in (squares, signal, seen))
+    squares, signal, seen = squares * readings.n_binned / seen.clip(0.5), np.abs(signal), seen > 0.5
+    if not squares[seen].any():
+        return _with_law(readings, 0.0, 0.0, 0.0)
+    response = _with_law(readings, *_law(squares[seen], signal[seen]))
+    law = float(response.floors[0]) + response.gain * signal + (response.flicker * signal) ** 2
+    # A channel's floor shows where its signal is lowest, and must pass the estimate's own scatter.
+    weights = seen * np.square(law.min(axis=0) / law)
+    total = weights.sum(axis=0) + 1e-9
+    own = (weights * (squares - law * (1 + 2 * OUTLIER / np.sqrt(total)))).sum(axis=0) / total
+    return replace(
+        response, floors=response.floors + torch.from_numpy(own.clip(0)).to(response.floors)
+    )
+
+
+def _law(squares: np.ndarray, signal: np.ndarray) -> tuple[float, float, float]:
+    """Fit the mean squares at a few levels of the signal, of which the highest are the narrowest."""
+    order = np.argsort(signal)
+    ends = (
+        len(order)
+        - np.unique(np.geomspace(min(30, len(order)), len(order), _N_LEVELS).astype(int))[::-1]
+    )
+    groups = [each for each in np.split(order, ends[1:]) if len(each)]
+    starts = np.cumsum([0, *map(len, groups[:-1])])
+    counts, squares, signal = np.array([*map(len, groups)]), squares[order], signal[order]
+    design = (
+        np.add.reduceat([np.ones_like(signal), signal, signal**2], starts, axis=1).T
+        / counts[:, None]
+    )
+    means = np.add.reduceat(squares, starts) / counts
+    for _ in range(2):  # outliers are cut back
+        limits = np.repeat((OUTLIER + 1) ** 2 * means, counts)
+        means = (
+            np.add.reduceat(np.minimum(squares, limits), starts) / counts
+            + (_LEAST_NOISE / 100) ** 2
+        )
+    errors = np.sqrt(2 / counts + 0.1**2)  # no law holds better than a tenth
+    if (np.log(means / np.median(means)) < OUTLIER * errors).all() and means[0] > np.median(
+        means
+    ) / 2:
+        return float(means @ counts / counts.sum()), 0.0, 0.0
+    expected = means
+    for _ in range(3):
+        rows = design / (expected * errors)[:, None]
+        norms = np.linalg.norm(rows, axis=0) + 1e-300
+        terms = optimize.nnls(rows / norms, means / (expected * errors))[0] / norms
+        expected = np.sqrt(means * np.maximum(design @ terms, means / 4))
+    # Where no ion is expected, one may still come.
+    return (
+        max(float(terms[0]), min(terms[1] ** 2, means[0])),
+        float(terms[1]),
+        float(np.sqrt(terms[2])),
+    )
+
+
+def _with_law(readings: Readings, floor: float, gain: float, flicker: float) -> Response:
+    """A dropped value is known only to the threshold."""
+    response = readings.response
+    floor = max(floor, (response.threshold / 2) ** 2, _LEAST_NOISE**2)
+    floors: Tensor = torch.full_like(response.floors, floor)
+    return replace(response, floors=floors, gain=gain, flicker=flicker)

@@ -1,0 +1,149 @@
+"""What counts as a compound.
+
+A compound is a peak that stands out, in some channel, from the noise and from what the instrument
+makes of the other peaks; and that has an elution of its own, or amounts of its own across the
+samples. `prominences` asks the first of each spectral direction, before the fit. `grouping` asks
+the second of each component, after it.
+"""
+
+import torch
+from torch import Tensor
+
+from p2xn.decomposition._signal.baseline import evaluate, moments_of
+from p2xn.decomposition._signal.instrument import ION_SCATTER
+from p2xn.decomposition._signal.readings import Readings
+from p2xn.decomposition._signal.subspace import Subspace, smoother
+from p2xn.kernels import Blur, normalise, solve, tiny
+
+# Noise alone reaches this signal-to-noise ratio somewhere in about one map in 3000.
+DETECTABLE = 4.5
+# What an instrument may make of a channel: these shares of its signal nearby, of its tallest peak,
+# and of the tallest peak of all.
+_OF_NEARBY, _OF_CHANNEL, _OF_ALL = 0.3, 0.005, 2e-4
+# The channels that are tried for each direction: those in which it is strongest beside the noise.
+_N_TRIED = 32
+# Two components are one compound below this product of the squared sines between their maps and
+# between their spectra. Peaks one σ apart, whose spectra have a cosine of 0.95, give 0.04.
+_OWN = 0.025
+# At its apex, a compound makes more than this share of some channel's peaks.
+_LEADING = 0.5
+# A peak rises this many times further above its baseline than anything dips below.
+_LOPSIDED = 3.0
+
+
+def prominences(readings: Readings, subspace: Subspace, widths: tuple[float, ...]) -> Tensor:
+    """How far each direction stands out, at its best position and channel; 1 is enough. (K,)."""
+    response, terms, found = readings.response, readings.terms, torch.zeros_like(subspace.strengths)
+    is_signal = subspace.strengths > subspace.edges
+    if not is_signal.any():
+        return found
+    chosen = is_signal.nonzero()[:, 0].to(terms.device)
+    maps, directions = (
+        each.index_select(0, chosen) for each in (subspace.scores, subspace.directions)
+    )
+    if readings.n_binned == 1:
+        maps = _without_spikes(maps)
+    if len(terms):  # what is much wider than a peak is the baseline's wandering
+        maps = maps - evaluate(moments_of(maps, terms), terms)
+        maps = maps - Blur([3 * width for width in widths], maps).mean(maps)
+    maps = smoother(widths, maps)(maps).flatten(2).abs()
+    n_values = (maps.square().sum((1, 2)) / (maps.amax((1, 2)).square() + tiny(maps))).clamp_min(1)
+    channels = directions.abs().topk(min(_N_TRIED, directions.shape[1])).indices
+    loadings = (directions / subspace.weights).abs().gather(1, channels)
+
+    def tried(values: Tensor) -> Tensor:
+        return values.index_select(-1, channels.flatten()).unflatten(-1, channels.shape)
+
+    tallest = torch.stack([(c.values.amax(1) - c.values.amin(1)).amax(0) for c in readings]).amax(0)
+    always = tried(_OF_CHANNEL * tallest + _OF_ALL + response.threshold)
+    nearby, best = None, torch.zeros_like(n_values)
+    for chunk in readings:
+        values = tried(chunk.values).flatten(2).unflatten(1, readings.grid)
+        nearby = nearby or Blur([*(1.25 * width for width in widths), 0], values)
+        signal = nearby.mean(values).flatten(1, -2).unflatten(2, channels.shape)
+        noise = response.variances(signal, tried(response.floors)) / readings.n_binned
+        peaks = (signal - signal.amin(1, keepdim=True) * bool(len(terms))).abs_()
+        ratios = loadings / (
+            _OF_NEARBY * peaks + always + DETECTABLE * (noise / n_values[:, None]).sqrt()
+        )
+        if chunk.observed is not None:
+            ratios *= tried(chunk.observed)
+        best = best.maximum((ratios.amax(3) * maps[:, chunk.samples].permute(1, 2, 0)).amax((0, 1)))
+    found[is_signal] = best.cpu().double()
+    return found
+
+
+def matched_scores(raw: Tensor, variances: Tensor, blur: Blur) -> Tensor:
+    """The signal-to-noise ratio (R, L, P) of maps, once smoothed to a peak's width.
+
+    Weighting the values suits a peak beside noisy or missing ones, and not one with its own noise.
+    """
+    plain = blur(raw) * blur(variances).rsqrt()
+    weighted = blur(raw / variances) * blur(1 / variances).rsqrt()
+    return (
+        torch.where(plain.abs() > weighted.abs(), plain, weighted).flatten(2) * blur.n_averaged**0.5
+    )
+
+
+def are_peaks(raw: Tensor, variances: Tensor, widths: tuple[float, ...]) -> list[bool]:
+    """Which maps hold a peak. A ripple, or noise that was smoothed, dips as far as it rises."""
+    blur = smoother(widths, raw)
+    smooth, spread = blur.mean(raw).flatten(2), (blur(1 / variances) * blur.n_averaged).rsqrt()
+    smooth = smooth - smooth.kthvalue(1 + smooth.shape[2] // 3, 2, keepdim=True).values
+    dips = -(smooth + 3 * spread.flatten(2)).amin((1, 2))
+    scores = matched_scores(raw, variances, Blur(widths, raw)).amax((1, 2))
+    rises = smooth.amax((1, 2))
+    # The clearest peak may fill its window, and then has no baseline to rise from.
+    is_lopsided = (rises > _LOPSIDED * dips) | (scores == scores.max()) & (rises > dips)
+    return ((scores > DETECTABLE) & is_lopsided).tolist()
+
+
+def grouping(
+    maps: Tensor,
+    spectra: Tensor,
+    weights: Tensor,
+    is_peak: list[bool],
+    n_fixed: int,
+    tolerance: float,
+) -> Tensor:
+    """How the components' unit `spectra` add up to the compounds', as (compounds, R) on the host."""
+    maps = maps.clamp_min(0).flatten(2).double()
+    rows, sizes = normalise(maps.flatten(1), 1)
+    # A response that bends makes one ion's trace a function of another's.
+    bent = normalise(torch.stack([rows, rows.sqrt(), rows.square()], dim=1), 2)[0]
+    # Weak ions tell compounds apart too, but they are also the first to stray.
+    products, units = bent @ rows.T, normalise(spectra.double() * weights ** (1 / 3), 1)[0]
+    shared = (products * solve(bent @ bent.mT, products)).sum(1)
+    own = ((1 - torch.maximum(shared, shared.T)) * (1 - (units @ units.T).square())).cpu()
+    leads = _leads(maps, spectra.double()).cpu()
+
+    members = torch.eye(len(rows), dtype=torch.float64, device="cpu")
+    kept, sizes = list(range(n_fixed)), sizes.cpu()
+    for index in sizes.argsort(descending=True).tolist():
+        nearest = min(kept, key=lambda other: float(own[index, other]), default=index)
+        is_part = nearest != index and (
+            own[index, nearest] < tolerance * _OWN or leads[index] < tolerance * _LEADING
+        )
+        if index >= n_fixed and is_part and nearest >= n_fixed:
+            members[nearest, index] = sizes[index] / sizes[nearest]
+        elif index >= n_fixed and not is_part and is_peak[index]:
+            kept.append(index)
+    return members[sorted(kept)]
+
+
+def _leads(maps: Tensor, spectra: Tensor) -> Tensor:
+    """Each component's largest share of a channel at its apex, among its main ions and peaks."""
+    tops, apexes = maps.max(2)
+    heights = maps.gather(2, apexes.T.expand(len(maps), -1, -1))  # (of, L, at)
+    signals = torch.einsum("slr,sj->rlj", heights, spectra.abs())
+    own = tops[..., None] * spectra[:, None]
+    return (own / (signals + ION_SCATTER * own.amax((1, 2), keepdim=True) + tiny(maps))).amax(
+        (1, 2)
+    )
+
+
+def _without_spikes(maps: Tensor) -> Tensor:
+    """The median of each three scans."""
+    padded = torch.cat([maps[..., :1], maps, maps[..., -1:]], dim=-1)
+    before, after = padded[..., :-2], padded[..., 2:]
+    return maps.clamp(before.minimum(after), before.maximum(after))

@@ -1,0 +1,191 @@
+"""From the coupled fit's spectra to the compounds': rounds of regression and refinement."""
+
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from p2xn.decomposition._arguments.request import Request
+from p2xn.decomposition._coupled.iterate import Progress
+from p2xn.decomposition._peaks.count import are_peaks, grouping
+from p2xn.decomposition._peaks.refine import Refiner
+from p2xn.decomposition._peaks.sparsity import Sparsity, cleared, gains
+from p2xn.decomposition._signal.baseline import evaluate, moments_of
+from p2xn.decomposition._signal.data import along_first
+from p2xn.decomposition._signal.noise import noise_from_model
+from p2xn.decomposition._signal.readings import Readings
+from p2xn.decomposition._signal.regression import (
+    Bilinear,
+    first_model,
+    levelled,
+    misfit,
+    solve_maps,
+    solve_spectra,
+)
+from p2xn.decomposition._signal.survey import peak_widths
+from p2xn.kernels import normalise, tiny
+
+MOST_STEPS = 10
+# An ion's errors are not independent from scan to scan, so its spectrum's variance is this much more.
+_REPEATED = 3.0
+# A share of the sum of squares that does not matter to a compound.
+NEGLIGIBLE = 1e-3
+
+
+@dataclass(frozen=True)
+class Resolved:
+    """Unit `spectra` (R, J), the `variances` of their channels, and those of the mixture (R, R).
+
+    They were found on `readings`, whose response is now the final one and whose peaks have σ of
+    `widths`. `last` is the model there, and the refiner that shaped it, if there was one.
+    """
+
+    spectra: Tensor
+    variances: Tensor
+    mix_variances: Tensor
+    readings: Readings
+    widths: tuple[float, ...]
+    last: tuple[Bilinear, Refiner] | None = None
+
+    @classmethod
+    def exact(cls, spectra: Tensor, readings: Readings, widths: tuple[float, ...]) -> "Resolved":
+        return cls(spectra, 0 * spectra, spectra.new_zeros((len(spectra),) * 2), readings, widths)
+
+
+def resolve(
+    start: Resolved, weights: Tensor, tolerance: float, request: Request, progress: Progress
+) -> Resolved:
+    """Refine the spectra. With no given rank, go on until each component is a compound."""
+    while len(start.spectra):
+        resolved = _refined(start, weights, request, progress)
+        assert resolved.last is not None
+        if request.rank:
+            return resolved
+        model, refiner = resolved.last
+        maps = (
+            refiner.denoised().flatten(2)
+            * torch.linalg.vector_norm(model.spectra, dim=1)[:, None, None]
+        )
+        is_peak = are_peaks(refiner.raw(), refiner.noise, resolved.widths)
+        members = grouping(maps, resolved.spectra, weights, is_peak, len(request.fixed), tolerance)
+        if len(members) == len(start.spectra):
+            return resolved
+        spectra = normalise(members.to(maps) @ resolved.spectra, 1)[0]
+        start = Resolved.exact(spectra, start.readings, start.widths)
+    return start
+
+
+def _refined(start: Resolved, weights: Tensor, request: Request, progress: Progress) -> Resolved:
+    """Alternate between the data and the priors until the mixture moves by less than its error."""
+    readings, n_fixed, terms = start.readings, len(request.fixed), start.readings.terms
+    model = first_model(readings, start.spectra, weights.square())
+    peaks = model.maps - evaluate(moments_of(model.maps, terms), terms)
+    widths = peak_widths(normalise(peaks.flatten(1), 1)[0].view_as(peaks))
+    model, _ = solve_maps(readings, model)
+    model, _ = solve_spectra(readings, model, n_fixed)
+    response = noise_from_model(readings, model, widths[-1], request.settings.weighting)
+    readings, refiner, progress.n_refinements = readings.with_noise(response), None, 0
+    while True:
+        model, variances = solve_spectra(readings, model, n_fixed)
+        model, noise = solve_maps(readings, model)
+        model = model if refiner else levelled(model, noise, terms, widths)
+        is_first, refiner = not refiner, Refiner(model.maps, noise, widths, terms, refiner)
+        refiner.settle((3 if readings.marks else 1) * MOST_STEPS if is_first else 2)
+        model, mix_variances, change = _remixed(
+            readings, model, _REPEATED * variances, refiner, request, is_first
+        )
+        # A faint compound's spectrum is better once its map has been denoised.
+        is_faint = is_first and bool(
+            (variances.sum(1) > NEGLIGIBLE * model.spectra.square().sum(1)).any()
+        )
+        if progress.refined(max(change, is_faint)):
+            break
+
+    if request.constraints.non_negative_spectra:
+        free = cleared(model.spectra, _REPEATED * variances)[n_fixed:]
+        model = replace(model, spectra=torch.cat([model.spectra[:n_fixed], free]))
+    spectra, norms = normalise(model.spectra, 1)
+    squares = norms.square()[:, None] + tiny(norms)
+    mix_variances = mix_variances.to(norms) * squares / squares.T
+    return Resolved(spectra, variances / squares, mix_variances, readings, widths, (model, refiner))
+
+
+def _remixed(
+    readings: Readings,
+    model: Bilinear,
+    variances: Tensor,
+    refiner: Refiner,
+    request: Request,
+    is_first: bool,
+) -> tuple[Bilinear, Tensor, float]:
+    """The model in its best mixture; that mixture's variances; and its step beyond its error."""
+    limits, n_fixed = request.constraints, len(request.fixed)
+    unmixed = _denoised(model, model.spectra, refiner, limits.non_negative_profiles)
+    # A mixture is much if it takes half of a map, or adds half of a spectrum.
+    maps = refiner.denoised().flatten(1).double()
+    energies = maps.square().sum(1) + maps.shape[1] / (1 / refiner.noise).flatten(1).mean(1)
+    sizes = energies.sqrt()
+    norms = torch.linalg.vector_norm(model.spectra, dim=1).double() + tiny(variances)
+    scales = torch.minimum(sizes[:, None] / sizes, norms / norms[:, None]).fill_diagonal_(0) / 2
+    scales[:, :n_fixed] = 0
+    if len(sizes) in (1, n_fixed):
+        return unmixed, 0 * scales, 0.0
+
+    before = refiner.state
+    # Ions stray from their compound, and the regression gives a share of that to those it overlaps.
+    overlaps = (maps @ maps.T).abs().fill_diagonal_(0) / energies
+    leaks = readings.response.scatter * scales.maximum(overlaps / 2)
+    sparsity = Sparsity(model.spectra, variances, leaks) if limits.non_negative_spectra else None
+    refiner.release(sparsity, scales, any(limits.non_negative_profiles))
+    refiner.settle(MOST_STEPS)
+    if is_first and any(limits.non_negative_profiles):
+        refiner.try_without_overlap(MOST_STEPS)
+    mix = refiner.state.mix
+    spectra = (
+        sparsity.mixed(mix) if sparsity else model.spectra + gains(mix).T @ model.spectra.double()
+    )
+    mixed = _denoised(model, spectra.to(variances), refiner, limits.non_negative_profiles)
+    cosines = overlaps * sizes / sizes[:, None]
+    mix_variances = refiner.mix_variances() + (2 * leaks).square() * cosines * (scales > 0)
+    change = float(((mix.abs() - 2 * mix_variances.sqrt()) / scales.clamp_min(1e-30)).max())
+    if change > 0 and _is_worse(readings, mixed, unmixed, 0 if sparsity else -torch.inf):
+        refiner.state = before
+        return unmixed, mix_variances, 0.0
+    return mixed, mix_variances, change
+
+
+def _denoised(
+    model: Bilinear, spectra: Tensor, refiner: Refiner, non_negative: tuple[bool, ...]
+) -> Bilinear:
+    """The model with the refiner's maps, on their offsets, and the `spectra` that go with them."""
+    maps = refiner.denoised()
+    if any(non_negative):
+        signals = maps * along_first(torch.linalg.vector_norm(spectra, dim=1), maps)
+        maps = maps.maximum(-lifts(signals, maps) * bool(len(refiner.shapes.terms)))
+    return Bilinear(
+        maps + refiner.shapes.offsets(refiner.state.parameters).view_as(maps),
+        spectra,
+        model.background,
+    )
+
+
+def lifts(signals: Tensor, maps: Tensor) -> Tensor:
+    """What raises `maps` to zero, (R, L, 1, …), for those that are no peaks and have no flat part.
+
+    Such a map swings about its offset. `signals` are the maps for spectra of unit norm.
+    """
+    below = signals.clamp_max(0).flatten(1).square().sum(1)
+    swings = (below > NEGLIGIBLE * signals.square().sum()) & (
+        below > 0.02 * signals.flatten(1).square().sum(1)
+    )
+    depths = -maps.flatten(2).amin(2).clamp_max(0) * swings[:, None]
+    return depths.view(*depths.shape, *[1] * (maps.ndim - 2))
+
+
+def _is_worse(readings: Readings, new: Bilinear, old: Bilinear, least: float) -> bool:
+    """Whether the constraints cost the new model much more of the fit, as where there are no peaks."""
+    (new_misfit, energy), (old_misfit, _) = (
+        misfit(readings, replace(each, spectra=each.spectra.clamp_min(least)))
+        for each in (new, old)
+    )
+    return new_misfit > 2 * old_misfit + NEGLIGIBLE / 10 * energy
