@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike, DTypeLike, NDArray
+from scipy.interpolate import make_interp_spline
 
 from p2xn._errors import InputError
 from p2xn._memory import require_memory
@@ -14,6 +15,7 @@ from p2xn.simulate._peaks import Seed, random_spectra, tailing_peak, unit_column
 
 # The paper scales its data by this, to look like ion counts.
 _TALLEST = 1e4
+_LONG_TAIL = 6.0  # σ
 
 
 @dataclass(frozen=True)
@@ -53,6 +55,12 @@ def region(
     counts: float | None = None,
     offset: float = 0.0,
     bleed: float = 0.0,
+    long_tail: float = 0.0,
+    overload: float = 0.0,
+    skew: float = 0.0,
+    flicker: float = 0.0,
+    compression: float = 0.0,
+    threshold: float = 0.0,
     dtype: DTypeLike = np.float64,
     random_state: Seed = 0,
 ) -> SimulatedRegion:
@@ -92,9 +100,33 @@ def region(
         A constant background, in units of the tallest profile value over `snr`.
     bleed : float
         The height of a sloping background with its own spectrum, over the tallest profile value.
+    long_tail : float
+        The share of each peak that lies in a slow tail along the scans, of time constant 6 σ.
+    overload : float
+        Peaks widen with their load, by this share for the tallest, and their apex comes later.
+    skew : float
+        The scans by which the last channel is read after the first, as in a quadrupole.
+    flicker : float
+        Further noise, whose σ is this share of the signal.
+    compression : float
+        The share of the tallest value that the detector loses, from 0 to below 1, by bending.
+    threshold : float
+        Values below this are recorded as zero.
     dtype : dtype
     random_state : int or Generator
+
+    Notes
+    -----
+    The truth is what reaches the detector: before its skew, compression and threshold.
     """
+    if (
+        min(long_tail, overload, flicker, compression, threshold) < 0
+        or max(long_tail, compression) >= 1
+    ):
+        raise InputError(
+            "long_tail and compression must be from 0 to below 1, and overload, flicker and "
+            "threshold 0 or more."
+        )
     if len(shape) < 3 or min(shape) < 1 or rank < 1:
         raise InputError(
             f"Cannot simulate shape {tuple(shape)} at rank {rank}. Give at least three positive "
@@ -116,7 +148,8 @@ def region(
     centres = (sizes - 1) / 2 + spread * sigma * rng.uniform(-1, 1, (rank, len(sizes)))
     centres = centres + moves * rng.uniform(-1, 1, (n_samples, rank, len(sizes)))
     tails = tailing * rng.uniform(0.5, 1.5, (rank, len(sizes)))
-    profiles = _profiles(sizes, centres, sigma, tails, slant, broadening)
+    loads = overload * levels / max(levels.max(), np.finfo(float).tiny)
+    profiles = _profiles(sizes, centres, sigma, tails, slant, broadening, long_tail, loads)
 
     tallest = (profiles * levels).max(axis=tuple(range(len(sizes) + 1)))
     scale = _TALLEST / tallest.max() if tallest.any() else 1.0
@@ -127,11 +160,20 @@ def region(
 
     bleed_spectrum = random_spectra(n_channels, 1, n_peaks=12, random_state=rng)[:, 0]
     ramp = np.broadcast_to(np.linspace(0.5, 1, sizes[-1]), sizes)[..., None]
+    highest = scale * (tallest * true_spectra.max(axis=0)).max() if tallest.any() else top
     tensor = np.empty(shape, dtype)
     for sample in range(n_samples):  # one at a time, so that a large region takes no extra memory
         clean = (profiles[..., sample, :] * true_amounts[sample]) @ true_spectra.T
         clean += offset * top / snr + bleed * top * rng.uniform(0.7, 1.3) * ramp * bleed_spectrum
+        if skew:
+            clean = _skewed(clean, skew)
         noisy = rng.normal(clean, top / snr) if counts is None else rng.poisson(clean)
+        if flicker:
+            noisy = noisy + rng.normal(0, flicker * clean)
+        if compression:
+            noisy = noisy / (1 + noisy.clip(0) / highest * compression / (1 - compression))
+        if threshold:
+            noisy = np.where(noisy < threshold, 0, noisy)
         tensor[..., sample] = np.moveaxis(noisy, -1, 1)
 
     volumes = profiles.reshape(-1, n_samples, rank).sum(axis=0)
@@ -170,6 +212,16 @@ def _given(
     return array
 
 
+def _skewed(clean: NDArray[np.float64], skew: float) -> NDArray[np.float64]:
+    """`clean` (scans, …, J) with each channel read later than the one before, about the middle."""
+    scans, delays = np.arange(len(clean)), skew * np.linspace(-0.5, 0.5, clean.shape[-1])
+    channels = [
+        make_interp_spline(scans, clean[..., j], k=min(3, len(scans) - 1))(scans + delay)
+        for j, delay in enumerate(delays)
+    ]
+    return np.stack(channels, axis=-1).clip(0)
+
+
 def _presence(shape: tuple[int, ...], absent: float, rng: np.random.Generator) -> NDArray[np.bool_]:
     n_samples, rank = shape
     priority = rng.random(shape)
@@ -185,13 +237,18 @@ def _profiles(
     tails: NDArray[np.float64],
     slant: float,
     broadening: float,
+    long_tail: float,
+    loads: NDArray[np.float64],
 ) -> NDArray[np.float64]:
     """Maps of unit norm, (sizes…, L, R), for `centres` (L, R, N) and `tails` (R, N)."""
     grids = np.meshgrid(*map(np.arange, sizes), indexing="ij", sparse=True)
     distances = [grid[..., None, None] - centres[..., mode] for mode, grid in enumerate(grids)]
     modulations = distances[1] if len(sizes) > 1 else 0.0
-    width = sigma[0] * np.exp(broadening * modulations)
-    maps = tailing_peak((distances[0] + slant * modulations) / width, tails[:, 0]) / width
+    width = sigma[0] * np.exp(broadening * modulations) * (1 + loads)
+    along = (distances[0] + slant * modulations) / width - loads
+    maps = tailing_peak(along, tails[:, 0]) / width
+    if long_tail:
+        maps += long_tail * (tailing_peak(along, _LONG_TAIL) / width - maps)
     for mode in range(1, len(sizes)):
         maps = maps * tailing_peak(distances[mode] / sigma[mode], tails[:, mode])
     return maps / np.sqrt(np.square(maps).sum(axis=tuple(range(len(sizes)))))

@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 
 from p2xn import simulate
+from p2xn.simulate import region
 
 
 @pytest.mark.parametrize("shape", [(40, 20, 3), (30, 20, 9, 2), (16, 20, 8, 7, 2)])
@@ -42,3 +43,31 @@ def test_similar_spectra_have_the_asked_cosine():
 def test_bad_arguments_are_named(bad):
     with pytest.raises(ValueError, match=next(iter(bad))):
         simulate.region(**bad)
+
+
+def test_the_instruments_faults_leave_the_truth_alone():
+    clean = region((60, 40, 3), 1, snr=np.inf)
+    top = clean.tensor.max()
+    faulty = region((60, 40, 3), 1, snr=np.inf, compression=0.25, threshold=top / 100)
+    np.testing.assert_array_equal(faulty.areas, clean.areas)
+    assert faulty.tensor.max() == pytest.approx(0.75 * top)
+    assert faulty.tensor[faulty.tensor > 0].min() >= top / 100
+    flickering = region((60, 40, 3), 1, snr=np.inf, flicker=0.05).tensor
+    assert np.std((flickering / clean.tensor.clip(1))[clean.tensor > 1]) == pytest.approx(0.05, 0.1)
+    with pytest.raises(ValueError, match="compression must be"):
+        region(compression=1)
+
+
+def test_skew_tails_and_overload_move_the_signal_as_stated():
+    def moments(**options):
+        tensor = region(
+            (200, 2, 1), 1, spectra=[[1], [1]], widths=[4], snr=np.inf, **options
+        ).tensor
+        shares = tensor[..., 0] / tensor[..., 0].sum(axis=0)
+        means = np.arange(200) @ shares
+        return means, np.sqrt(np.arange(200) ** 2 @ shares - means**2)
+
+    centres, widths = moments()
+    np.testing.assert_allclose(moments(skew=0.8)[0] - centres, [0.4, -0.4], atol=1e-3)
+    np.testing.assert_allclose(moments(overload=0.5)[1], 1.5 * widths, rtol=1e-3)
+    assert (moments(long_tail=0.2)[1] > 2 * widths).all()
