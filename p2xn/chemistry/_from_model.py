@@ -10,6 +10,7 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from p2xn.chemistry._apex import apex_positions
+from p2xn.chemistry._isomers import separated
 from p2xn.chemistry._table import PeakTable
 
 if TYPE_CHECKING:
@@ -20,6 +21,9 @@ _NAMED_SAMPLES = 4
 
 def peak_table(model: "Parafac2xNModel") -> PeakTable:
     """List a model's compounds, as peaks P1, P2, … in order of elution.
+
+    Isomers that share a component, because they have one spectrum, are listed apart as P2a, P2b, …
+    if there is a valley between their peaks.
 
     `rt1_s` and `rt2_s` are the apex as measured in each run, interpolated between modulations and
     between scans. A drifting mode that is not a retention time gets a column `<mode>_apex`, in its
@@ -34,7 +38,15 @@ def peak_table(model: "Parafac2xNModel") -> PeakTable:
     -------
     PeakTable
     """
-    data = labelled(model)
+    return table_like(model, model)
+
+
+def table_like(model: "Parafac2xNModel", original: "Parafac2xNModel") -> PeakTable:
+    """The table of a model that `original` transformed, with the original's peaks."""
+    data = labelled(model).assign_coords(origin=("component", np.arange(model.rank)))
+    # Format 1 has no instrument, and its saved names and curves are for whole components.
+    if original.diagnostics.instrument is not None:
+        data = separated(data, None if original is model else labelled(original))
     labels, samples = data["component"].values, data["sample"].values
     spectra = pd.DataFrame(
         data["spectra"].values.T.astype(float),
@@ -55,7 +67,9 @@ def peak_table(model: "Parafac2xNModel") -> PeakTable:
             "detected": by_peak("detected").astype(bool),
             **({"rt1_s": np.nan, "rt2_s": np.nan} | _apexes(data)),
             "base_mz": np.repeat(spectra.columns[spectra.to_numpy().argmax(axis=1)], len(samples)),
-            "flags": pd.array(_flags(model.diagnostics, len(labels), len(samples)), dtype="string"),
+            "flags": pd.array(
+                _flags(model.diagnostics, data["origin"].values, len(samples)), dtype="string"
+            ),
         }
     ).astype({"flags": str})
     maps = {
@@ -129,7 +143,7 @@ def _apexes(data: xr.Dataset) -> dict[str, Any]:
     return columns
 
 
-def _flags(diagnostics: Any, rank: int, n_samples: int) -> list[str]:
+def _flags(diagnostics: Any, origins: NDArray[Any], n_samples: int) -> list[str]:
     """The flags' words for each peak and sample. A flag that names neither holds for all."""
 
     def words(component: int, sample: int) -> str:
@@ -138,9 +152,10 @@ def _flags(diagnostics: Any, rank: int, n_samples: int) -> list[str]:
             for flag in diagnostics.flags
             if flag.component in (None, component) and flag.sample in (None, sample)
         ]
+        kinds += ["split"] * int(np.sum(origins == component) > 1)
         return ";".join(dict.fromkeys(kinds + ["not_converged"] * (not diagnostics.converged)))
 
-    return [words(component, sample) for component, sample in np.ndindex(rank, n_samples)]
+    return [words(component, sample) for component in origins for sample in range(n_samples)]
 
 
 def _notes(diagnostics: Any, samples: NDArray[Any]) -> Iterator[str]:

@@ -54,7 +54,7 @@ def apply(
     if recalibrate and not samples:
         raise InputError("--recalibrate needs the standards' concentrations. Add --samples.")
 
-    from p2xn.chemistry._from_model import labelled, peak_table
+    from p2xn.chemistry._from_model import labelled, table_like
     from p2xn.cli import _modelling as modelling
     from p2xn.cli._input import Layout, Runs, is_tensor, open_input
     from p2xn.cli._references import References
@@ -90,7 +90,7 @@ def apply(
         region = source.region
     with modelling.fitting() as callback:
         applied = fitted.transform(region, device=device, callback=callback)
-    table = peak_table(applied)
+    table = table_like(applied, fitted)
     if not library:
         table = table.assign(
             **{c: table.peaks["peak"].map(saved.names[c]) for c in saved.names.columns}

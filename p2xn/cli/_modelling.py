@@ -3,9 +3,11 @@
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path
+from string import ascii_lowercase
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 from matplotlib.figure import Figure
 
@@ -86,7 +88,7 @@ def publish_model(
         which = "each sample" if len(some) == n_samples else f"{len(some)} of the samples"
         if model.rank:
             names = named.compounds.get("name")
-            overlay = plot.overlay(model, list(some), names=None if names is None else list(names))
+            overlay = plot.overlay(model, list(some), names=_by_component(names))
             yield f"The compounds in {which}.", overlay
         yield (
             "The samples fitted worst. A peak in the difference is something that the model lacks.",
@@ -113,6 +115,13 @@ def publish_model(
         figures=figures,
         save=lambda folder, analysis: save_model(folder / MODEL, model, analysis, references),
     )
+
+
+def _by_component(names: pd.Series | None) -> list[str] | None:
+    """One name for each of the model's components, whose isomers are P2a, P2b, …"""
+    if names is None:
+        return None
+    return list(names.groupby(names.index.str.rstrip(ascii_lowercase), sort=False).first())
 
 
 def _summary(model: "Parafac2xNModel", region: xr.DataArray) -> str:

@@ -12,8 +12,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import NDArray
 
+from p2xn.chemistry._split import split
 from p2xn.study._plane import Floats
-from p2xn.study._split import split
 
 if TYPE_CHECKING:
     from p2xn.decomposition import Parafac2xNModel

@@ -7,7 +7,7 @@ only divide the measured signal, so their misfit costs little.
 
 import numpy as np
 
-from p2xn.study._plane import Floats
+from p2xn.chemistry._apex import Floats
 
 # A peak's parameters are its height, then in its σ: the apex (2), log widths (2), tails (2), slant.
 _START = np.array([0, 0, 0, 0, 0, 0.3, 0.3, 0])

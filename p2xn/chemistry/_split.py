@@ -11,8 +11,8 @@ from scipy import ndimage
 from scipy.optimize import linear_sum_assignment
 from scipy.spatial.distance import pdist
 
-from p2xn.study._overlap import fit_shapes
-from p2xn.study._plane import Floats
+from p2xn.chemistry._apex import Floats
+from p2xn.chemistry._overlap import fit_shapes
 
 _SMOOTHING = 0.3  # of the peaks' σ: enough to calm the noise, too little to fill a valley
 _CLEAR = 4.0  # noise σ that a second peak, and the valley before it, must amount to
@@ -35,9 +35,9 @@ def split(
     maps: Floats, noise: Floats, detected: NDArray[np.bool_], widths: Floats, tolerance: Floats
 ) -> list[Piece]:
     """Find the peaks in a component's `maps`, whose σ of `noise` is given for each sample."""
-    smooth = ndimage.gaussian_filter(maps, (0, *(_SMOOTHING * widths)), mode="nearest")
+    smooth = smoothed(maps, widths)
     summits = {
-        int(sample): _summits(smooth[sample], noise[sample], widths[1])
+        int(sample): find_summits(smooth[sample], noise[sample], widths[1])
         for sample in np.flatnonzero(detected)
     }
     # The sample that shows most peaks names them.
@@ -45,13 +45,24 @@ def split(
     places, seen = _identify([summits[sample] for sample in order], order, len(maps), tolerance)
     if places.shape[1] <= 1:
         return [Piece(np.ones_like(maps), detected)]
+    return share_out(maps, noise, places, seen, widths)
 
+
+def smoothed(maps: Floats, widths: Floats) -> Floats:
+    return ndimage.gaussian_filter(maps, (0, *(_SMOOTHING * widths)), mode="nearest")
+
+
+def share_out(
+    maps: Floats, noise: Floats, places: Floats, seen: NDArray[np.bool_], widths: Floats
+) -> list[Piece]:
+    """Divide `maps` among peaks at `places` (L, P, 2), which were `seen` (L, P) as summits."""
+    places = places.clip(0, np.array(maps.shape[1:]) - 1)
     # Each position goes with the summit that it climbs to, and that with the nearest peak.
-    tops = _climb(smooth, widths[1])
+    tops = _climb(smoothed(maps, widths), widths[1])
     gaps = np.square((tops[:, :, :, None] - places[:, None, None]) / widths).sum(axis=-1)
     nearest = gaps.argmin(axis=-1)
     shares = (nearest == np.arange(places.shape[1])[:, None, None, None]) * 1.0
-    for sample in summits if places.shape[1] <= _MOST_SHAPES else ():
+    for sample in np.flatnonzero(seen.any(axis=1)) if places.shape[1] <= _MOST_SHAPES else ():
         if _touch(places[sample], widths):
             shapes = fit_shapes(maps[sample], places[sample], widths)
             heights = shapes.max(axis=(1, 2))
@@ -70,7 +81,7 @@ def _reach(width: float) -> int:
     return int(np.ceil(width))
 
 
-def _summits(image: Floats, noise: float, width: float) -> Floats:
+def find_summits(image: Floats, noise: float, width: float) -> Floats:
     """The tallest summit of one map, and each other that a valley parts from all taller ones."""
     is_top = image == ndimage.maximum_filter(image, (3, 2 * _reach(width) + 1))
     is_top &= image >= min(max(_CLEAR * noise, _LEAST * image.max()), image.max())
