@@ -19,6 +19,7 @@ LAYERS = [
     "decomposition",
     "kernels",
 ]
+STEPS = ["_arguments", "_signal", "_coupled", "_peaks"]
 
 
 def imported_layers(path):
@@ -37,11 +38,19 @@ def test_imports_point_one_way(layer):
     above = set(LAYERS[: LAYERS.index(layer)])
     used = {
         (path.name, name)
-        for path in (PACKAGE / layer).glob("*.py")
+        for path in (PACKAGE / layer).rglob("*.py")
         for name in imported_layers(path)
     }
     assert used
     assert not {each for each in used if each[1] in above}
+
+
+@pytest.mark.parametrize("step", STEPS)
+def test_the_decompositions_steps_use_only_those_before_them(step):
+    texts = [path.read_text("utf-8") for path in (PACKAGE / "decomposition" / step).glob("*.py")]
+    assert len(texts) > 1
+    for later in STEPS[STEPS.index(step) + 1 :]:
+        assert not any(f"p2xn.decomposition.{later}" in text for text in texts)
 
 
 def test_every_public_name_exists_and_is_documented():

@@ -73,8 +73,11 @@ def isolated(number: int, widening: float = 0.0) -> Case:
     """One of `windows`, longer by the share `widening`."""
     name, start, stop, apex, area = windows().iloc[number]
     margin = widening * (stop - start) / 2
-    tensor = p2xn.read_region(run(name), rt1=(start - margin, stop + margin)).values
-    spectrum = _spectrum(_above_baseline(tensor[..., 0]))
+    region = p2xn.read_region(run(name), rt1=(start - margin, stop + margin))
+    tensor, spectrum = (
+        region.values,
+        _spectrum(_above_baseline(region.sel(rt1=slice(start, stop)).values[..., 0])),
+    )
     return Case(f"{Path(name).stem} at {apex:.0f} s", tensor, spectrum[:, None], np.array([[area]]))
 
 

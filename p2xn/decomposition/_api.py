@@ -6,9 +6,8 @@ from tensorly.decomposition._base_decomposition import DecompositionMixin
 
 from p2xn._errors import InputError
 from p2xn.decomposition._arguments.input import take
-from p2xn.decomposition._arguments.request import Options
+from p2xn.decomposition._arguments.request import Callback, Options
 from p2xn.decomposition._arguments.settings import METHODS
-from p2xn.decomposition._coupled.iterate import Callback
 from p2xn.decomposition._model import Parafac2xNModel
 from p2xn.decomposition._run import run
 

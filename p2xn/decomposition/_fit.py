@@ -1,4 +1,4 @@
-"""One fit from end to end: read the instrument, count the compounds, find their spectra, measure."""
+"""One fit from end to end: read the instrument, count the compounds, resolve them, measure."""
 
 from dataclasses import dataclass
 

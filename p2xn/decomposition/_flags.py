@@ -49,8 +49,8 @@ def gap_flags(guessed: NDArray) -> Iterator[Flag]:
     """From the share of each (L, R) peak that lies in scans without any observed value."""
     for sample, component in np.argwhere(guessed > _GUESSED).tolist():
         message = (
-            f"Component {component + 1} lies where sample {sample + 1} has no scans, or only clipped "
-            f"ones, so {guessed[sample, component]:.0%} of its area there comes from its shape."
+            f"Component {component + 1} lies where sample {sample + 1} has no scans, or only "
+            f"clipped ones, so {guessed[sample, component]:.0%} of its area there is a guess."
         )
         yield Flag("not_measured", message, component, sample)
 

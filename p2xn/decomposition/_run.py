@@ -9,7 +9,7 @@ from torch import Tensor
 
 from p2xn._errors import ConvergenceWarning, InputError
 from p2xn._memory import require_memory
-from p2xn.decomposition._arguments.device import choose_device, choose_dtype, memory_budget, place
+from p2xn.decomposition._arguments.device import choose_device, choose_dtype, memory_budget
 from p2xn.decomposition._arguments.input import Input
 from p2xn.decomposition._arguments.request import Options, Request, checked_request
 from p2xn.decomposition._arguments.settings import Settings
@@ -19,6 +19,7 @@ from p2xn.decomposition._fit import fit
 from p2xn.decomposition._signal.data import CHEAP_PASS
 from p2xn.decomposition._signal.faults import Faults, repaired
 from p2xn.decomposition._signal.missing import Gaps
+from p2xn.decomposition._signal.placement import place
 from p2xn.kernels import threads_for
 
 # The survey holds a few channels × channels matrices.

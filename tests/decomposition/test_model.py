@@ -114,13 +114,16 @@ def test_a_saved_model_comes_back_whole(kind, labelled, truth, tmp_path):
         np.testing.assert_array_equal(dataset["areas"], model.areas)
 
 
-@pytest.mark.parametrize("name", ["format-1-netcdf3.nc", "format-1-netcdf4.nc"])
-def test_the_first_format_still_opens(name):
+@pytest.mark.parametrize("name", ["format-1-netcdf3.nc", "format-1-netcdf4.nc", "format-2.nc"])
+def test_every_format_still_opens(name):
     model = p2xn.load(FORMATS / name)
     truth = p2xn.simulate.region((24, 12, 8, 2), 2)
     np.testing.assert_allclose(np.sort(model.areas), np.sort(truth.areas), rtol=0.02)
     np.testing.assert_allclose(model.transform(truth.tensor).areas, model.areas, rtol=0.02)
     assert model.diagnostics.rank_evidence.rank == 2
+    assert (model.diagnostics.instrument is None) == name.startswith("format-1")
+    with xr.open_dataset(FORMATS / name) as stored:
+        np.testing.assert_array_equal(model.areas, stored["areas"])
 
 
 def test_files_that_are_no_model_are_named(model, tmp_path):

@@ -1,5 +1,6 @@
 """What the caller asked for, checked."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from math import prod
 from typing import Any
@@ -12,8 +13,9 @@ from p2xn._errors import InputError
 from p2xn.decomposition._arguments.input import Input
 from p2xn.decomposition._arguments.settings import MAX_RANK, Constraints, Settings, is_count
 from p2xn.decomposition._arguments.spectra import given_spectra
-from p2xn.decomposition._coupled.iterate import Callback
 from p2xn.kernels import normalise
+
+Callback = Callable[[int, float], object]
 
 
 @dataclass(frozen=True)

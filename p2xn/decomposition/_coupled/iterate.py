@@ -3,7 +3,6 @@
 Iterations only queue work on the device. The host looks at the result every few of them.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -11,10 +10,9 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
+from p2xn.decomposition._arguments.request import Callback
 from p2xn.decomposition._arguments.settings import Settings
 from p2xn.decomposition._coupled.solver import Solver
-
-Callback = Callable[[int, float], object]
 
 _CHECK_EVERY = 5
 _MOST_ROUNDS = 6

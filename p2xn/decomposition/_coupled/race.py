@@ -24,7 +24,7 @@ _MAX_RESEEDS = 3
 
 @dataclass(frozen=True)
 class Outcome:
-    """The winner's `solver`, each start's residual, and its rivals' unweighted spectra (·, R, J)."""
+    """The winner's `solver`, each start's residual, and the rivals' plain spectra (·, R, J)."""
 
     solver: Solver
     start_losses: NDArray[np.float64]

@@ -95,7 +95,8 @@ def purest_spectra(rows: Compressed, rank: int, n_starts: int, rng: np.random.Ge
     starts = rng.random((n_starts, rank, basis.shape[1]))
     starts[0, :size] = np.linalg.pinv(directions[:, _purest(directions, noise)]) @ directions
     chances = np.square(positions).sum(0) ** 2 + 1e-100
-    picks = rng.choice(len(chances), (n_starts, size), p=chances / chances.sum())
+    order = chances.argsort()  # so that the order of the samples does not matter
+    picks = rng.choice(order, (n_starts, size), p=chances[order] / chances.sum())
     picks[1:2] = _purest(positions, noise)
     starts[1:, :size] = (scores.T[picks] @ axes[:size].T @ directions)[1:]
     return torch.from_numpy(starts).to(rows.basis)

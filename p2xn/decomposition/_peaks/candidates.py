@@ -27,7 +27,8 @@ _LENIENT = 1 / 3
 class Candidates:
     """The directions of a `subspace` that are `chosen`, and all that are `prominent`.
 
-    Those of fixed spectra come first in both. `rank` counts the fixed spectra and the chosen others.
+    Those of fixed spectra come first in both. `rank` counts them and the chosen others.
+    `tolerance` is the share of an instrument's usual faults that was allowed for.
     """
 
     readings: Readings

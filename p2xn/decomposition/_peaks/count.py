@@ -106,7 +106,7 @@ def grouping(
     n_fixed: int,
     tolerance: float,
 ) -> Tensor:
-    """How the components' unit `spectra` add up to the compounds', as (compounds, R) on the host."""
+    """How the components' unit `spectra` add up to the compounds': (compounds, R)."""
     maps = maps.clamp_min(0).flatten(2).double()
     rows, sizes = normalise(maps.flatten(1), 1)
     # A response that bends makes one ion's trace a function of another's.

@@ -23,7 +23,7 @@ class Curves:
         self._table = torch.from_numpy(_table()).to(like)
 
     def __call__(self, u: Tensor, shares: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """At `u` (R, L, n), for `shares` (R, L, M): the values, the slopes and the table's index."""
+        """At `u` (R, L, n), for `shares` (R, L, M): the values, slopes and table's index."""
         own = (self._table[0] + shares @ self._table[1:]).clamp_min_(0)
         spans = u.abs().add_(_NEAR)
         place = (u / spans).add_(1).mul_((_N_POINTS - 1) / 2)

@@ -26,7 +26,7 @@ from p2xn.kernels import Blur, tiny
 
 # No real peak follows a curve better than this share of its height.
 _LEAST_TOLERANCE = 0.01
-# Far from a peak, the tolerance applies to this share of its height.
+# Far from a peak, the least tolerance applies to this share of its height.
 _FOOT = 0.1
 # The misfit must pass the noise by this many of its standard deviations before the shape yields.
 _OBJECTION = 4.0
@@ -45,9 +45,9 @@ class State(NamedTuple):
 
 
 class Refiner:
-    """Fits peaks to least-squares `maps` (R, L, …) whose variances are `noise`, going on from `before`.
+    """Fits peaks to least-squares `maps` (R, L, …), whose variances are `noise`.
 
-    The mixture is held until `release`.
+    The shapes go on from those of a refiner `before`. The mixture is held until `release`.
     """
 
     state: State
@@ -107,7 +107,7 @@ class Refiner:
         self.gain = torch.where(is_better, state.loss - trial.loss, expected)
 
     def settle(self, n_steps: int) -> None:
-        """Step until the loss falls by less than 1 for each peak. The host looks every other step."""
+        """Step until the loss falls by less than 1 a peak. The host looks every other step."""
         for done in range(1, n_steps + 1):
             self.step()
             if done % 2 == 0 and float(self.gain) < self.state.tolerances.numel():
@@ -157,7 +157,7 @@ class Refiner:
         count = self.blur.n_averaged
         limit = 1 + _OBJECTION * (2 / count) ** 0.5 + _OBJECTION**2 / count
         excess = self.blur(self.state.residuals.view_as(self.noise).square() / self.noise)
-        # A value that is noisier than the misfit around it, as in a gap, is no better than the shape.
+        # A value that is noisier than the misfit around it, as in a gap, must not beat the shape.
         trust = (excess / (self.blur(1 / self.noise) * self.noise)).clamp_max_(1)
         return trust * (1 - (limit / excess.clamp_min_(limit)).square())
 
@@ -182,14 +182,15 @@ class Refiner:
 
     def _begin(self, maps: Tensor, parameters: Tensor, effects: Tensor, tolerances: Tensor) -> None:
         nearby = self.blur(maps.clamp_min(0)).flatten(2)
-        self._nearby = nearby.square() + (_FOOT * nearby.amax(2, keepdim=True)).square()
-        systematic = self._nearby * (5 * _LEAST_TOLERANCE) ** 2
+        self._nearby, foot = nearby.square(), _FOOT * nearby.amax(2, keepdim=True)
+        self._least = self._noise + (_LEAST_TOLERANCE * foot).square()
+        systematic = (self._nearby + foot.square()) * (5 * _LEAST_TOLERANCE) ** 2
         self._counts = (self._noise + systematic) / (self._noise + self._lobe * systematic)
         self.state = self._state(parameters, effects, torch.zeros_like(self._scales), tolerances)
         self._damping = self.gain = self.state.loss.new_full((), 1e-3)
 
     def _variances(self, tolerances: Tensor) -> Tensor:
-        return torch.addcmul(self._noise, tolerances.square(), self._nearby)
+        return torch.addcmul(self._least, tolerances.square(), self._nearby)
 
     def _depths(self, peaks: Tensor, residuals: Tensor) -> Tensor:
         return (peaks + residuals).add_(self._slack).clamp_max_(0)
@@ -268,7 +269,7 @@ class Refiner:
         return steps, effects[..., 0], mix * self._scales, gain / 2
 
     def _solve_mix(self, tables: Tensor) -> Tensor:
-        """The mixture's step in units of its scales, from each row's normal equations (R, R, R + 1)."""
+        """The mixture's step in units of its scales, from each row's equations (R, R, R + 1)."""
         if not len(self._others):
             return torch.zeros_like(self._scales)
         scales, mix = self._scales.flatten(), self.state.mix

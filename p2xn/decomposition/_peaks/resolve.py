@@ -26,7 +26,7 @@ from p2xn.decomposition._signal.survey import peak_widths
 from p2xn.kernels import normalise, tiny
 
 MOST_STEPS = 10
-# An ion's errors are not independent from scan to scan, so its spectrum's variance is this much more.
+# An ion's errors persist from scan to scan, so a spectrum's variance is this many times more.
 _REPEATED = 3.0
 # A share of the sum of squares that does not matter to a compound.
 NEGLIGIBLE = 1e-3
@@ -146,7 +146,7 @@ def _remixed(
     )
     mixed = _denoised(model, spectra.to(variances), refiner, limits.non_negative_profiles)
     cosines = overlaps * sizes / sizes[:, None]
-    mix_variances = refiner.mix_variances() + (2 * leaks).square() * cosines * (scales > 0)
+    mix_variances = refiner.mix_variances() + 2 * leaks.square() * cosines * (scales > 0)
     change = float(((mix.abs() - 2 * mix_variances.sqrt()) / scales.clamp_min(1e-30)).max())
     if change > 0 and _is_worse(readings, mixed, unmixed, 0 if sparsity else -torch.inf):
         refiner.state = before
@@ -183,7 +183,7 @@ def lifts(signals: Tensor, maps: Tensor) -> Tensor:
 
 
 def _is_worse(readings: Readings, new: Bilinear, old: Bilinear, least: float) -> bool:
-    """Whether the constraints cost the new model much more of the fit, as where there are no peaks."""
+    """Whether the new model fits much worse, with spectra of `least` or more: it has no peaks."""
     (new_misfit, energy), (old_misfit, _) = (
         misfit(readings, replace(each, spectra=each.spectra.clamp_min(least)))
         for each in (new, old)

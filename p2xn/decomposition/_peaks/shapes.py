@@ -31,7 +31,7 @@ _PER_MODE = 2 + N_DEPARTURES
 
 
 class Level:
-    """The Gaussian prior of R rows, each the sum of a `shared` effect and its `own`: variances (n,).
+    """The prior of R rows, each a `shared` Gaussian effect plus its `own`, by variances (n,).
 
     `stiffness` (n,) is at least the prior's curvature in any direction, so rows can step apart.
     """
@@ -80,7 +80,7 @@ class Shapes:
             table[:, 4].to(maps.device),
         )
 
-        blur = smoother(widths, maps)
+        blur, noise = smoother(widths, maps), noise * (noise < 1)  # a gap may well hold the summit
         smooth, spread = (
             blur.mean(maps).flatten(2),
             (blur(noise).flatten(2) / blur.n_averaged).sqrt(),

@@ -6,6 +6,7 @@ from torch import Tensor
 from p2xn.decomposition._peaks.count import DETECTABLE, matched_scores
 from p2xn.decomposition._peaks.resolve import Resolved
 from p2xn.decomposition._signal.baseline import evaluate
+from p2xn.decomposition._signal.instrument import ION_SCATTER
 from p2xn.decomposition._signal.regression import filters_of
 from p2xn.decomposition._signal.survey import Survey
 from p2xn.kernels import Blur, normalise, tiny
@@ -14,7 +15,7 @@ from p2xn.kernels import Blur, normalise, tiny
 def unmodelled_peaks(seen: Survey, resolved: Resolved, maps: Tensor, candidates: Tensor) -> Tensor:
     """The tallest such peak in each sample, as a share of its tallest signal; 0 if it is noise.
 
-    It is looked for in the span of the `candidates` (C, J), which has more directions than the model.
+    It is looked for in the span of the `candidates` (C, J), where that exceeds the model's.
     """
     spectra, readings = resolved.spectra, resolved.readings
     if len(candidates) <= len(spectra):
@@ -28,5 +29,8 @@ def unmodelled_peaks(seen: Survey, resolved: Resolved, maps: Tensor, candidates:
     scores = matched_scores(rest, readings.response.map_variances(directions, spectra, maps), blur)
     # These directions were chosen for being strong, so the bar is higher than for detection.
     heights = blur(rest).flatten(2).square().sum(0) * (scores.abs().amax(0) > 1.5 * DETECTABLE)
-    modelled = torch.tensordot(spectra @ spectra.T, smooth := blur(maps).flatten(2), 1) * smooth
-    return (heights.amax(1) / ((modelled.sum(0) + heights).amax(1) + tiny(maps))).sqrt()
+    smooth = blur(maps).flatten(2)
+    modelled = (torch.tensordot(spectra @ spectra.T, smooth, 1) * smooth).sum(0)
+    # No spectrum holds better than its ions' scatter, so less than that is part of the peak above.
+    heights *= heights > (2 * ION_SCATTER) ** 2 * modelled
+    return (heights.amax(1) / ((modelled + heights).amax(1) + tiny(maps))).sqrt()

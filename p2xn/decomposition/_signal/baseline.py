@@ -53,7 +53,7 @@ def weighted_fit(maps: Tensor, weights: Tensor, terms: Tensor) -> Tensor:
 
 
 def level_beneath(maps: Tensor, noise: Tensor, terms: Tensor, widths: tuple[float, ...]) -> Tensor:
-    """The baseline (R, L, Q) that the maps rest on: far values lose their weight, soonest above it."""
+    """The baseline (R, L, Q) that the maps rest on. Far values lose weight, most of all above."""
     level = moments_of(maps, terms)
     blur = Blur([width / 2 for width in widths], maps)
     smooth = blur.mean(maps - evaluate(level, terms))

@@ -97,7 +97,7 @@ def find_threshold(data: Data, samples: Sequence[int]) -> float:
     positive = torch.cat([block[block > 0] for block in blocks])
     if not len(positive):
         return 0.0
-    lowest = positive.kthvalue(1 + int(_LOWEST * len(positive))).values
+    lowest = positive.kthvalue(1 + int(_LOWEST / 4 * len(positive))).values
     # Counts of 0, 1, 2 … have a gap above zero too, but nothing was dropped from it.
     ions = positive.div_(lowest).clamp_max_(10)
     return 0.0 if (ions - ions.round()).abs().max() < _LOWEST else float(lowest) * data.gain

@@ -58,7 +58,7 @@ class Response:
         return variances.view(len(filters), *maps.shape[1:]) + tiny(maps)
 
     def dropped(self, signal: Tensor) -> Tensor:
-        """The expected size of a value that was recorded as zero: `signal`, bent below the limit."""
+        """The expected size of a value recorded as zero: `signal`, bent to stay below the limit."""
         bend = self.threshold / 4
         return (signal - bend * softplus((signal - self.threshold) / bend)).clamp_min_(0)
 

@@ -78,15 +78,22 @@ def _some_slabs(
     ranks = torch.from_numpy(ranks if count < prod(slow) else np.arange(prod(slow)))
     parts = []
     for chunk in readings:
-        signal = model.signal(chunk.samples, readings.terms) if model else chunk.values
-        seen = signal.new_ones(()).expand_as(signal) if chunk.observed is None else chunk.observed
-        slabs = [each.unflatten(1, (-1, n_scans)) for each in (chunk.values, signal, seen)]
+        signal = model.signal(chunk.samples, readings.terms) if model else None
+        slabs = [
+            each.unflatten(1, (-1, n_scans))
+            for each in (chunk.values, signal, chunk.observed)
+            if each is not None
+        ]
         order = slabs[0].amax((2, 3)).argsort(descending=True, stable=True)
         chosen = order.index_select(1, ranks.to(order.device))[..., None, None]
         chosen = chosen.expand(-1, -1, n_scans, n_channels)
         parts.append(torch.stack([binned(each.gather(1, chosen), size, -2) for each in slabs]))
-    values, signal, seen = torch.cat(parts, 1).flatten(1, 2).cpu().double().numpy()
-    return values, signal, seen
+    taken = torch.cat(parts, 1).flatten(1, 2).cpu().double().numpy()
+    return (
+        taken[0],
+        taken[1 if model else 0],
+        taken[-1] if readings.marks else np.ones_like(taken[0]),
+    )
 
 
 def _fitted(
@@ -94,7 +101,8 @@ def _fitted(
 ) -> Response:
     """Fit the law to `squares` (…, J) of residuals, and give noisier channels their own floors.
 
-    `seen` is the share that was observed and is not zero: where few ions arrive, the floor is then the size of one.
+    `seen` is the share that was observed and is not zero: where few ions arrive, the floor is
+    then the size of one.
     """
     squares, signal, seen = (each.reshape(-1, each.shape[-1]) for each in (squares, signal, seen))
     squares, signal, seen = squares * readings.n_binned / seen.clip(0.5), np.abs(signal), seen > 0.5
@@ -112,7 +120,7 @@ def _fitted(
 
 
 def _law(squares: np.ndarray, signal: np.ndarray) -> tuple[float, float, float]:
-    """Fit the mean squares at a few levels of the signal, of which the highest are the narrowest."""
+    """Fit the mean squares at a few levels of the signal, with most levels near the top."""
     order = np.argsort(signal)
     ends = (
         len(order)

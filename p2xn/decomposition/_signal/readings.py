@@ -15,7 +15,7 @@ from p2xn.decomposition._signal.instrument import Response
 
 
 class Chunk(NamedTuple):
-    """Some `samples` as `values` (l, P, J), and each bin's share of `observed` and `dropped` ones."""
+    """Some `samples` as `values` (l, P, J), and each bin's `observed` and `dropped` share."""
 
     samples: slice
     values: Tensor
@@ -25,7 +25,10 @@ class Chunk(NamedTuple):
 
 @dataclass(frozen=True)
 class Readings:
-    """The `samples` of complete `data`, in means of `n_binned` scans. `marks` are 1 where observed."""
+    """The `samples` of complete `data`, in means of `n_binned` scans.
+
+    `marks` are 1 where a value was observed, and 0 where it was filled in.
+    """
 
     data: Data
     marks: Data | None

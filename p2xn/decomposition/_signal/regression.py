@@ -70,7 +70,7 @@ def levelled(model: Bilinear, noise: Tensor, terms: Tensor, widths: tuple[float,
 
 
 def solve_maps(readings: Readings, model: Bilinear) -> tuple[Bilinear, Tensor]:
-    """The model with a new background and then new maps, of either sign; and the maps' variances."""
+    """The model with a new background and then new maps, of either sign; and their variances."""
     maps, background = model.maps.flatten(2).clone(), model.background.clone()
     variances, terms, spectra = torch.empty_like(maps), readings.terms.flatten(1), model.spectra
     if readings.marks:  # where a compound's ions are missing, its spectrum's noise must not decide
@@ -91,7 +91,7 @@ def solve_maps(readings: Readings, model: Bilinear) -> tuple[Bilinear, Tensor]:
 
 
 def solve_spectra(readings: Readings, model: Bilinear, n_fixed: int) -> tuple[Bilinear, Tensor]:
-    """The model with new spectra, of either sign, and a new background; and the spectra's variances.
+    """The model with a new background and new spectra, of either sign; and their variances.
 
     Each sample's background is eliminated from the channels' normal equations, and solved last.
     """
@@ -155,7 +155,7 @@ def _weighed(readings: Readings, chunk: Chunk, model: Bilinear) -> tuple[Tensor,
 
 
 def _normals(weights: Tensor, design: Tensor) -> Tensor:
-    """designᵀ·W·design (l, m, C, C) for each column of `weights` (l, n, m); `design` is (…, n, C)."""
+    """DᵀWD (l, m, C, C) for each column of `weights` (l, n, m), where `design` is (…, n, C)."""
     pairs = (design[..., None] * design[..., None, :]).flatten(-2)
     if weights.shape[1] != design.shape[-2]:  # one weight for all
         pairs = pairs.sum(-2, keepdim=True)

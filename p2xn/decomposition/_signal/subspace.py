@@ -56,7 +56,7 @@ def channel_weights(readings: Readings) -> Tensor:
 def find_subspace(
     readings: Readings, weights: Tensor, known: Tensor, size: int, widths: tuple[float, ...]
 ) -> Subspace:
-    """The span of the `known` weighted spectra (F, J), and the `size` strongest directions beside."""
+    """The span of the `known` weighted spectra (F, J), and the `size` strongest others."""
     terms, grid, response = readings.terms.flatten(1), readings.grid, readings.response
     blur = smoother((*widths, 0), weights.expand(*grid, -1))
     stride = max(1, min(int(widths[-1]), grid[-1]))
@@ -100,7 +100,7 @@ def find_subspace(
 
 
 def leading_directions(gram: Tensor, known: Tensor, size: int) -> tuple[Tensor, Tensor, int]:
-    """Orthonormal rows for `known` (F, J), then `size` eigenvectors; their strengths; their split."""
+    """Rows that span `known` (F, J), then `size` eigenvectors; strengths; the former's count."""
     _, values, known = torch.linalg.svd(known, full_matrices=False)
     known = known[values > 1e-10]
     strengths = (known @ gram * known).sum(1)

@@ -44,7 +44,7 @@ class Survey:
 
     @cached_property
     def grams(self) -> tuple[Tensor, Tensor]:
-        """The Gram matrices (J, J), on the host, of the means less the baseline, and the wiggles."""
+        """The Gram matrices (J, J), on the host, of the means less the baseline, and of wiggles."""
         data = self.data
         filters = _group_filters(data.shape[1:], self.widths[-1]).to(data.weights)
         size = filters.shape[1]
