@@ -88,11 +88,11 @@ def _refiners(resolved: Resolved, weights: Tensor) -> Iterator[tuple[Refiner, Te
     readings, widths, terms = resolved.readings, resolved.widths, resolved.readings.terms
     n_samples = readings.data.shape[1]
     if resolved.last and len(readings.samples) == n_samples:
-        (model, before), n_steps = resolved.last, 2
+        model, before = resolved.last
         model, noise = solve_maps(readings, model)
         batches = [(model.maps, noise)]
     else:
-        readings, before, n_steps = replace(readings, samples=range(n_samples)), None, MOST_STEPS
+        readings, before = replace(readings, samples=range(n_samples)), None
         model = first_model(readings, resolved.spectra, weights.square())
         for _ in range(1 if readings.is_plain else 3):
             model, noise = solve_maps(readings, model)
@@ -102,8 +102,12 @@ def _refiners(resolved: Resolved, weights: Tensor) -> Iterator[tuple[Refiner, Te
             *zip(*(each.tensor_split(n_batches, 1) for each in (model.maps, noise)), strict=True)
         ]
     for maps, variances in batches:
-        refiner = Refiner(maps.contiguous(), variances.contiguous(), widths, terms, before)
-        refiner.settle(n_steps)
+        given = maps.contiguous(), variances.contiguous(), widths, terms
+        if (rough := before) is None:
+            rough = Refiner(*given)
+            rough.settle(MOST_STEPS)
+        refiner = Refiner(*given, rough)
+        refiner.settle(2)
         yield refiner, along_first(torch.linalg.vector_norm(model.spectra, dim=1), maps)
 
 

@@ -76,7 +76,7 @@ class Refiner:
         if before:
             start, effects, _, tolerances, *_ = before.state
             maps = before.denoised()
-        self._begin(maps, start, effects, tolerances)
+        self._begin(maps, start, effects, tolerances, is_rough=not before)
 
     def release(self, sparsity: Sparsity | None, scales: Tensor, non_negative: bool) -> None:
         """From now on, change the mixture too: by about `scales` (R, R), where 0 holds it."""
@@ -180,9 +180,18 @@ class Refiner:
         kept = (self.objection().square() * self.noise).flatten(2)
         return of_shape.abs() + torch.minimum(kept, state.residuals.square()).sum(2)
 
-    def _begin(self, maps: Tensor, parameters: Tensor, effects: Tensor, tolerances: Tensor) -> None:
+    def _begin(
+        self,
+        maps: Tensor,
+        parameters: Tensor,
+        effects: Tensor,
+        tolerances: Tensor,
+        is_rough: bool = False,
+    ) -> None:
         nearby = self.blur(maps.clamp_min(0)).flatten(2)
-        self._nearby, foot = nearby.square(), _FOOT * nearby.amax(2, keepdim=True)
+        foot = _FOOT * nearby.amax(2, keepdim=True)
+        # A first, rough shape may miss the baseline too. Later that would cost the area dearly.
+        self._nearby = nearby.square() + is_rough * foot.square()
         self._least = self._noise + (_LEAST_TOLERANCE * foot).square()
         systematic = (self._nearby + foot.square()) * (5 * _LEAST_TOLERANCE) ** 2
         self._counts = (self._noise + systematic) / (self._noise + self._lobe * systematic)

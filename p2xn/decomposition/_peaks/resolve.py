@@ -146,7 +146,7 @@ def _remixed(
     )
     mixed = _denoised(model, spectra.to(variances), refiner, limits.non_negative_profiles)
     cosines = overlaps * sizes / sizes[:, None]
-    mix_variances = refiner.mix_variances() + 2 * leaks.square() * cosines * (scales > 0)
+    mix_variances = refiner.mix_variances() + 2.5 * leaks.square() * cosines * (scales > 0)
     change = float(((mix.abs() - 2 * mix_variances.sqrt()) / scales.clamp_min(1e-30)).max())
     if change > 0 and _is_worse(readings, mixed, unmixed, 0 if sparsity else -torch.inf):
         refiner.state = before
