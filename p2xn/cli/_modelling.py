@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from dataclasses import asdict
 from pathlib import Path
 from string import ascii_lowercase
 from typing import TYPE_CHECKING, Any
@@ -110,6 +111,7 @@ def publish_model(
             "files": source.files,
             "fitted_rank": model.rank,
             "explained_variance": float(model.explained_variance),
+            "instrument": (instrument := model.diagnostics.instrument) and asdict(instrument),
         },
         summary=_summary(model, region),
         figures=figures,
@@ -137,4 +139,9 @@ def _summary(model: "Parafac2xNModel", region: xr.DataArray) -> str:
     where = ", ".join(spans) if "rt1" in region.dims else " × ".join(map(str, region.shape))
     if not model.rank:
         return f"Nothing in the region ({where}) stands out from the noise and the background."
-    return f"The model explains {model.explained_variance:.2%} of the variance ({where})."
+    summary = f"The model explains {model.explained_variance:.2%} of the variance ({where})."
+    if (instrument := model.diagnostics.instrument) and instrument.ceiling:
+        summary += (
+            f" The detector clipped at {instrument.ceiling:,.6g}; those values were left out."
+        )
+    return summary

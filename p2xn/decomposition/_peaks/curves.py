@@ -27,7 +27,7 @@ class Curves:
         own = (self._table[0] + shares @ self._table[1:]).clamp_min_(0)
         spans = u.abs().add_(_NEAR)
         place = (u / spans).add_(1).mul_((_N_POINTS - 1) / 2)
-        index = place.clamp_(0, _N_POINTS - 2).long()
+        index = place.nan_to_num_(0).clamp_(0, _N_POINTS - 2).long()
         left = own.gather(2, index)
         rise = own[..., 1:].gather(2, index).sub_(left)
         values = torch.addcmul(left, rise, place.frac_())

@@ -17,8 +17,8 @@ from p2xn.kernels import solve, tiny
 
 # Residuals beyond this many σ count in proportion to their size, not to its square.
 OUTLIER = 3.0
-# Keeps the maps finite when two spectra are the same, at a negligible bias otherwise.
-_RIDGE = 1e-7
+# Keeps the systems positive when two spectra are the same, though they were summed in float32.
+_RIDGE = 1e-6
 
 
 @dataclass(frozen=True)
@@ -85,7 +85,7 @@ def solve_maps(readings: Readings, model: Bilinear) -> tuple[Bilinear, Tensor]:
         covariances = _inverse(_normals(weights.mT, spectra.T).double())
         products = (residuals.mul_(weights) @ spectra.T).double()
         maps[:, chunk.samples] += (covariances * products[..., None, :]).sum(-1).permute(2, 0, 1)
-        variances[:, chunk.samples] = covariances.diagonal(dim1=-2, dim2=-1).permute(2, 0, 1)
+        variances[:, chunk.samples] = covariances.diagonal(dim1=-2, dim2=-1).abs().permute(2, 0, 1)
     shape = model.maps.shape
     return Bilinear(maps.view(shape), spectra, background), variances.view(shape)
 
@@ -111,7 +111,7 @@ def solve_spectra(readings: Readings, model: Bilinear, n_fixed: int) -> tuple[Bi
     spectra, variances = model.spectra.clone(), torch.zeros_like(model.spectra)
     spectra[n_fixed:] += step[..., 0].T
     is_seen = table[..., :-1].diagonal(dim1=-2, dim2=-1) > tiny(spectra)
-    variances[n_fixed:] = (covariances.diagonal(dim1=-2, dim2=-1) * is_seen).T
+    variances[n_fixed:] = (covariances.diagonal(dim1=-2, dim2=-1).abs() * is_seen).T
     return replace(
         model, spectra=spectra, background=model.background + levels.to(spectra)
     ), variances
