@@ -18,6 +18,7 @@ from benchmarks.reporting import DOCS, describe, environment, table, update_page
 
 HALVES = {"held-out": slice(1, None, 2), "development": slice(0, None, 2), "both": slice(None)}
 
+_USUAL_RIVALS = ("pyMCR", "NMF", "TensorLy", "true spectra")  # MatCoupLy takes much longer
 _AREA_TOLERANCE = 0.06
 _WIDER = 0.3
 _N_TRACES, _N_SUMS = 24, 6
@@ -117,7 +118,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("parts", nargs="*", metavar="PART", help=f"any of {', '.join(PARTS)}")
     parser.add_argument("--half", choices=HALVES, default="held-out")
-    parser.add_argument("--rivals", nargs="*", choices=RIVALS, default=RIVALS)
+    parser.add_argument("--rivals", nargs="*", choices=RIVALS, default=_USUAL_RIVALS)
     parser.add_argument("--cases", action="store_true", help="print every case")
     parser.add_argument("--update-docs", action="store_true", help="rewrite docs/accuracy.md")
     options = parser.parse_args()

@@ -8,7 +8,7 @@ import p2xn
 runs = Path(sys.argv[1]) / "Test_*_chromatogram.cdf"
 region = p2xn.read_region(runs, scans_per_modulation=160, rt1=(920, 1090), rt2=(1, 3))
 model = p2xn.parafac2xn(region, 5)
-names = [f"m/z {mz}" for mz in p2xn.peak_table(model).compounds["base_mz"]]
+names = [f"m/z {mz}" for mz in region["mz"].values[model.spectra.argmax(axis=0)]]
 figure = p2xn.plot.overlay(model, names=names)
 credit = "Data: Zushi, Gros and Arey,\nGCxGC-MS-alignment (MIT)"
 figure.text(0.995, 0.01, credit, ha="right", fontsize=7, color="#666666")
