@@ -138,12 +138,12 @@ def library_path() -> Path | None:
 
 
 @cache
-def real_spectra() -> tuple[list[str], Array]:
-    """The library's names, and its spectra on `MZ` as columns of unit norm."""
+def real_spectra(last_mz: int = MZ[-1]) -> tuple[list[str], Array]:
+    """The library's names, and its spectra from m/z 50 as columns of unit norm."""
     path = library_path()
     if path is None:
         raise FileNotFoundError("Real spectra need P2XN_DATA to be set: see docs/data.md.")
-    nominal_edges = np.append(MZ, MZ[-1] + 1) - 0.351
+    nominal_edges = np.arange(MZ[0], last_mz + 2) - 0.351
     names, columns = [], []
     for entry in p2xn.read_library(path):
         column = np.histogram(entry.mz, nominal_edges, weights=np.asarray(entry.intensity, float))

@@ -63,10 +63,11 @@ class Score(NamedTuple):
 
 def make(folder: Path, seed: int, **changes: Any) -> SimulatedStudy:
     """A study of compounds drawn from the whole library, isomers and repeats included."""
-    library = real_spectra()[1]
+    mz = np.asarray(changes.setdefault("mz", MZ))
+    library = real_spectra(int(mz[-1]))[1]
     count = changes.setdefault("n_compounds", 60)
-    chosen = np.random.default_rng(seed).choice(library.shape[1], count, replace=False)
-    return simulate.study(folder, spectra=library[:, chosen], mz=MZ, random_state=seed, **changes)
+    chosen = np.random.default_rng(seed).choice(library.shape[1], count, count > library.shape[1])
+    return simulate.study(folder, spectra=library[:, chosen], random_state=seed, **changes)
 
 
 def pair_up(study: SimulatedStudy, table: PeakTable, widths: Any) -> dict[int, str]:

@@ -1,6 +1,5 @@
 """Whole GC×GC-MS runs, written as ANDI-MS files."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -11,13 +10,12 @@ from numpy.typing import ArrayLike, NDArray
 from p2xn._errors import InputError
 from p2xn._files import PathLike
 from p2xn.io import write_andi
-from p2xn.simulate._peaks import Seed, random_spectra, tailing_peak, unit_columns
+from p2xn.simulate._peaks import Seed, random_spectra, unit_columns
 from p2xn.simulate._region import _given, _presence
+from p2xn.simulate._scans import REACH, Background, Detector, Shapes, draw_scans
 
 Floats = NDArray[np.float64]
 
-_BLOCK_SCANS = 8192  # drawn at a time, so that a long run takes little memory
-_REACH = 5.0  # in σ, plus twice as many tail constants: a peak is nothing beyond this
 _SEPARATION = (1.0, 3.0)  # between co-eluting neighbours, in σ: a resolution of 0.25 to 0.75
 _CANDIDATES = 12  # a group of compounds takes the emptiest of this many random places
 
@@ -73,6 +71,11 @@ def study(
     streaks: int = 2,
     threshold: float = 2.0,
     gain: float = 1.0,
+    band: float | None = None,
+    widening: float = 0.0,
+    overload: float = 0.0,
+    flicker: float = 0.0,
+    compression: float = 0.0,
     random_state: Seed = 0,
 ) -> SimulatedStudy:
     """Simulate a study, and write a file for each sample.
@@ -118,10 +121,25 @@ def study(
         Counts below this are dropped, as instruments do.
     gain : float
         The intensity of one count.
+    band : float, optional
+        Crowd the compounds at random along one rising band, whose σ is this share of the period.
+    widening : float
+        The share by which σ along rt2 grows from the start of a modulation to its end.
+    overload : float
+        The share by which the largest peak is wider than a trace. It also fronts and comes later.
+    flicker : float
+        The relative noise of every value, besides counting.
+    compression : float
+        The share by which the detector reads the tallest ion too low.
     random_state : int or Generator
     """
     if min(n_samples, n_compounds, n_modulations, period * rate, *widths, counts, gain) <= 0:
         raise InputError("A study needs positive sizes, widths, period, rate, counts and gain.")
+    if min(band or 0, widening, overload, flicker, compression) < 0 or compression >= 1:
+        raise InputError(
+            "band, widening, overload and flicker cannot be negative, and compression is a share "
+            "from 0 to below 1."
+        )
     names = names or [f"sample_{number + 1:03d}" for number in range(n_samples)]
     if len(set(names)) != n_samples or len(names) != n_samples:
         raise InputError(f"names must be {n_samples} different names, one for each sample.")
@@ -142,18 +160,25 @@ def study(
     # From here on, places are in (modulations, scans).
     size = np.array([n_modulations, period * rate])
     seconds = np.array([period, 1 / rate])
-    margin = min(run_drift[0] + compound_drift[0] + _REACH * widths[0], n_modulations / 3)
-    places = _places(n_compounds, size, np.array(widths), margin, coeluting, rng)
+    margin = min(run_drift[0] + compound_drift[0] + REACH * widths[0], n_modulations / 3)
+    if band is None:
+        places = _places(n_compounds, size, np.array(widths), margin, coeluting, rng)
+    else:
+        places = _along_a_band(n_compounds, size, margin, band, rng)
     places = _given(positions, places.shape, "positions", places * seconds) / seconds
-    shapes = _Shapes(
-        sigma=np.array(widths) * rng.uniform(0.85, 1.2, places.shape),
+    sigma = np.array(widths) * rng.uniform(0.85, 1.2, places.shape)
+    sigma[:, 1] *= 1 + widening * places[:, 1] / size[1]
+    shapes = Shapes(
+        sigma=sigma,
         tails=tailing * rng.uniform(0.5, 1.5, places.shape),
         slants=slant * rng.uniform(0, 1, n_compounds),
         scans_per_modulation=size[1],
     )
     tallest = (levels * shapes.heights() * shares.max(axis=0)).max()
     areas = levels * counts / (tallest or 1.0)
-    bands = _Background.draw(len(masses), size, widths[1], background, bleed, streaks, rng)
+    bands = Background.draw(len(masses), size, widths[1], background, bleed, streaks, rng)
+
+    detector = Detector(threshold, flicker, compression / (1 - compression) / counts)
 
     Path(folder).mkdir(parents=True, exist_ok=True)
     paths, rows = [Path(folder) / f"{name}.cdf" for name in names], []
@@ -161,8 +186,9 @@ def study(
     for path, sample_areas in zip(paths, areas, strict=True):
         centres = places + _smooth_drift(places[:, 0] / n_modulations, run_drift, rng)
         centres += np.array(compound_drift) * rng.uniform(-1, 1, places.shape)
-        maps = [shapes.trace(number, centre, n_scans) for number, centre in enumerate(centres)]
-        blocks = _draw_scans(n_scans, maps, sample_areas * shares, bands, threshold, rng)
+        loads = overload * np.sqrt(sample_areas / (areas.max() or 1.0))
+        maps = [shapes.trace(n, centres[n], loads[n], n_scans) for n in range(n_compounds)]
+        blocks = draw_scans(n_scans, maps, sample_areas * shares, bands, detector, rng)
         write_andi(path, np.arange(n_scans) / rate, masses, (gain * block for block in blocks))
         for compound, (scans, values) in enumerate(maps):
             modulation, scan = divmod(scans[values.argmax()] if len(scans) else np.nan, size[1])
@@ -202,6 +228,15 @@ def _places(
     return places[np.argsort(places[:, 0])]
 
 
+def _along_a_band(
+    n_compounds: int, size: Floats, margin: float, band: float, rng: np.random.Generator
+) -> Floats:
+    """Places with no regard for each other, as in a fuel or an extract."""
+    first = np.sort(rng.uniform(margin / 2, size[0] - margin, n_compounds))
+    second = 0.35 + 0.2 * first / size[0] + rng.normal(0, band, n_compounds)
+    return np.column_stack([first, second % 1 * size[1]])
+
+
 def _smooth_drift(
     progress: Floats, largest: tuple[float, float], rng: np.random.Generator
 ) -> Floats:
@@ -209,90 +244,3 @@ def _smooth_drift(
     start, middle, end = rng.uniform(-1, 1, (3, 2)) * largest
     x = progress[:, None]
     return (1 - x) ** 2 * start + 2 * x * (1 - x) * middle + x**2 * end
-
-
-@dataclass(frozen=True)
-class _Shapes:
-    """Each compound's peak shape, which it keeps in every sample."""
-
-    sigma: Floats
-    tails: Floats
-    slants: Floats
-    scans_per_modulation: float
-
-    def heights(self) -> Floats:
-        """The height of each peak at unit area."""
-        curves = tailing_peak(np.linspace(0, 3, 31)[:, None, None], self.tails)
-        return (curves.max(axis=0) / self.sigma).prod(axis=1)
-
-    def trace(
-        self, compound: int, centre: Floats, n_scans: int
-    ) -> tuple[NDArray[np.int64], Floats]:
-        """The scans that hold a compound, and its share in each."""
-        sigma, tails = self.sigma[compound], self.tails[compound]
-        first, last = -_REACH * sigma, _REACH * sigma * (1 + 2 * tails)
-        modulations = np.arange(np.floor(centre[0] + first[0]), centre[0] + last[0] + 1)[:, None]
-        along = modulations - centre[0]
-        slices = tailing_peak(along / sigma[0], tails[0])
-        # A slice elutes on the run's own time axis, so one that is late wraps round the fold.
-        apex = modulations * self.scans_per_modulation + centre[1] - self.slants[compound] * along
-        scans = np.floor(apex + first[1]) + np.arange(np.ceil(last[1] - first[1]) + 1)
-        values = slices * tailing_peak((scans - apex) / sigma[1], tails[1])
-        inside = (scans >= 0) & (scans < n_scans)
-        unique, which = np.unique(scans[inside].astype(np.int64), return_inverse=True)
-        return unique, np.bincount(which, values[inside], len(unique)) / values.sum()
-
-
-@dataclass(frozen=True)
-class _Background:
-    """What is not a compound: a level in every channel, rising column bleed, and streaks."""
-
-    size: Floats
-    level: float
-    spectra: Floats  # (J, 1 + streaks) in counts, the bleed first
-    streak_places: Floats
-    streak_width: float
-
-    @classmethod
-    def draw(
-        cls,
-        n_channels: int,
-        size: Floats,
-        width: float,
-        level: float,
-        bleed: float,
-        streaks: int,
-        rng: np.random.Generator,
-    ) -> "_Background":
-        spectra = random_spectra(n_channels, 1 + streaks, n_peaks=12, random_state=rng)
-        places = rng.uniform(0.1, 0.9, streaks) * size[1]
-        return cls(size, level, bleed * spectra / spectra.max(axis=0), places, 1.5 * width)
-
-    def mean(self, scans: NDArray[np.int64], strength: float) -> Floats:
-        progress = (scans / self.size.prod())[:, None]
-        # Streaks sag as the oven warms, and fade like a solvent's tail.
-        distance = (scans % self.size[1])[:, None] - self.streak_places * (1 - 0.1 * progress)
-        streaks = np.exp(-0.5 * (distance / self.streak_width) ** 2 - progress)
-        profiles = np.hstack([0.2 + 0.8 * progress**2, streaks])
-        return self.level + strength * profiles @ self.spectra.T
-
-
-def _draw_scans(
-    n_scans: int,
-    maps: list[tuple[NDArray[np.int64], Floats]],
-    ion_areas: Floats,
-    background: _Background,
-    threshold: float,
-    rng: np.random.Generator,
-) -> Iterator[NDArray[np.float32]]:
-    """Yield one run's counts in blocks of scans, for `ion_areas` of shape (J, R)."""
-    strength = rng.uniform(0.7, 1.3)
-    for start in range(0, n_scans, _BLOCK_SCANS):
-        stop = min(start + _BLOCK_SCANS, n_scans)
-        mean = background.mean(np.arange(start, stop), strength)
-        for (scans, values), ions in zip(maps, ion_areas.T, strict=True):
-            inside = slice(*np.searchsorted(scans, [start, stop]))
-            mean[scans[inside] - start] += np.outer(values[inside], ions)
-        block = rng.poisson(mean).astype(np.float32)
-        block[block < threshold] = 0
-        yield block
