@@ -1,5 +1,7 @@
-"""``p2xn apply``: new runs through a saved model."""
+"""``p2xn apply``: new runs through a saved model or a finished study."""
 
+from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import asdict, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
@@ -8,15 +10,21 @@ import typer
 
 from p2xn._errors import InputError
 from p2xn.cli import _options as o
-from p2xn.cli._folder import MODEL, check_out
+from p2xn.cli._folder import MODEL, NEW_PEAKS, NEW_SPECTRA, STUDY, check_out
 
 if TYPE_CHECKING:
     import xarray as xr
 
     from p2xn.cli._input import Runs
+    from p2xn.cli._references import References
+    from p2xn.cli._saved import Chemistry
 
 Model = Annotated[
-    Path, typer.Argument(help="The folder that `fit` wrote, or its model.nc.", show_default=False)
+    Path,
+    typer.Argument(
+        help="The folder that `fit` or `run` wrote, or its model.nc or study.nc.",
+        show_default=False,
+    ),
 ]
 Recalibrate = Annotated[
     bool,
@@ -43,21 +51,28 @@ def apply(
     recalibrate: Recalibrate = False,
     out: o.Out = Path("p2xn-results-applied"),
     overwrite: o.Overwrite = False,
+    workers: o.Workers = None,
+    scheduler: o.Scheduler = None,
+    max_memory: o.MaxMemory = None,
+    strict: o.Strict = False,
 ) -> None:
-    """Quantify new runs with a saved model's spectra, window, names and calibration.
+    """Quantify new runs with the peaks, names and calibration of an earlier `fit` or `run`.
 
     An option that is given replaces what was saved.
     """
     settings = {"command": "apply"} | locals()
-    path = model / MODEL if model.is_dir() else model
+    path = _saved_file(model)
     check_out(out, overwrite, [path, samples, alkanes, *(library or [])])
     if recalibrate and not samples:
         raise InputError("--recalibrate needs the standards' concentrations. Add --samples.")
 
+    if _is_study(path):
+        _apply_study(path, settings)
+        return
+
     from p2xn.chemistry._from_model import labelled, table_like
     from p2xn.cli import _modelling as modelling
     from p2xn.cli._input import Layout, Runs, is_tensor, open_input
-    from p2xn.cli._references import References
     from p2xn.cli._saved import chemistry_of, reading_of
     from p2xn.decomposition import load
     from p2xn.io import expand_paths
@@ -73,14 +88,7 @@ def apply(
         kind = "a tensor file" if reading.scan_interval is None else "runs"
         raise InputError(f"{path} was fitted to {kind}. Give it {kind} again.")
     source = open_input(files, reading, Layout(variable, spectral_mode, sample_mode))
-    references = References.read(
-        source.samples,
-        samples=samples,
-        library=library,
-        alkanes=alkanes,
-        internal_standard=internal_standard,
-        weighting=weighting,
-    ).continuing(saved.ladder, saved.calibration, recalibrate)
+    references = _references(source.samples, settings, saved)
     o.check_device(device)
 
     if isinstance(source, Runs):
@@ -91,11 +99,62 @@ def apply(
     with modelling.fitting() as callback:
         applied = fitted.transform(region, device=device, callback=callback)
     table = table_like(applied, fitted)
-    if not library:
-        table = table.assign(
-            **{c: table.peaks["peak"].map(saved.names[c]) for c in saved.names.columns}
-        )
+    table = table if library else saved.named(table)
     modelling.publish_model(applied, table, region, source, references, settings | asdict(reading))
+
+
+def _saved_file(given: Path) -> Path:
+    if not given.is_dir():
+        return given
+    is_study = (given / STUDY).exists() or (given / "resume").exists()
+    return given / (STUDY if is_study and not (given / MODEL).exists() else MODEL)
+
+
+def _is_study(path: Path) -> bool:
+    """By its contents, since the file may have been renamed."""
+    import h5py
+
+    with suppress(OSError), h5py.File(path) as file:
+        return "p2xn_study_format" in file.attrs
+    return path.name == STUDY
+
+
+def _references(runs: Sequence[Path], settings: dict[str, Any], saved: "Chemistry") -> "References":
+    from p2xn.cli._references import References
+
+    options = ("samples", "library", "alkanes", "internal_standard", "weighting")
+    given = References.read(runs, **{name: settings[name] for name in options})
+    return given.continuing(saved.ladder, saved.calibration, settings["recalibrate"])
+
+
+def _apply_study(path: Path, settings: dict[str, Any]) -> None:
+    from p2xn.cli._results import spectra_entries
+    from p2xn.cli._saved import chemistry_of
+    from p2xn.cli._study import publish_study, showing_progress
+    from p2xn.io import expand_paths, write_csv, write_msp
+    from p2xn.study import _saved, apply_study
+
+    if settings["rt1"] or settings["rt2"]:
+        raise InputError(
+            f"{path} is a whole study, which has no window. Leave out --rt1 and --rt2."
+        )
+    if settings["out"].resolve() == path.resolve().parent:
+        raise InputError(f"{settings['out']} holds the study itself. Choose another --out.")
+    saved = chemistry_of(_saved.read_dataset(path), path)
+    settings["files"] = paths = expand_paths(settings["files"])
+    references, totals = _references(paths, settings, saved), dict[str, int]()
+    options = {name: settings[name] for name in ("saturation", "workers", "scheduler", "device")}
+    limit = settings["max_memory"] and 1e9 * settings["max_memory"]
+    with showing_progress(totals) as progress:
+        table, new = apply_study(path, paths, progress=progress, max_memory=limit, **options)
+
+    def save_new(folder: Path, _: object) -> None:
+        if len(new.spectra):
+            write_csv(folder / NEW_PEAKS, new.peaks, index=False)
+            write_msp(folder / NEW_SPECTRA, spectra_entries(new.spectra, new.compounds))
+
+    table = table if settings["library"] else saved.named(table)
+    publish_study(table, totals, references, settings, save_new)
 
 
 def _read_aligned(source: "Runs", data: "xr.Dataset") -> "xr.DataArray":

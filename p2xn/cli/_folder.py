@@ -8,10 +8,11 @@ from pathlib import Path
 
 from p2xn._errors import InputError
 
-MODEL, SETTINGS, REPORT = "model.nc", "settings.json", "report.html"
+MODEL, STUDY, SETTINGS, REPORT = "model.nc", "study.nc", "settings.json", "report.html"
+NEW_PEAKS, NEW_SPECTRA = "new_peaks.csv", "new_spectra.msp"
 RESULT_FILES = (
     *("peaks.csv", "areas.csv", "compounds.csv", "spectra.msp", "matches.csv"),
-    *("calibration.csv", "concentrations.csv", MODEL, SETTINGS, REPORT),
+    *("calibration.csv", "concentrations.csv", NEW_PEAKS, NEW_SPECTRA, MODEL, SETTINGS, REPORT),
 )
 
 

@@ -13,16 +13,13 @@ from p2xn.cli import _options as o
 from p2xn.cli._folder import check_out
 
 if TYPE_CHECKING:
-    from p2xn.io import Run
+    from p2xn.io import Folding, Run
 
 Out = Annotated[
     Path | None,
     o.option(o.OUTPUT, "DIR", "The folder for the pictures; by default a new p2xn-inspect."),
 ]
 _PICTURE_DPI = 150
-# Steps in seconds, and how near an estimate must come to a multiple. Slanted peaks make it a few
-# parts in a thousand too short.
-_ROUND_PERIODS = ((0.5, 5e-3), (0.1, 5e-4))
 
 
 def inspect(
@@ -45,7 +42,7 @@ def inspect(
     from p2xn.cli._input import is_tensor
     from p2xn.io import Folding, estimate_period, expand_paths, read_run, read_tensor
     from p2xn.io._paths import unique_names
-    from p2xn.io._period import check_period
+    from p2xn.io._period import check_period, likely_folding
 
     folding, paths = Folding(period, scans_per_modulation, phase), expand_paths(files)
     pictures = [re.sub(r"[/\\]", "_", name) + "_tic.png" for name in unique_names(paths)]
@@ -63,10 +60,10 @@ def inspect(
                 continue
             with console.working(f"Reading {path.name}"):
                 run = read_run(path)
-                estimate = estimate_period(run)
-                facts = _facts(run, estimate)
+                likely = likely_folding(run)
+                facts = _facts(run, estimate_period(run), likely)
             console.say("\n  ".join([str(path), *facts]))
-            fold: dict[str, Any] = {"period": estimate and _as_set(estimate)}
+            fold: dict[str, Any] = {"period": likely and likely.grid(run).period}
             if period or scans_per_modulation:
                 check_period([run], folding)
                 fold = {"period": period, "scans_per_modulation": scans_per_modulation}
@@ -85,15 +82,7 @@ def inspect(
         raise typer.Exit(1)
 
 
-def _as_set(period: float) -> float:
-    """The period that the modulator was probably set to: 5 s for an estimate of 4.999 s."""
-    for step, tolerance in _ROUND_PERIODS:
-        if abs((rounded := round(period / step) * step) / period - 1) <= tolerance:
-            return rounded
-    return period
-
-
-def _facts(run: "Run", period: float | None) -> list[str]:
+def _facts(run: "Run", period: float | None, likely: "Folding | None") -> list[str]:
     start, end = run.times[0], run.times[-1]
     rate = (len(run) - 1) / (end - start) if end > start else float("nan")
     facts = [
@@ -104,7 +93,7 @@ def _facts(run: "Run", period: float | None) -> list[str]:
         facts.append(f"m/z {run.mz_range[0]}–{run.mz_range[1]}, total signal {run.tic.sum():.7g}")
     else:
         facts.append("no mass spectra, only a total ion current: it can be drawn but not fitted")
-    if period is None:
+    if period is None or likely is None:
         return [*facts, "no modulation found: a one-dimensional run, or give --period"]
     measured = f"the signal repeats every {period:.4g} s, or {period * rate:.1f} scans"
-    return [*facts, f"estimated period {_as_set(period):.4g} s ({measured})"]
+    return [*facts, f"estimated period {likely.period or period:.4g} s ({measured})"]

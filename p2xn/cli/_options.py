@@ -125,6 +125,22 @@ Files = Annotated[
         show_default=False,
     ),
 ]
+Workers = Annotated[
+    int | None,
+    option(
+        FITTING, "N", "Regions of a study fitted at a time; by default one a core or GPU.", min=1
+    ),
+]
+Scheduler = Annotated[
+    str | None, option(FITTING, "ADDRESS", "Fit a study on the Dask cluster with this scheduler.")
+]
+MaxMemory = Annotated[
+    float | None,
+    option(FITTING, "GB", "The most memory for a study's fits, in gigabytes.", min=0.01),
+]
+Strict = Annotated[
+    bool, option(OUTPUT, " ", "Exit with status 1 if a region of the study failed.", "--strict")
+]
 Period = Annotated[float | None, option(READING, "TIME", "The modulation period.", parser=seconds)]
 ScansPerModulation = Annotated[
     int | None, option(READING, "N", "Fold by a count of scans, in place of --period.")

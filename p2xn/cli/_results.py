@@ -38,6 +38,7 @@ def publish(
     settings: Mapping[str, Any],
     *,
     summary: str = "",
+    alert: str = "",
     figures: Callable[[PeakTable], Iterable[tuple[str, Figure]]] = lambda table: (),
     save: Callable[[Path, Analysis], None] = lambda folder, analysis: None,
 ) -> None:
@@ -53,6 +54,8 @@ def publish(
         The command's options, for the record.
     summary : str
         A sentence for the top of the report.
+    alert : str
+        One that comes before it there, and before all warnings.
     figures : callable
         Given the named table, the report's figures with their captions.
     save : callable
@@ -68,7 +71,7 @@ def publish(
         pictures = list(figures(table))
         if calibration and 0 < len(calibration.curves) <= _DRAWN_CURVES:
             pictures.insert(0, ("Calibration curves.", plot.calibration(calibration)))
-        notes = [*filter(None, [analysis.failure]), *console.warned]
+        notes = [*filter(None, [alert, analysis.failure]), *console.warned]
         record = _record(settings)
         write_report(
             folder / REPORT,
@@ -76,7 +79,7 @@ def publish(
             calibration=calibration,
             hits=analysis.hits,
             library=references.library,
-            summary=summary,
+            summary=f"{alert} {summary}".strip(),
             figures=pictures,
             settings=record,
         )
@@ -94,7 +97,7 @@ def _write_tables(folder: Path, analysis: Analysis) -> None:
     write_csv(folder / "peaks.csv", table.peaks, index=False)
     write_csv(folder / "areas.csv", table.areas.rename_axis("sample"), index=True)
     write_csv(folder / "compounds.csv", compounds, index=True)
-    write_msp(folder / "spectra.msp", _entries(table.spectra, compounds))
+    write_msp(folder / "spectra.msp", spectra_entries(table.spectra, compounds))
     if analysis.hits is not None:
         write_csv(folder / "matches.csv", analysis.hits, index=False)
     if analysis.calibration and len(curves := analysis.calibration.curves):
@@ -104,7 +107,7 @@ def _write_tables(folder: Path, analysis: Analysis) -> None:
         )
 
 
-def _entries(spectra: pd.DataFrame, compounds: pd.DataFrame) -> Iterator[LibraryEntry]:
+def spectra_entries(spectra: pd.DataFrame, compounds: pd.DataFrame) -> Iterator[LibraryEntry]:
     mz = spectra.columns.to_numpy(float)
     rows = spectra.loc[compounds.index].to_numpy(float)
     for (label, peak), spectrum in zip(compounds.iterrows(), rows, strict=True):

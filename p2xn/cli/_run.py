@@ -1,26 +1,21 @@
 """``p2xn run``: whole chromatograms, or named windows of them, to one peak table."""
 
-from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
+from collections.abc import Sequence
+from contextlib import suppress
+from functools import partial
 from pathlib import Path
 from typing import Annotated
 
+from p2xn._errors import InputError
 from p2xn.cli import _console as console
 from p2xn.cli import _options as o
-from p2xn.cli._fit import Seed
 from p2xn.cli._folder import check_out
 
-_STAGES = {"runs": "Searching the runs", "regions": "Fitting the regions"}
-
+Seed = Annotated[
+    int | None, o.option(o.FITTING, "N", "Has no effect: a study's fit draws nothing.", min=0)
+]
 Targets = Annotated[
-    Path | None, o.option(o.READING, "TABLE", "Fit these named windows instead of searching.")
-]
-Workers = Annotated[
-    int | None,
-    o.option(o.FITTING, "N", "Regions fitted at a time; by default one a core or GPU.", min=1),
-]
-Scheduler = Annotated[
-    str | None, o.option(o.FITTING, "ADDRESS", "Work on the Dask cluster with this scheduler.")
+    Path | None, o.option(o.READING, "TABLE", "List only the compounds in these named windows.")
 ]
 
 
@@ -35,8 +30,8 @@ def run(
     saturation: o.Saturation = None,
     seed: Seed = None,
     device: o.Device = None,
-    workers: Workers = None,
-    scheduler: Scheduler = None,
+    workers: o.Workers = None,
+    scheduler: o.Scheduler = None,
     samples: o.Samples = None,
     library: o.Library = None,
     alkanes: o.Alkanes = None,
@@ -44,17 +39,20 @@ def run(
     weighting: o.Weighting = o.WeightingChoice.none,
     out: o.Out = o.DEFAULT_OUT,
     overwrite: o.Overwrite = False,
+    max_memory: o.MaxMemory = None,
+    strict: o.Strict = False,
 ) -> None:
     """Find and resolve every compound in whole runs, with no regions or ranks to choose.
 
-    It needs --period or --scans-per-modulation. If it is interrupted, the same command goes on
-    where it stopped.
+    Without --period it finds the period, or that the runs are one-dimensional (--period 0). If it
+    is interrupted, the same command goes on where it stopped.
     """
     settings = {"command": "run"} | locals()
     check_out(out, overwrite, [targets, samples, alkanes, *(library or [])])
 
     from p2xn.cli._references import References
-    from p2xn.cli._results import publish
+    from p2xn.cli._saved import add_chemistry
+    from p2xn.cli._study import publish_study, showing_progress
     from p2xn.io import expand_paths
     from p2xn.study import run_study
 
@@ -68,8 +66,11 @@ def run(
         internal_standard=internal_standard,
         weighting=weighting,
     )
+    if period is None and scans_per_modulation is None:
+        period, scans_per_modulation = _found_period(paths)
+        settings |= {"period": period, "scans_per_modulation": scans_per_modulation}
     totals: dict[str, int] = {}
-    with _showing_progress(totals) as progress:
+    with showing_progress(totals) as progress:
         table = run_study(
             paths,
             period=period,
@@ -84,27 +85,32 @@ def run(
             workers=workers,
             scheduler=scheduler,
             progress=progress,
-            random_state=seed,
             device=device,
+            max_memory=max_memory and 1e9 * max_memory,
         )
-    counts = ", ".join(f"{stage}: {total:,}" for stage, total in totals.items())
-    publish(table, out, references, settings, summary=f"Peaks: {len(table.spectra):,}, {counts}.")
+    publish_study(table, totals, references, settings, partial(add_chemistry, out, references))
 
 
-@contextmanager
-def _showing_progress(totals: dict[str, int]) -> Iterator[Callable[[str, int, int], None]]:
-    """Yield the study's callback, which shows a bar for each stage and notes its size."""
-    with ExitStack() as bar:
-        update = bar.enter_context(console.working("Opening the runs"))
+def _found_period(paths: Sequence[Path]) -> tuple[float | None, int | None]:
+    """The runs' period, which is 0 if they have none, or else their scans per modulation."""
+    from p2xn.io import read_run
+    from p2xn.io._period import find_folding
 
-        def progress(stage: str, done: int, total: int) -> None:
-            nonlocal update
-            if stage not in totals:
-                totals[stage] = total
-                bar.close()
-                if done:
-                    console.say(f"Resuming: {done:,} of {total:,} {stage} were already done.")
-                update = bar.enter_context(console.working(_STAGES[stage]))
-            update(f"{done:,}/{total:,}", done, total)
-
-        yield progress
+    runs = []
+    with console.working("Looking for a modulation period"):
+        for path in paths:
+            with suppress(InputError):  # the study names every such file
+                runs.append(read_run(path))
+        if not runs:
+            return None, None
+        folding = find_folding(runs)
+    if count := folding.scans_per_modulation:
+        console.say(f"The runs repeat every {count} scans (--scans-per-modulation {count}).")
+        return None, count
+    kind = (
+        f"have a modulation period of {folding.period:g} s"
+        if folding.period
+        else "are one-dimensional"
+    )
+    console.say(f"The runs {kind} (--period {folding.period or 0:g}).")
+    return folding.period or 0.0, None

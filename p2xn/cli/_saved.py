@@ -1,4 +1,4 @@
-"""A model file that also remembers its peaks' names and calibration, for `apply`."""
+"""A model's or a study's file that also remembers its peaks' names and calibration, for `apply`."""
 
 import json
 from dataclasses import dataclass, field
@@ -10,7 +10,8 @@ import pandas as pd
 import xarray as xr
 
 from p2xn._errors import InputError
-from p2xn.chemistry import Calibration
+from p2xn.chemistry import Calibration, PeakTable
+from p2xn.cli._folder import STUDY
 from p2xn.cli._input import Reading
 from p2xn.cli._references import Analysis, References
 
@@ -30,6 +31,12 @@ class Chemistry:
     ladder: dict[int, float] | None = None
     calibration: Calibration | None = None
 
+    def named(self, table: PeakTable) -> PeakTable:
+        """The table with the saved names."""
+        return table.assign(
+            **{c: table.peaks["peak"].map(self.names[c]) for c in self.names.columns}
+        )
+
 
 def save_model(
     path: Path, model: "Parafac2xNModel", analysis: Analysis, references: References
@@ -37,6 +44,22 @@ def save_model(
     """Save the model with its chemistry."""
     from p2xn.decomposition import _storage
 
+    data = model.to_xarray().assign_attrs(_attribute(analysis, references))
+    for name in {"sample", "file"} & set(data.coords):  # a file's name need not be valid Unicode
+        texts = [text.encode(errors="replace").decode() for text in data[name].values]
+        data = data.assign_coords({name: ("sample", texts)})
+    _storage.write(data, path)
+
+
+def add_chemistry(out: Path, references: References, folder: Path, analysis: Analysis) -> None:
+    """Copy the study in `out` to `folder`, with its chemistry."""
+    from p2xn.study import _saved
+
+    data = _saved.read_dataset(out / STUDY).assign_attrs(_attribute(analysis, references))
+    _saved.write_dataset(data, folder / STUDY)
+
+
+def _attribute(analysis: Analysis, references: References) -> dict[str, str]:
     compounds, calibration = analysis.table.compounds, analysis.calibration
     known: dict[str, Any] = {
         "names": compounds.filter(_NAME_COLUMNS).reset_index().to_dict("list"),
@@ -48,15 +71,11 @@ def save_model(
             "internal_standard": calibration.internal_standard,
         },
     }
-    data = model.to_xarray().assign_attrs({_ATTRIBUTE: json.dumps(known)})
-    for name in {"sample", "file"} & set(data.coords):  # a file's name need not be valid Unicode
-        texts = [text.encode(errors="replace").decode() for text in data[name].values]
-        data = data.assign_coords({name: ("sample", texts)})
-    _storage.write(data, path)
+    return {_ATTRIBUTE: json.dumps(known)}
 
 
 def chemistry_of(data: xr.Dataset, path: Path) -> Chemistry:
-    """What `save_model` added to the model from `path`."""
+    """What was added to the model or study from `path`."""
     if _ATTRIBUTE not in data.attrs:
         return Chemistry()
     try:

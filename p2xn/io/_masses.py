@@ -46,7 +46,7 @@ def unscanned(runs: Sequence[Run], masses: np.ndarray, signal: np.ndarray) -> np
     """
     missing = np.zeros(signal.shape, bool)
     if not signal.any():
-        ranges = [_scanned_range(run) for run in runs]
+        ranges = [scanned_range(run) for run in runs]
         if all(masses[-1] < low or masses[0] > high for low, high in ranges):
             raise InputError(
                 f"The window is empty: {runs[0].path} has no masses in {masses[0]}:{masses[-1]}. "
@@ -59,7 +59,7 @@ def unscanned(runs: Sequence[Run], masses: np.ndarray, signal: np.ndarray) -> np
         seen = masses[own > 0]
         outside = (masses < seen[0]) | (masses > seen[-1]) if len(seen) else np.ones_like(row)
         if (shares @ outside).max() > _NOTABLE_SHARE:
-            low, high = _scanned_range(run)
+            low, high = scanned_range(run)
             outside &= (masses < low) | (masses > high)
             row[:] = outside & ((shares @ outside).max() > _NOTABLE_SHARE)
     if missing.any():
@@ -75,7 +75,7 @@ def unscanned(runs: Sequence[Run], masses: np.ndarray, signal: np.ndarray) -> np
     return missing
 
 
-def _scanned_range(run: Run) -> tuple[float, float]:
+def scanned_range(run: Run) -> tuple[float, float]:
     """The range in a survey of the scans, widened to the one that the file states."""
     if "scanned" not in run._facts:
         filled = np.flatnonzero(run._source.counts)

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from p2xn._errors import DataWarning
+from p2xn._errors import DataWarning, InputError
 from p2xn.io._clock import Clock
 from p2xn.io._folding import Fold, Folding
 from p2xn.io._run import Run
@@ -26,8 +26,12 @@ _UNCLIPPED = 0.7  # of the scans
 _FAINTEST_BLEED = 0.01  # a correlation: without noise, chance is zero
 _MOST_ECHOES = 64  # enough to fix the period to a hundredth of a scan
 # Peaks come a little earlier in each modulation as the oven warms, so they tell the period less
-# well than bleed does.
-_TOLERANCE_WITH_BLEED, _TOLERANCE_WITH_PEAKS = 0.005, 0.025
+# well than bleed does: it may be this much shorter, or longer, than they show.
+_TOLERANCE_WITH_BLEED, _TOLERANCE_WITH_PEAKS, _SLANT = 0.005, 0.025, 0.05
+_SAG = 0.5  # periods by which bleed or a streak may move over a whole run
+_ROUND = ((0.5, 0.015), (0.1, _SLANT))  # seconds that modulators are set to, and how near
+_FASTEST_UNMODULATED = 40.0  # scans a second: a faster run without a period is in doubt
+_TRIED_RUNS = 5
 
 # What checking a given period may read: a few milliseconds' worth.
 _CHECK_SCANS, _CHECK_POINTS, _PROBE_SCANS = 1 << 16, 1 << 21, 128
@@ -37,6 +41,11 @@ _CHECK_RUNS = 3
 class _Estimate(NamedTuple):
     scans: float
     tolerance: float  # relative
+    slant: float  # the share by which the period may be longer: from slanted peaks, or a sag
+    is_from_bleed: bool = False
+
+    def allows(self, scans: float) -> bool:
+        return -self.tolerance <= scans / self.scans - 1 <= max(self.tolerance, self.slant)
 
 
 def estimate_period(run: Run) -> float | None:
@@ -53,11 +62,58 @@ def estimate_period(run: Run) -> float | None:
         Seconds by the run's own time axis, or None if nothing repeats clearly, as in a
         one-dimensional run.
     """
+    estimate = _of_run(run)
+    return estimate and estimate.scans * run._clock(with_gaps=True).interval
+
+
+def likely_folding(run: Run) -> Folding | None:
+    """What the modulator was probably set to: 5 s for an estimate of 4.999 s."""
+    if (estimate := _of_run(run)) is None:
+        return None
+    interval = run._clock(with_gaps=True).interval
+    period = estimate.scans * interval
+    shortest = 1 - (estimate.slant if estimate.is_from_bleed else _TOLERANCE_WITH_BLEED)
+    for step, near in _ROUND:
+        rounded = round(math.ceil(period * shortest / step) * step, 6)
+        if rounded / period - 1 <= min(near, estimate.slant):
+            return Folding(rounded)
+    if estimate.is_from_bleed and abs(estimate.scans - round(estimate.scans)) < 0.05:
+        return Folding(scans_per_modulation=round(estimate.scans))  # the time axis is a little off
+    return Folding(float(f"{period:.5g}"))
+
+
+def find_folding(runs: Sequence[Run]) -> Folding:
+    """The folding that runs share: an empty one if they are one-dimensional. In doubt, it asks."""
+    tried = runs[:: math.ceil(len(runs) / _TRIED_RUNS)]
+    found = [(run, estimate) for run in tried if (estimate := _of_run(run))]
+    ask = "Give it with --period, or --period 0 if the runs are one-dimensional."
+    if not found:
+        for run in tried:
+            if len(run) > _FASTEST_UNMODULATED * np.ptp(run.times) + 1:
+                raise InputError(
+                    f"{run.path} is scanned as fast as GC×GC runs are, but no modulation period "
+                    f"shows in it. {ask}"
+                )
+        return Folding()
+    best = min(found, key=lambda pair: pair[1].slant)[0]
+    folding = likely_folding(best)
+    assert folding
+    period = Fold(best, folding).period
+    agree = all(e.allows(period / run._clock(with_gaps=True).interval) for run, e in found)
+    if agree and 2 * len(found) >= len(tried):
+        return folding
+    periods = ((run, estimate_period(run)) for run in tried)
+    shown = ", ".join(f"{run.name} {f'{p:.4g} s' if p else 'none'}" for run, p in periods)
+    raise InputError(f"The runs do not agree on a modulation period: {shown}. {ask}")
+
+
+def _of_run(run: Run) -> _Estimate | None:
     if len(run) < _SHORTEST * _FEWEST_MODULATIONS or run.times[-1] <= run.times[0]:
         return None
-    clock = run._clock(with_gaps=True)
-    estimate = _estimate(_on_ticks(run.tic, 0, clock), clock.interval)
-    return estimate and estimate.scans * clock.interval
+    if "estimate" not in run._facts:
+        clock = run._clock(with_gaps=True)
+        run._facts["estimate"] = _estimate(_on_ticks(run.tic, 0, clock), clock.interval)
+    return run._facts["estimate"]
 
 
 def check_period(runs: Sequence[Run], folding: Folding) -> None:
@@ -70,7 +126,7 @@ def check_period(runs: Sequence[Run], folding: Folding) -> None:
         if (estimate := run._facts[key]) is None:
             continue
         given = fold.period / interval
-        if abs(given / estimate.scans - 1) > estimate.tolerance:
+        if not estimate.allows(given):
             warnings.warn(
                 f"The period given, {fold.period:.4g} s ({given:.1f} scans), disagrees with "
                 f"{run.path.name}, which repeats every {estimate.scans * interval:.4g} s "
@@ -132,7 +188,7 @@ def _estimate(tic: np.ndarray, interval: float) -> _Estimate | None:
         return None
 
     height, lag, correlation, smoothed = best
-    from_peaks = _Estimate(_vertex(correlation, lag), max(_TOLERANCE_WITH_PEAKS, 2 / lag))
+    from_peaks = _Estimate(_vertex(correlation, lag), max(_TOLERANCE_WITH_PEAKS, 2 / lag), _SLANT)
     slope = np.fft.irfft(smoothed)[: len(slope)]
     # Strong bleed shows as it is; faint bleed, once the peaks are cut down to its size.
     for ceiling in np.quantile(np.abs(slope), (1, _UNCLIPPED)):
@@ -165,7 +221,7 @@ def _from_bleed(slope: np.ndarray, rough: _Estimate, size: int) -> _Estimate | N
     """The period near `rough` at whose high multiples the run still repeats, if there is one."""
     reach = rough.scans * rough.tolerance
     last = min(int(len(slope) / 2 / (rough.scans + reach)) - 1, _MOST_ECHOES)
-    if last < 2 * _FLEETING:
+    if last < 3 * _FLEETING:  # in a shorter run, a band of compounds would pass for bleed
         return None
     correlation = _autocorrelation(np.fft.rfft(slope - slope.mean(), size), len(slope))
 
@@ -176,7 +232,8 @@ def _from_bleed(slope: np.ndarray, rough: _Estimate, size: int) -> _Estimate | N
     far = correlation[int(lags.min()) : int(lags.max())]
     chance = 1.48 * np.median(np.abs(far))  # a standard deviation that ignores the echoes
     if np.quantile(echoes[best], 0.25) > max(_BLEED_OVER_CHANCE * chance, _FAINTEST_BLEED):
-        return _Estimate(float(trials[best]), _TOLERANCE_WITH_BLEED)
+        sag = _SAG * rough.scans / len(slope)
+        return _Estimate(float(trials[best]), max(_TOLERANCE_WITH_BLEED, sag), sag, True)
     return None
 
 

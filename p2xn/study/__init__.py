@@ -1,6 +1,7 @@
-"""Whole studies: find the regions, place them in each run, fit them and merge their peaks."""
+"""Whole studies: survey the runs, fit them region by region, and list their compounds."""
 
-from p2xn.study._shifts import Shifts
+from p2xn.study._apply import apply_study
 from p2xn.study._study import estimate_shifts, run_study
+from p2xn.study._survey.shifts import Shifts
 
-__all__ = ["Shifts", "estimate_shifts", "run_study"]
+__all__ = ["Shifts", "apply_study", "estimate_shifts", "run_study"]

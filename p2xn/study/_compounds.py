@@ -1,193 +1,196 @@
-"""From a model's components to compounds, which are not always one to one.
+"""From a region's sources to its compounds, in seconds and in the files' intensities."""
 
-Where the detector saturates or drops small values, a compound's spectrum differs between its top
-and its flanks, and it takes several components. Isomers with one spectrum share a component.
-"""
-
-from collections.abc import Iterator
-from dataclasses import dataclass, replace
-from itertools import combinations
-from typing import TYPE_CHECKING, Any
+from collections.abc import Iterable
+from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
-from p2xn.chemistry._split import split
-from p2xn.study._plane import Floats
+from p2xn.study._field import shapes
+from p2xn.study._field.fit import Fitted
+from p2xn.study._field.measure import DETECTED, Measures
+from p2xn.study._field.placing import Placing
+from p2xn.study._found import Detail, Found, Known, Patch
+from p2xn.study._models import assign_models
+from p2xn.study._regions import Region
+from p2xn.study._survey.plane import Floats, Integers, distance
+from p2xn.study._survey.scale import Scale
 
-if TYPE_CHECKING:
-    from p2xn.decomposition import Parafac2xNModel
-
-STREAK = 0.3  # of its height all the way to both ends of an axis: it runs through the window
-
-# Two peaks are one compound if, at these cosines of their spectra, their centres are within so
-# many σ. With any spectra they are if they are concentric, and their areas rise and fall in step.
-_LIKENESS, _OFFSET = (0.85, 0.95, 0.99), (0.4, 0.8, 1.5)
-_CONCENTRIC, _IN_STEP = 0.3, 0.95
-_OVERLAP = 0.4  # cosine of two peaks' maps, below which they are not even in one place
-_LEAK = 0.1  # of a compound, the most that shows up in the maps of another component
-_NEGLIGIBLE = 2e-5  # of the region's largest compound: the rounding of its fit
-# These flags of a model are about its components as a whole, which splitting and merging replace.
-_SUPERSEDED = ("cut_off", "duplicate", "empty")
-
-
-@dataclass(frozen=True)
-class Compound:
-    """A component, a part of one, or several parts that proved to belong together."""
-
-    component: int
-    maps: Floats  # (L, K, I), in signal summed over the channels
-    spectrum: Floats  # of unit sum
-    areas: Floats  # (L,), as are the next four
-    errors: Floats
-    signal_to_noise: Floats
-    detected: NDArray[np.bool_]
-    flags: NDArray[Any]  # frozensets of words
-    siblings: Floats | float = 0.0  # the maps of its component's other peaks
-    is_minor: bool = False  # one of those is larger
-
-    @property
-    def size(self) -> float:
-        return float(self.maps[self.detected].sum())
-
-    def floors(self) -> Floats:
-        """How low (L, 2, 2) a component's crest gets between a peak's top and each edge.
-
-        Noise may cut a streak into pieces that look like peaks, but none of them has a low floor.
-        """
-        maps, whole = self.maps, self.maps + self.siblings
-        floors = np.empty((len(maps), 2, 2))
-        for axis in (0, 1):
-            own, crest = maps.max(axis=2 - axis), whole.max(axis=2 - axis)
-            beyond = np.arange(own.shape[1]) - own.argmax(axis=1)[:, None]
-            for side, on_the_way in enumerate((beyond <= 0, beyond >= 0)):
-                floors[:, axis, side] = crest.min(axis=1, where=on_the_way, initial=np.inf)
-        tops = maps.max(axis=(1, 2), keepdims=True)
-        return np.minimum(floors, tops) / np.where(tops > 0, tops, 1)
-
-    def is_streak(self) -> bool:
-        """Whether it runs through the window along rt1."""
-        return bool(np.median(self.floors()[self.detected, 0].min(axis=1)) >= STREAK)
+_CLEAR = 8.0  # errors by which a compound must stand out; in a study's many maps, noise reaches 6
+_EVIDENT = 6.0  # the same of its ions: see `Sources.evidence`
+_ON_EDGE = 0.85  # of its height at the run's end: the apex lies outside, or hardly inside
+_CUT_OFF = 0.1  # the same: about 2% of its area is then missing
+_LASTING = 12.0  # typical σ along rt1 above half its height, beyond which a folded peak is a streak
+_ISOMERIC, _TOUCHING = 0.95, 6.0  # cosine of the spectra, and σ between the apexes
+_TINY = np.finfo(float).tiny
+_STRAYED = 5.0  # times the scatter, with σ: further than the drift explains
 
 
-def compounds_of(model: "Parafac2xNModel", widths: Floats, tolerance: Floats) -> list[Compound]:
-    """The model's compounds, given the peaks' σ and their drift in (modulations, scans)."""
-    wholes = _merged(list(_components(model)))
-    parts = [part for whole in wholes for part in _parts(whole, widths, tolerance)]
-    return _merged([part for part in parts if part.size > _NEGLIGIBLE * wholes[0].size])
+def compounds_of(
+    fits: Iterable[tuple[Placing, Fitted]], region: Region, scale: Scale, known: Known
+) -> tuple[Found, Detail]:
+    """Join the groups' fits. Compounds that are `known` are kept whatever these runs hold."""
+    parts, runs = [], list[int]()
+    for placing, fitted in fits:
+        sources = fitted.peaks.sources
+        own = np.flatnonzero(sources.parents == np.arange(len(sources.parents)))
+        parts.append(_in_runs(placing, fitted, own))
+        runs += placing.runs
+        del placing, fitted
+    by_run = {
+        name: np.concatenate([part[name] for part in parts], axis=1)[:, np.argsort(runs)]
+        for name in parts[0]
+    }
+    places = shapes.usual_places(sources.places, sources.shapes, region.widths)[own]
+    is_clear = _is_clear(by_run, sources.evidence[own], region, scale)
+    reported = np.pad(known.spectra, ((0, len(sources.parents) - len(known.spectra)), (0, 0)))[own]
+    kept = is_clear | reported.any(axis=1)
+    own, places, is_clear = own[kept], places[kept], is_clear[kept]
+    by_run = {name: values[kept] for name, values in by_run.items()}
 
-
-def _components(model: "Parafac2xNModel") -> Iterator[Compound]:
-    spectra, profiles, amounts, areas, errors, ratios = (
-        np.asarray(getattr(model, name), float)
-        for name in ("spectra", "profiles", "amounts", "areas", "area_errors", "signal_to_noise")
+    spectra, areas = _quantified(by_run["ions"], reported[kept])
+    detected = (areas >= DETECTED * by_run["errors"]) & (by_run["measured"] > 0.5)
+    # The spectrum is uncertain alike in all runs, and so are the ions that it seems to lack.
+    doubts = np.minimum(sources.errors[own], spectra.max(axis=1, keepdims=True) / 2)
+    of_spectra = np.linalg.norm(doubts, axis=1)
+    shown = [by_run["patches"][n, run] for n, run in enumerate(areas.argmax(axis=1))]
+    models, components = assign_models(places, region, scale)
+    found = Found(
+        own,
+        places,
+        spectra,
+        is_clear,
+        areas,
+        np.hypot(by_run["errors"], areas * np.hypot(of_spectra[:, None], by_run["scatter"])),
+        by_run["signal_to_noise"],
+        detected,
+        _flags(by_run, detected, places, spectra, region, scale),
+        by_run["apexes"],
+        models,
+        components,
+        np.reshape([patch.values.shape for patch in shown], (-1, 2)).astype(np.intp),
+        np.reshape([patch[1:] for patch in shown], (-1, 2, 2)),
+        np.concatenate([np.empty(0, np.float32), *(patch.values.ravel() for patch in shown)]),
+        *sources,
     )
-    for r, total in enumerate(spectra.sum(axis=0)):
-        maps = (total * profiles[..., r] * amounts[:, r]).T.clip(0)
-        detected = np.asarray(model.detected)[:, r] & maps.any(axis=(1, 2))
-        if detected.any():
-            measures = areas[:, r], errors[:, r], ratios[:, r], detected
-            yield Compound(r, maps, spectra[:, r] / total, *measures, _flags(model, r))
+    patches = [list(row) for row in by_run["patches"]]
+    return found, Detail(patches, by_run["baselines"], by_run["energies"].sum(axis=1))
 
 
-def _flags(model: "Parafac2xNModel", component: int) -> NDArray[Any]:
-    """The words that the model has for a component, in each sample."""
-    words = [set() if model.diagnostics.converged else {"not_converged"} for _ in model.areas]
-    for flag in model.diagnostics.flags:
-        if flag.component in (None, component) and flag.kind not in _SUPERSEDED:
-            for cell in words if flag.sample is None else [words[flag.sample]]:
-                cell.add(flag.kind)
-    return np.array(list(map(frozenset, words)))
-
-
-def _parts(whole: Compound, widths: Floats, tolerance: Floats) -> list[Compound]:
-    """The separate peaks in a compound's maps, which share out its areas."""
-    heights = np.where(whole.maps.any(axis=(1, 2)), whole.maps.max(axis=(1, 2)), 1.0)
-    noise = heights / np.maximum(whole.signal_to_noise, 1.0)
-    pieces = split(whole.maps, noise, whole.detected, widths, tolerance)
-    if len(pieces) == 1:
-        return [whole]
-    maps = np.array([piece.shares for piece in pieces]) * whole.maps
-    volumes = maps.sum(axis=(2, 3))
-    sizes = volumes[:, whole.detected].sum(axis=1)
-    # Where the whole is absent, its peaks share what little it has as they do elsewhere.
-    volumes = np.where(whole.detected, volumes, sizes[:, None])
-    parts = [
-        replace(
-            whole,
-            maps=own,
-            areas=shares * whole.areas,
-            errors=np.sqrt(np.maximum(shares, 1 / len(pieces))) * whole.errors,
-            signal_to_noise=whole.signal_to_noise * own.max(axis=(1, 2)) / heights,
-            detected=piece.seen & own.any(axis=(1, 2)),
-            siblings=whole.maps - own,
-            is_minor=bool(size < sizes.max()),
+def _in_runs(placing: Placing, fitted: Fitted, own: Integers) -> dict[str, Any]:
+    """Arrays (P, L, …) for one group of runs. A compound's parts are added to it."""
+    field, (peaks, measures, tally) = placing.field, fitted
+    anchors = placing.anchors(peaks.sources.places)
+    family = (peaks.sources.parents == own[:, None]).astype(float)
+    spectra = peaks.sources.spectra[own]
+    steps = np.array([raster.steps(field.n_bins) for raster in field.rasters])
+    intervals = (
+        [raster.interval for raster in field.rasters]
+        if placing.scale.is_counted
+        else placing.scale.interval
+    )
+    to_area = field.unit * steps[:, 1] / intervals
+    offsets = np.zeros_like(anchors[own])
+    offsets[..., : field.n_axes] = peaks.rows[own][..., shapes.POSITIONS]
+    is_seen = (measures.clearness >= DETECTED)[own, :, None]
+    usual = np.zeros((len(own), 1, 2))
+    usual[:, 0, : field.n_axes] = peaks.sources.shapes[own][:, shapes.POSITIONS]
+    pixels = anchors[own] + np.where(is_seen, offsets, usual) * field.sigmas
+    apexes = [raster.places(pixels[:, n], field.n_bins) for n, raster in enumerate(field.rasters)]
+    patches = np.empty(pixels.shape[:2], object)
+    for (compound, run), _ in np.ndenumerate(patches):
+        members = np.flatnonzero(family[compound])
+        values, corner = _patch(
+            measures,
+            members,
+            run,
+            anchors[members, run, 1] - pixels[compound, run, 1],
+            field.n_bins,
         )
-        for piece, own, shares, size in zip(
-            pieces, maps, volumes / volumes.sum(axis=0), sizes, strict=True
+        patches[compound, run] = Patch(
+            values, (corner - pixels[compound, run]) * steps[run], steps[run]
         )
-    ]
-    return [part for part in parts if part.detected.any()]
+    return {
+        "ions": np.tensordot(family, tally.ions, 1) * to_area[:, None],
+        "volumes": measures.volumes[own] * to_area,
+        "errors": measures.errors[own] * to_area,
+        "scatter": np.full(patches.shape, field.noise.scatter),
+        "signal_to_noise": tally.signal_to_noise[own],
+        "measured": tally.measured[own],
+        "edges": tally.edges[own],
+        "apexes": np.stack(apexes, axis=1),
+        "strays": (offsets - usual) * field.widths,
+        "beneath": np.einsum("plj,pj->pl", measures.baselines[own], spectra)
+        / (np.square(spectra).sum(axis=1, keepdims=True) * peaks.rows[own, :, 0] + _TINY),
+        "patches": patches,
+        "baselines": (measures.baselines[own] * field.unit).astype(np.float32),
+        "energies": tally.energies[own].astype(float),
+    }
 
 
-def _merged(peaks: list[Compound]) -> list[Compound]:
-    """Add each peak to the largest that is the same compound."""
-    peaks = sorted(peaks, key=lambda peak: -peak.size)
-    for large, small in combinations(range(len(peaks)), 2):
-        if peaks[large].size and peaks[small].size and _is_same(peaks[large], peaks[small]):
-            peaks[large] = _joined(peaks[large], peaks[small])
-            peaks[small] = replace(peaks[small], detected=np.zeros_like(peaks[small].detected))
-    return [peak for peak in peaks if peak.size]
+def _patch(
+    measures: Measures, members: Integers, run: int, gaps: Floats, n_bins: int
+) -> tuple[np.ndarray, Floats]:
+    """The summed maps of some sources, and the pixel at their corner.
 
-
-def _is_same(large: Compound, small: Compound) -> bool:
-    if large.component == small.component:
-        return False
-    here, there = large.maps[small.detected], small.maps[small.detected]
-    if not here.any(axis=(1, 2)).all():
-        return False
-    overlap, likeness = cosine(here, there), cosine(large.spectrum, small.spectrum)
-    # With one spectrum they need not overlap: the flanks' component is a ring round the top's.
-    if (overlap < _OVERLAP and likeness < _LIKENESS[1]) or large.is_streak() != small.is_streak():
-        return False
-    if small.is_minor and overlap >= _OVERLAP and there.sum() < _LEAK * here.sum():
-        return True
-    in_step = cosine(large.areas, small.areas) > _IN_STEP
-    limit = np.interp(likeness, _LIKENESS, _OFFSET, left=_CONCENTRIC * in_step)
-    return bool(_offset(here, there) < limit)
-
-
-def _offset(one: Floats, other: Floats) -> float:
-    """The distance between two peaks in their σ, as a mean over the samples.
-
-    It is the lesser of that between their centres, and that between their tops: only one of them
-    may have the tail.
+    Their `gaps` along rt2, in bins, show which lie on the other side of the fold.
     """
-    grid = np.indices(one.shape[1:]).reshape(2, -1).T
-    maps = np.stack([one, other]).reshape(2, len(one), -1)
-    volumes, peaked = maps.sum(axis=2, keepdims=True), (maps / maps.max(axis=2, keepdims=True)) ** 3
-    centres, tops = maps @ grid / volumes, peaked @ grid / peaked.sum(axis=2, keepdims=True)
-    # A twelfth is the variance within one step, which is all that a very narrow peak has.
-    sigmas = np.sqrt((maps @ grid**2 / volumes - centres**2).mean(axis=0) + 1 / 12)
-    gaps = np.linalg.norm([(at[0] - at[1]) / sigmas for at in (centres, tops)], axis=2)
-    return float(np.average(gaps, axis=1, weights=volumes[1, :, 0]).min())
-
-
-def _joined(large: Compound, small: Compound) -> Compound:
-    weights = np.array([large.size, small.size])
-    is_notable = small.size > _LEAK * large.size or not small.is_minor
-    return replace(
-        large,
-        maps=large.maps + small.maps,
-        spectrum=weights @ [large.spectrum, small.spectrum] / weights.sum(),
-        areas=large.areas + small.areas,
-        errors=np.hypot(large.errors, small.errors),
-        signal_to_noise=np.maximum(large.signal_to_noise, small.signal_to_noise),
-        detected=large.detected | small.detected,
-        flags=large.flags | small.flags | frozenset(["merged"] * is_notable),
+    parts = [measures.entries(member, run) for member in members]
+    turns = np.round(gaps / n_bins).astype(int)
+    cells = np.hstack(
+        [c + n * np.array([[1], [-n_bins]]) for (c, _), n in zip(parts, turns, strict=True)]
     )
+    if not cells.size:
+        return np.zeros((1, 1), np.float32), np.zeros(2)
+    corner = cells.min(axis=1)
+    patch = np.zeros(cells.max(axis=1) - corner + 1, np.float32)
+    np.add.at(patch, tuple(cells - corner[:, None]), np.concatenate([part[1][0] for part in parts]))
+    return patch, corner
 
 
-def cosine(one: Floats, other: Floats) -> float:
-    """The cosine between two arrays, taken as vectors."""
-    return float(np.vdot(one, other) / np.sqrt(np.vdot(one, one) * np.vdot(other, other)))
+def _quantified(ions: np.ndarray, known: Floats) -> tuple[Floats, Floats]:
+    """Spectra, and areas (P, L), from the ions' areas (P, L, J) and any `known` spectra.
+
+    Between runs the main ions decide: weak ones come and go with the detector's threshold.
+    """
+    spectra = np.where(known.any(axis=1, keepdims=True), known, ions.sum(axis=1))
+    spectra /= spectra.sum(axis=1, keepdims=True).clip(_TINY)
+    weights = spectra / np.square(spectra).sum(axis=1, keepdims=True).clip(_TINY)
+    return spectra, np.einsum("plj,pj->pl", ions, weights)
+
+
+def _is_clear(by_run: dict[str, Any], evidence: Floats, region: Region, scale: Scale) -> np.ndarray:
+    """False for noise, for streaks, and for the flank of what lies beyond the field."""
+    clearness = by_run["volumes"] / by_run["errors"] * (by_run["edges"] < _ON_EDGE)
+    # Each further run adds what it has above the level of detection.
+    together = np.sqrt(DETECTED**2 + np.sum((clearness**2 - DETECTED**2).clip(0), axis=1))
+    best = np.arange(len(clearness)), clearness.argmax(axis=1)
+    crests = [patch.values.max(axis=1) for patch in by_run["patches"][best]]
+    lengths = np.array([np.sum(crest > crest.max() / 2) for crest in crests]) * scale.period
+    # A swell of a streak has the rest of that beneath it.
+    lengths *= 1 + 3 * by_run["beneath"][best].clip(0, 1)
+    is_streak = scale.is_folded & (lengths > _LASTING * max(region.widths[0], scale.period))
+    return (together >= _CLEAR) & (evidence >= _EVIDENT) & ~is_streak
+
+
+def _flags(
+    by_run: dict[str, Any],
+    detected: np.ndarray,
+    places: Floats,
+    spectra: Floats,
+    region: Region,
+    scale: Scale,
+) -> np.ndarray:
+    unit = spectra / np.linalg.norm(spectra, axis=1, keepdims=True).clip(_TINY)
+    is_near = distance(places[:, None], places, region.widths, scale.period) < _TOUCHING
+    has_isomer = (is_near & (unit @ unit.T > _ISOMERIC)).sum(axis=1, keepdims=True) > 1
+    allowed = np.hypot(_STRAYED * scale.scatter, 2 * region.widths)
+    words = {
+        "cut_off": detected & (by_run["edges"] > _CUT_OFF),
+        "not_measured": by_run["measured"] <= 0.5,
+        "split": has_isomer & detected,
+        "strayed": detected & (np.linalg.norm(by_run["strays"] / allowed, axis=-1) > 1),
+    }
+    flags = np.full(detected.shape, "", object)
+    for word, where in words.items():
+        flags[where] += f";{word}"
+    return np.char.lstrip(flags.astype(str), ";")

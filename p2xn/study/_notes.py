@@ -1,22 +1,57 @@
 """What a reader of a study's table should be told."""
 
+import warnings
 from collections.abc import Sequence
+from dataclasses import replace
 
+from p2xn._errors import DataWarning, InputError
 from p2xn.chemistry import PeakTable
 from p2xn.study._found import Found
+from p2xn.study._machinery.tasks import Failure
 from p2xn.study._regions import Region
-from p2xn.study._shifts import Shifts, is_lost
-from p2xn.study._survey import Survey
+from p2xn.study._survey.shifts import Shifts, is_lost
+from p2xn.study._survey.survey import Survey
 from p2xn.study._table import Peak
-from p2xn.study._tasks import Failure
+
+FAILED = "Region "  # starts the note of a region that failed, and no other
+_MOST_NAMED = 5
 
 
-def failure(region: Region, outcome: Failure) -> str:
-    """Which region failed, and why."""
-    (start, stop), (low, high) = region.rt1, region.rt2
-    where = f"{region.target}, " * bool(region.target)
-    where += f"rt1 {start:.0f}:{stop:.0f} s, rt2 {low:.2f}:{high:.2f} s"
-    return f"Region {region.name} ({where}) failed, and its peaks are missing: {outcome.reason}"
+def told(table: PeakTable, notes: Sequence[str]) -> PeakTable:
+    """The table with its notes, each of which is also a warning."""
+    for note in notes:
+        warnings.warn(note, DataWarning, stacklevel=3)
+    return replace(table, notes=tuple(notes))
+
+
+def failures(outcomes: Sequence[tuple[Region, Found | Failure]]) -> list[str]:
+    """Which regions failed, and why. If all did, that is an error."""
+    notes = []
+    for region, outcome in outcomes:
+        if isinstance(outcome, Failure):
+            where = f"{region.target}, " * bool(region.target)
+            where += f"rt1 {max(region.core[0], 0):.0f}:{region.core[1]:.0f} s"
+            note = f"{region.name} ({where}) failed, and its peaks are missing: {outcome.reason}"
+            notes.append(FAILED + note)
+    if len(notes) == len(outcomes):
+        raise InputError(f"No region could be fitted. {notes[0]}")
+    return notes
+
+
+def news(table: PeakTable) -> list[str]:
+    """The compounds that later runs hold and their study does not."""
+    if table.peaks.empty:
+        return []
+    largest, holders = table.compounds.nlargest(_MOST_NAMED, "max_area"), table.areas.idxmax()
+    named = ", ".join(
+        f"{peak.Index} (m/z {peak.base_mz} at {peak.rt1_s:.0f} s, in {holders[peak.Index]})"
+        for peak in largest.itertuples()
+    )
+    count, more = len(table.spectra), " and smaller ones" * (len(table.spectra) > _MOST_NAMED)
+    return [
+        f"The runs hold {count} compound{'s' * (count > 1)} that the study lacks: {named}{more}. "
+        "To list them with the others, run the study again with these runs."
+    ]
 
 
 def doubts(surveys: Sequence[Survey], shifts: Shifts, names: Sequence[str]) -> list[str]:
@@ -32,11 +67,10 @@ def doubts(surveys: Sequence[Survey], shifts: Shifts, names: Sequence[str]) -> l
 
 
 def remarks(results: Sequence[tuple[Region, Found]], peaks: Sequence[Peak]) -> list[str]:
-    """The targets that gave no peak, and what the reader warned of."""
+    """The targets that gave no peak."""
     accounted_for = {"", *(target for peak in peaks for target in peak.targets)}
-    empty = [region.target for region, _ in results if region.target not in accounted_for]
-    warned = dict.fromkeys(str(note) for _, found in results for note in found.notes)
-    return [*(f"No compound was found in the window of {name}." for name in empty), *warned]
+    empty = dict.fromkeys(r.target for r, _ in results if r.target not in accounted_for)
+    return [f"No compound was found in the window of {name}." for name in empty]
 
 
 def gaps(table: PeakTable) -> list[str]:

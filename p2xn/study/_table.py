@@ -1,115 +1,117 @@
-"""A study's peaks one by one, and as a peak table."""
+"""From the compounds of all regions to one peak table, in which each stands once."""
 
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
-from typing import Any, Self
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 import xarray as xr
-from numpy.typing import NDArray
 
 from p2xn.chemistry import PeakTable
 from p2xn.study._found import Found
-from p2xn.study._plane import Floats, Integers, unwrap
 from p2xn.study._regions import Region
+from p2xn.study._survey.plane import Neighbours, distance, unwrap
+from p2xn.study._survey.scale import Scale
 
-_ROW = np.dtype(
-    [
-        ("area", float),
-        ("area_error", float),
-        ("signal_to_noise", float),
-        ("detected", bool),
-        ("apex", float, 2),
-        ("flags", object),
-        ("region", object),
-        ("component", int),
-    ]
-)
+_BORDER = 1.0  # σ by which two regions may disagree on where a compound is
+_SAME_SPECTRUM = 0.85  # cosine; two regions' versions of a spectrum differ by their neighbours
 
 
-@dataclass(frozen=True)
-class Peak:
-    """One peak of one region, with a row for each sample. See `Found` for the measures."""
+class Peak(NamedTuple):
+    """A compound of one region."""
 
     region: Region
-    targets: tuple[str, ...]
-    place: Floats
-    edge: float  # the highest of its edges
-    floors: Floats  # (2,) the level at which it runs through the window along each axis
-    is_sighted: bool
-    spectrum: Floats
-    rows: NDArray[Any]
-    map: NDArray[np.float32]
-    axes: dict[str, Floats]  # of the map
-    mapped_sample: int
+    found: Found
+    number: int
+    targets: tuple[str, ...] = ()
 
-    def with_rows_of(self, other: Self, taken: NDArray[np.bool_], flag: str) -> Self:
-        """This peak, with the other's measurements and a flag in the samples `taken`."""
-        rows = self.rows.copy()
-        rows[taken] = other.rows[taken]
-        rows["flags"][taken] = [f"{words};{flag}".lstrip(";") for words in rows["flags"][taken]]
-        return replace(self, rows=rows)
+    @property
+    def place(self) -> np.ndarray:
+        return self.found.places[self.number]
+
+    @property
+    def spectrum(self) -> np.ndarray:
+        """Of unit norm."""
+        spectrum = self.found.spectra[self.number]
+        return spectrum / (np.linalg.norm(spectrum) or 1)
 
 
-def peaks_of(region: Region, found: Found) -> Iterator[Peak]:
-    """Each of a region's peaks."""
-    for n, component in enumerate(found.components):
-        rows = np.empty(found.areas.shape[1], _ROW)
-        measures = found.areas, found.errors, found.signal_to_noise, found.detected, found.apexes
-        values = *(measure[n] for measure in measures), found.flags[n], region.name, component
-        for name, value in zip(_ROW.names or (), values, strict=True):
-            rows[name] = value
-        sample = int(found.areas[n].argmax())
-        yield Peak(
-            region=region,
-            targets=(region.target,) if region.target else (),
-            place=found.places[n],
-            edge=float(found.edges[n].max()),
-            floors=found.floors[n].min(axis=1),
-            is_sighted=bool(found.sighted[n]),
-            spectrum=found.spectra[n],
-            rows=rows,
-            map=found.maps[n],
-            axes={"rt2": found.rt2[:, sample], "rt1": found.rt1[:, sample]},
-            mapped_sample=sample,
-        )
+def listed(results: Sequence[tuple[Region, Found]], scale: Scale) -> list[Peak]:
+    """Each region's own clear compounds, in order of elution."""
+    peaks, depths = [], []
+    for region, found in results:
+        inside = region.depths(found.places, scale.period)
+        numbers = np.flatnonzero(found.is_clear & (inside > (0 if region.target else -_BORDER)))
+        largest = np.argsort(-found.areas[numbers].sum(axis=1), kind="stable")
+        numbers = numbers[largest[: region.rank or None]].tolist()
+        peaks += [Peak(region, found, n, (region.target,) * bool(region.target)) for n in numbers]
+        depths += list(inside[numbers])
+
+    # Of a compound that two regions have, keep the one that has it further inside.
+    places = np.reshape([peak.place for peak in peaks], (-1, 2))
+    widest = np.max([scale.widths, *(region.widths for region, _ in results)], axis=0)
+    twins = []
+    for one, other in Neighbours(places, widest, scale.period).pairs(2 * _BORDER):
+        a, b = peaks[one], peaks[other]
+        gap = distance(a.place, b.place, a.region.widths, scale.period)
+        if (
+            a.region is not b.region
+            and gap < 2 * _BORDER
+            and a.spectrum @ b.spectrum > _SAME_SPECTRUM
+        ):
+            twins.append((gap, one, other))
+    kept, met = dict(enumerate(peaks)), set[tuple[int, str]]()
+    for _, one, other in sorted(twins):
+        sides = {(one, peaks[other].region.name), (other, peaks[one].region.name)}
+        if one in kept and other in kept and not sides & met:
+            met |= sides
+            targets = tuple(dict.fromkeys(kept[one].targets + kept[other].targets))
+            best, spare = (one, other) if depths[one] >= depths[other] else (other, one)
+            kept[best] = kept[best]._replace(targets=targets)
+            del kept[spare]
+    return sorted(kept.values(), key=lambda peak: peak.place.sum())
 
 
 def tabulate(
-    peaks: Sequence[Peak], samples: Sequence[str], masses: Integers, period: float
+    peaks: Sequence[Peak], labels: Sequence[str], samples: Sequence[str], scale: Scale
 ) -> PeakTable:
-    """Name the peaks P1, P2, … and list them."""
-    labels = [f"P{number}" for number in range(1, len(peaks) + 1)]
-    rows = np.concatenate([np.empty(0, _ROW), *(peak.rows for peak in peaks)])
-    spectra = np.reshape([peak.spectrum for peak in peaks], (len(peaks), len(masses)))
-    apexes = unwrap(rows["apex"], period)
+    """List the peaks under their labels."""
 
-    def each(texts: Sequence[str]) -> NDArray[np.str_]:
-        return np.repeat(np.array(texts, str), len(samples))
+    def by_run(name: str, kind: type = float) -> np.ndarray:
+        return np.array([getattr(peak.found, name)[peak.number] for peak in peaks], kind)
 
+    def each(values: Sequence[object] | np.ndarray, kind: type) -> np.ndarray:
+        return np.repeat(np.array(values, kind), len(samples))
+
+    spectra = np.reshape([peak.spectrum for peak in peaks], (len(peaks), len(scale.masses)))
+    apexes = unwrap(by_run("apexes").reshape(-1, 2), scale.period)
     frame = pd.DataFrame(
         {
-            "peak": each(labels),
+            "peak": each(labels, str),
             "sample": np.tile(samples, len(peaks)),
-            **{name: rows[name] for name in ("area", "area_error", "signal_to_noise", "detected")},
+            "area": by_run("areas").ravel(),
+            "area_error": by_run("errors").ravel(),
+            "signal_to_noise": by_run("signal_to_noise").ravel(),
+            "detected": by_run("detected", bool).ravel(),
             "rt1_s": apexes[:, 0],
-            "rt2_s": apexes[:, 1],
-            "base_mz": np.repeat(masses[spectra.argmax(axis=1)], len(samples)),
-            "flags": rows["flags"].astype(str),
-            "region": rows["region"].astype(str),
-            "component": rows["component"],
+            **({"rt2_s": apexes[:, 1]} if scale.is_folded else {}),
+            "base_mz": each(scale.masses[spectra.argmax(axis=1)], int),
+            "flags": by_run("flags", str).ravel(),
+            "region": each(by_run("models", str), str),
+            "component": each(by_run("components", int), int),
         }
     )
     if any(peak.targets for peak in peaks):
-        frame["target"] = each(["; ".join(peak.targets) for peak in peaks])
-    maps = {
-        label: xr.DataArray(
-            peak.map, peak.axes, tuple(peak.axes), attrs={"sample": samples[peak.mapped_sample]}
-        )
-        for label, peak in zip(labels, peaks, strict=True)
-    }
-    index, columns = pd.Index(labels, dtype=str, name="peak"), pd.Index(masses, name="mz")
-    table = PeakTable(frame, pd.DataFrame(spectra, index, columns), maps)
-    is_shared = frame.groupby(["region", "component"])["peak"].transform("nunique") > 1
-    return table.with_flag("split", is_shared)
+        frame["target"] = each(["; ".join(peak.targets) for peak in peaks], str)
+    regions = {peak.region.name: peak.found for peak in peaks}
+    patches = {name: found.patches() for name, found in regions.items()}
+    maps = {}
+    for label, (region, found, number, _) in zip(labels, peaks, strict=True):
+        (values, corner, steps), run = patches[region.name][number], found.areas[number].argmax()
+        first = unwrap(found.apexes[number, run], scale.period) + corner
+        rt1, rt2 = (first[n] + steps[n] * np.arange(values.shape[n]) for n in (0, 1))
+        axes = {"rt2": rt2, "rt1": rt1} if scale.is_folded else {"rt1": rt1}
+        values = (values.T if scale.is_folded else values[:, 0]) / (np.linalg.norm(values) or 1)
+        maps[label] = xr.DataArray(values, axes, tuple(axes), attrs={"sample": samples[run]})
+    index, columns = pd.Index(labels, dtype=str, name="peak"), pd.Index(scale.masses, name="mz")
+    return PeakTable(frame, pd.DataFrame(spectra, index, columns), maps)

@@ -9,10 +9,10 @@ import pandas as pd
 import psutil
 import pytest
 import torch
+from p2xn.study._tasks import Failure
 
 from p2xn import InputError, run_study
 from p2xn.study import _cluster, _local, _tasks
-from p2xn.study._tasks import Failure
 
 
 @pytest.fixture

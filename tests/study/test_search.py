@@ -4,12 +4,12 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from p2xn.study._plane import Neighbours, Scale, distance, step
 from scipy.ndimage import gaussian_filter1d
 
 from p2xn import DataWarning, simulate
 from p2xn.io import Folding, read_run, write_andi
 from p2xn.study import _survey, estimate_shifts
-from p2xn.study._plane import Neighbours, Scale, distance, step
 from p2xn.study._regions import Candidates, Witness, draw_regions
 from p2xn.study._survey import survey_run
 

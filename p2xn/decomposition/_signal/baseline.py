@@ -21,6 +21,11 @@ def baseline_terms(kind: str | None, grid: tuple[int, ...], like: Tensor) -> Ten
     return terms[: None if kind else 0] / prod(grid) ** 0.5
 
 
+def n_terms(kind: str | None, grid: tuple[int, ...]) -> int:
+    """How many terms `baseline_terms` gives."""
+    return 1 + len(_sloping_axes(kind, grid)) if kind else 0
+
+
 def baseline_moments(data: Data, terms: Tensor) -> Tensor:
     """The least-squares coefficients (J, L, Q) of the data on the terms, in one pass."""
     if not len(terms):

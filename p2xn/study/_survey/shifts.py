@@ -8,9 +8,9 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
-from p2xn.study._curve import curve_basis, fit_curve, spread
-from p2xn.study._plane import Floats, Integers, Neighbours, distance, step
-from p2xn.study._survey import Survey
+from p2xn.study._survey.curve import curve_basis, fit_curve, spread
+from p2xn.study._survey.plane import Floats, Integers, Neighbours, distance, step
+from p2xn.study._survey.survey import Survey
 
 _LANDMARKS = 250  # the clearest sightings of a run
 _MIN_LANDMARK = 8.0  # noise σ; fainter sightings show too few ions to be recognised
@@ -63,10 +63,17 @@ class Shifts:
         return _undo(places, self._coefficients[run], self.checked_span, self._period)
 
 
-def align(surveys: Sequence[Survey]) -> Shifts:
+def to_run(shifts: Shifts, run: int, places: Floats) -> Floats:
+    """Where places (n, 2) of the reference run lie in the numbered run."""
+    basis = curve_basis(places, shifts.checked_span, shifts._period)
+    return places + basis @ shifts._coefficients[run]
+
+
+def align(surveys: Sequence[Survey], reference: int | None = None) -> Shifts:
     """Match each run's landmarks to those of the runs before it, richest first."""
     counts = _count_landmarks(surveys)
-    reference = int(np.argmax(counts >= counts.max() / 3))
+    if reference is None:
+        reference = int(np.argmax(counts >= counts.max() / 3))
     period, span = float(surveys[reference].steps[0]), surveys[reference].span
     widths, n_masses = typical_widths(surveys), max(s.mz_range[1] for s in surveys) + 1
 

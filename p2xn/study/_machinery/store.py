@@ -1,6 +1,6 @@
 """A study's folder: its models, and what it takes to go on after an interruption.
 
-    models/R01.nc …     a model for each region
+    models/R01-1.nc …   the models of each region
     resume/study.json   the runs' checksums and the settings
     resume/*.npz        each finished survey and region, named by a digest of its task
 
@@ -11,7 +11,7 @@ import hashlib
 import json
 import re
 import zipfile
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from contextlib import suppress
 from pathlib import Path
 from typing import Any, TypeVar
@@ -24,7 +24,7 @@ from p2xn._version import __version__
 
 Record = TypeVar("Record", bound=tuple[Any, ...])
 
-_OUR_MODEL = re.compile(r"R\d+\.nc")
+_OUR_MODEL = re.compile(r"R\d+(-\d+)?\.nc")
 _OUR_RECORD = re.compile(r"(survey|region)-[0-9a-f]+\.npz")
 _LEFTOVER = re.compile(r"\.[0-9a-f]+\.part\.\w+")  # of a write that was killed
 _MOST_NAMED = 3
@@ -75,8 +75,8 @@ class Store:
         with atomic_path(manifest) as scratch:
             scratch.write_text(json.dumps(now, indent=2) + "\n", "utf-8")
 
-    def load(self, name: str, kind: type[Record], model: str | None = None) -> Record | None:
-        """A finished record, or None if it or its `model` is missing or damaged."""
+    def load(self, name: str, kind: type[Record]) -> Record | None:
+        """A finished record, or None if it or one of its models is missing or damaged."""
         if self.folder is None:
             return None
         with (
@@ -84,20 +84,22 @@ class Store:
             (self._records / f"{name}.npz").open("rb") as file,
             np.load(file) as arrays,
         ):
-            size = int(arrays["model_size"])
-            if not size or (self._models / f"{model}.nc").stat().st_size == size:
-                return kind(*(arrays[field] for field in kind._fields))  # type: ignore[attr-defined]
+            sizes = json.loads(str(arrays["model_sizes"]))
+            if all((self._models / model).stat().st_size == sizes[model] for model in sizes):
+                fields = (arrays[field] for field in kind._fields)  # type: ignore[attr-defined]
+                return kind(*(each if each.ndim else each.item() for each in fields))
         return None
 
-    def save(self, name: str, record: Any, model: str = "", model_file: bytes = b"") -> None:
-        """Keep a named tuple of arrays, after the model that goes with it."""
+    def save(self, name: str, record: Any, models: Iterable[tuple[str, Any]] = ()) -> None:
+        """Keep a named tuple of arrays, after the named models that go with it."""
         if self.folder is None:
             return
-        if model_file:
-            with atomic_path(self._models / f"{model}.nc") as scratch:
-                scratch.write_bytes(model_file)
+        sizes = {}
+        for stem, model in models:
+            model.save(path := self._models / f"{stem}.nc")
+            sizes[path.name] = path.stat().st_size
         with atomic_path(self._records / f"{name}.npz") as scratch, scratch.open("wb") as file:
-            np.savez(file, model_size=len(model_file), **record._asdict())
+            np.savez(file, model_sizes=json.dumps(sizes), **record._asdict())
 
 
 def digest(*parts: Any) -> str:

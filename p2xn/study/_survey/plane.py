@@ -1,10 +1,9 @@
 """Geometry on the folded plane.
 
 A place is (rt1, rt2) in seconds. The plane is really a cylinder: (rt1, rt2) and
-(rt1 + period, rt2 − period) are the same moment, and everything here treats them so.
+(rt1 + period, rt2 − period) are the same moment, and everything here treats them so. In a
+one-dimensional run, rt2 is 0.
 """
-
-from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -12,16 +11,6 @@ from scipy.spatial import KDTree
 
 Floats = NDArray[np.float64]
 Integers = NDArray[np.intp]
-
-
-class Scale(NamedTuple):
-    """The sizes that the whole study is measured by. Pairs are seconds along (rt1, rt2)."""
-
-    period: float
-    widths: Floats  # a typical peak's σ
-    tolerance: Floats  # how far a compound strays between runs, once the runs are shifted
-    drift: Floats  # the most by which the runs are shifted
-    mz_range: tuple[int, int]
 
 
 def step(start: Floats, end: Floats, period: float) -> Floats:

@@ -2,9 +2,9 @@
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy import ndimage
+from scipy import ndimage, signal
 
-from p2xn.study._plane import Floats
+from p2xn.study._survey.plane import Floats
 
 HALF_WIDTH = 1.177  # of a Gaussian at half height, in σ
 NARROWEST = 0.5  # σ in steps: a peak that falls within one step cannot be told from this
@@ -15,6 +15,7 @@ _CLEAR = 8.0  # noise σ above the background, for a peak to be measurable
 _SMOOTHING = (0.7, 2.0, 5.0)  # σ in scans, tried in turn until some peak stands clear
 _LONGEST = 25  # modulations that a peak may last
 _USUAL = np.array([1.0, 1 / 60])  # σ in modulations and periods, for a run that shows no peak
+_USUAL_LINE = 3.0  # the same in scans, without modulation
 
 
 def peak_widths(tic: Floats) -> Floats:
@@ -41,6 +42,17 @@ def peak_widths(tic: Floats) -> Floats:
     return np.maximum(_USUAL * [1, n_scans], NARROWEST)
 
 
+def line_width(tic: Floats) -> float:
+    """The typical σ in scans of the peaks in the TIC of a one-dimensional run."""
+    smooth = ndimage.gaussian_filter1d(ndimage.median_filter(tic, 3), _SMOOTHING[0])
+    noise = 1.48 * np.median(np.abs(np.diff(tic)))
+    tops, measures = signal.find_peaks(smooth, prominence=_CLEAR * noise, width=0)
+    if not len(tops):
+        return _USUAL_LINE
+    tallest = np.argsort(-measures["prominences"])[:_TALLEST]
+    return max(_typical(measures["widths"][tallest], measures["prominences"][tallest]), NARROWEST)
+
+
 def fall_distance(traces: NDArray[np.floating], levels: NDArray[np.floating]) -> Floats:
     """Steps until each row, which starts at its apex, falls to its level. At most its length."""
     rows = np.arange(len(traces))
@@ -57,7 +69,11 @@ def _sigma(traces: Floats) -> float:
     middle = traces.shape[1] // 2
     half = traces[:, middle] / 2
     full = fall_distance(traces[:, middle:], half) + fall_distance(traces[:, middle::-1], half)
-    # A neighbour can only widen a peak, so the truth lies below the median.
-    order = np.argsort(full)
-    votes = np.cumsum(np.minimum(half, half[:_FULL_VOTES].min())[order])
-    return float(full[order][np.searchsorted(votes, 0.4 * votes[-1])]) / (2 * HALF_WIDTH)
+    return _typical(full, half)
+
+
+def _typical(full_widths: Floats, heights: Floats) -> float:
+    """One σ from widths at half height, tallest first. Neighbours only widen, so it lies low."""
+    order = np.argsort(full_widths)
+    votes = np.cumsum(np.minimum(heights, heights[:_FULL_VOTES].min())[order])
+    return float(full_widths[order][np.searchsorted(votes, 0.4 * votes[-1])]) / (2 * HALF_WIDTH)

@@ -21,11 +21,9 @@ from typing import Any
 import psutil
 
 from p2xn._memory import available_memory
-from p2xn.study._tasks import Failure, OnDone, Task, attempt, warm_up
+from p2xn.study._machinery.tasks import ATTEMPTS, Failure, OnDone, Task, attempt
 
-_TASKS_A_WORKER = 4  # fewer would not repay the start of a helper
 _HELPER_BYTES = 5e8  # an interpreter with PyTorch
-_ATTEMPTS = 2  # a helper may die through no fault of its task, but hardly twice
 _ONE_THREAD = {f"{library}_NUM_THREADS": "1" for library in ("OMP", "MKL", "OPENBLAS")}
 _CONTAINER_QUOTA = Path("/sys/fs/cgroup/cpu.max")
 # The caller's import path comes first: p2xn may be found only through it.
@@ -36,10 +34,16 @@ _START = (
 
 
 class LocalPool:
-    """`workers` tasks at a time; by default one for each core, or for each GPU if they are used."""
+    """`workers` tasks at a time; by default one for each core, or for each GPU if they are used.
 
-    def __init__(self, workers: int | None, device: str | None) -> None:
-        self._device, self._asked = device, workers
+    Together their tasks take no more than `max_memory`. A helper runs `warm_up` before its first.
+    """
+
+    def __init__(
+        self, workers: int | None, device: str | None, max_memory: float | None, warm_up: Task
+    ) -> None:
+        self._device, self._asked, self._warm_up = device, workers, warm_up
+        self._max_memory = max_memory
         self._helpers: list[_Helper] = []
 
     def run(self, tasks: Mapping[int, Task], on_done: OnDone, bytes_each: float = 0) -> None:
@@ -47,12 +51,14 @@ class LocalPool:
         if not tasks:
             return
         gpus = _gpus(self._device)
-        wanted = self._asked or min(len(gpus) or _cores(), len(tasks) // _TASKS_A_WORKER + 1)
+        wanted = self._asked or min(len(gpus) or _cores(), len(tasks))
         room = int(available_memory() // (bytes_each + _HELPER_BYTES))
+        if self._max_memory and bytes_each:
+            room = min(room, int(self._max_memory // bytes_each))
         n_helpers = max(min(wanted, room, len(tasks)) - 1, 0)
         for seat in range(len(self._helpers) + 1, n_helpers + 1):
             gpu = {"CUDA_VISIBLE_DEVICES": gpus[seat % len(gpus)]} if gpus else {}
-            self._helpers.append(_Helper(os.environ | _ONE_THREAD | gpu))
+            self._helpers.append(_Helper(os.environ | _ONE_THREAD | gpu, self._warm_up))
 
         batch = _Batch(tasks, on_done)
         for helper in self._helpers[:n_helpers]:
@@ -110,8 +116,8 @@ class _Batch:
 class _Helper:
     """One helper process, started again if it dies."""
 
-    def __init__(self, environment: Mapping[str, str]) -> None:
-        self._environment = environment
+    def __init__(self, environment: Mapping[str, str], warm_up: Task) -> None:
+        self._environment, self._warm_up = environment, warm_up
         self._process: subprocess.Popen[bytes] | None = None
         self._closed = False
         self._busy, self._starting = threading.Lock(), threading.Lock()
@@ -121,7 +127,7 @@ class _Helper:
         with self._busy:
             while self._ready() and (key := batch.take()) is not None:
                 outcome: Any = Failure("its worker process died, perhaps for lack of memory")
-                for _ in range(_ATTEMPTS):
+                for _ in range(ATTEMPTS):
                     if not self._ready():
                         batch.give_back(key)
                         return
@@ -152,7 +158,7 @@ class _Helper:
                     env=self._environment,
                 )
             self._call(sys.path)
-            self._call(warm_up)
+            self._call(self._warm_up)
             return True
         return False
 

@@ -1,53 +1,39 @@
 """Peaks of single ions in a stretch of one run.
 
-An ion has a peak where its smoothed signal stands clear of the noise on all four sides. Bleed and
-streaks do not fall on all four, and a faint compound's own ions do even beside a large compound.
+An ion has a peak where its smoothed signal stands clear of the noise on all sides. Bleed and
+streaks do not fall on all, and a faint compound's own ions do even beside a large compound.
 """
 
-from typing import NamedTuple
+from itertools import product
 
 import numpy as np
-from numpy.typing import NDArray
 
-from p2xn.study._plane import Floats, Integers
-from p2xn.study._widths import HALF_WIDTH, NARROWEST, fall_distance
+from p2xn.study._survey.plane import Floats, Integers
+from p2xn.study._survey.raster import Cube
+from p2xn.study._survey.sightings import MIN_SCORE, IonPeaks
+from p2xn.study._survey.widths import HALF_WIDTH, NARROWEST, fall_distance
 
-Cube = NDArray[np.float32]
-
-MIN_SCORE = 4.0  # noise σ. Noise alone passes this now and then, so one such ion proves nothing
 REACH = 12.0  # σ that are searched for a peak's foot; tailing and overloaded peaks need as many
 
 SMOOTHING = 0.65  # of the peaks' σ: most of a matched filter's gain, at little loss of resolution
 _NEAR = 4.0  # σ within which a peak has to fall
 _DIP = 1.0  # noise σ by which the lowest of a few points is expected to lie below their mean
-_BODY = 2.6  # half widths from the apex that hold nearly all of a peak
-_FOOT = 0.03  # of the height: where a long tail is cut
+_NO_WIDTH = 1e-3  # stands for σ along the rt2 that a one-dimensional run lacks
 _NOISE_ROWS = 1500  # sampled to measure the noise
 _MEDIAN_SQUARE = 0.455  # of normal noise with unit variance
 _RESOLUTION = 1e-10  # of the tallest value: the least gain that is believed
 _DIFFERENCE = np.array([1, -4, 6, -4, 1], np.float32) / np.sqrt(np.float32(70))  # blind to peaks
 
 
-class IonPeaks(NamedTuple):
-    """Peaks of single ions. Lengths are in (modulations, bins)."""
-
-    places: Floats  # (n, 2)
-    channels: Integers
-    heights: Floats
-    scores: Floats  # height over the noise's σ
-    widths: Floats  # (n, 2) σ
-    extents: Floats  # (n, 2, 2) how far the peak reaches before and after its place
-
-
-def find_ion_peaks(cube: Cube, widths: Floats) -> IonPeaks:
-    """Find the peaks in `cube` (modulations, bins, channels), which is spent, given their σ."""
+def find_ion_peaks(cube: Cube, widths: Floats) -> tuple[IonPeaks, float]:
+    """The peaks in `cube`, which is spent, and its gain. Lengths are in (rows, bins)."""
     _, n_bins, n_channels = cube.shape
     # As one time axis, the next bin is one row on and the next modulation `n_bins` rows: no fold.
     rows = cube.reshape(-1, n_channels)
     unit = max(float(rows.max()), float(-rows.min())) or 1.0
     rows /= np.float32(unit)  # so that squares stay within single precision
-    strides = np.array([n_bins, 1])
-    image, gain = _smooth_and_gain(rows, n_bins, SMOOTHING * widths)
+    strides, axes = (n_bins, 1), range(1 + (n_bins > 1))
+    image, gain, typical_gain = _smooth_and_gain(rows, n_bins, SMOOTHING * widths)
     background = np.median(np.abs(rows[:: max(len(rows) // _NOISE_ROWS, 1) | 1]), axis=0)
 
     def score(top: Cube, base: Cube, channel: Integers) -> Floats:
@@ -57,55 +43,40 @@ def find_ion_peaks(cube: Cube, widths: Floats) -> IonPeaks:
 
     row, channel = _summits(image, n_bins)
     near = np.ceil(_NEAR * widths).astype(int) + 1
-    for axis, sign in [(1, -1), (1, 1), (0, -1), (0, 1)]:
+    for axis, sign in product(reversed(axes), (-1, 1)):
         trace = _walk(image, row, channel, sign * strides[axis], near[axis])
         clear = score(trace[:, 0], trace.min(axis=1), channel) > MIN_SCORE
         row, channel = row[clear], channel[clear]
 
     top = image[row, channel]
+    lengths = np.ceil(REACH * widths).astype(int) + 1
+    sideways = (int(n_bins > 1), n_bins)
     descents = [
         [
-            _descent(_ridge(image, row, channel, sign * strides[axis], strides[1 - axis], length))
+            _descent(_ridge(image, row, channel, sign * strides[n], sideways[n], lengths[n]))
             for sign in (-1, 1)
         ]
-        for axis, length in enumerate(np.ceil(REACH * widths).astype(int) + 1)
+        for n in axes
     ]
     feet = np.array([[side[:, -1] for side in sides] for sides in descents])
     heights = top - feet.max(axis=(0, 1))
     scores = score(top, top - heights, channel)
 
-    def distances(share: float) -> Floats:
-        levels = feet + share * (top - feet)
-        falls = [list(map(fall_distance, *pair)) for pair in zip(descents, levels, strict=True)]
-        return np.moveaxis(np.array(falls), -1, 0)
-
+    levels = (top + feet) / 2
+    falls = [list(map(fall_distance, *pair)) for pair in zip(descents, levels, strict=True)]
     # Without what the smoothing added.
-    halves = np.square(distances(0.5)) - np.square(HALF_WIDTH * SMOOTHING * widths)[:, None]
-    halves = np.sqrt(np.maximum(halves, (HALF_WIDTH * NARROWEST) ** 2))
-    # A foot within the noise is found wherever the noise happens to dip.
-    tails = distances(_FOOT) * (_FOOT * scores > 1)[:, None, None]
-    offsets = [
-        _vertex(_walk(image, row, channel, -stride, 2), _walk(image, row, channel, stride, 2))
-        for stride in strides
-    ]
-    peaks = IonPeaks(
-        places=np.column_stack(np.divmod(row, n_bins)) + np.column_stack(offsets),
-        channels=channel,
-        heights=unit * heights.astype(float),
-        scores=scores.astype(float),
-        widths=halves.mean(axis=2) / HALF_WIDTH,
-        extents=np.maximum(_BODY * halves, tails),
-    )
-    return select(peaks, scores > MIN_SCORE)
+    spreads = np.square(np.array(falls) / HALF_WIDTH).T - np.square(SMOOTHING * widths[axes])
+    places = np.column_stack(np.divmod(row, n_bins)).astype(float)
+    sigmas = np.full(places.shape, _NO_WIDTH)
+    sigmas[:, axes] = np.sqrt(np.maximum(spreads, NARROWEST**2)).mean(axis=1)
+    for n in axes:
+        places[:, n] += _vertex(*(_walk(image, row, channel, s * strides[n], 2) for s in (-1, 1)))
+    peaks = IonPeaks(places, channel, unit * heights.astype(float), scores.astype(float), sigmas)
+    return peaks.select(scores > MIN_SCORE), unit * typical_gain
 
 
-def select(peaks: IonPeaks, which: NDArray[np.bool_] | Integers) -> IonPeaks:
-    """Some of the peaks."""
-    return IonPeaks._make(column[which] for column in peaks)
-
-
-def _smooth_and_gain(rows: Cube, n_bins: int, sigmas: Floats) -> tuple[Cube, Floats]:
-    """The smoothed rows, and their noise's variance for a unit of signal in each channel.
+def _smooth_and_gain(rows: Cube, n_bins: int, sigmas: Floats) -> tuple[Cube, Floats, float]:
+    """The smoothed rows, their variance for a unit of signal in each channel, and the usual gain.
 
     For ion counts that gain is the size of one count. A lone spike gives its own height, so the
     spikes of sparse data never look like peaks.
@@ -113,13 +84,15 @@ def _smooth_and_gain(rows: Cube, n_bins: int, sigmas: Floats) -> tuple[Cube, Flo
     gains, filled = _roughness(rows, 1)
     # A channel that is seldom filled shows its peaks, not its noise: it takes the typical gain.
     typical = np.median(np.repeat(gains, np.ceil(100 * filled).astype(int))) if filled.any() else 0
-    least = max(typical, _RESOLUTION)
-    image, variance_left = _smooth(rows, 1, sigmas[1])
+    least = max(float(typical), _RESOLUTION)
+    image, variance_left = _smooth(rows, 1, sigmas[int(n_bins > 1)])
     gains = variance_left * np.maximum(gains * (filled > 1 / 4), least)
+    if n_bins == 1:
+        return image, gains, least
     # Noise that the instrument has smoothed shows only from one modulation to the next.
     slow = _roughness(image, n_bins, rows)[0] * (filled > 0.9)
     image, variance_left = _smooth(image, n_bins, sigmas[0])
-    return image, variance_left * np.maximum(gains, slow)
+    return image, variance_left * np.maximum(gains, slow), least
 
 
 def _smooth(rows: Cube, stride: int, sigma: float) -> tuple[Cube, float]:
@@ -153,9 +126,9 @@ def _roughness(rows: Cube, stride: int, levels: Cube | None = None) -> tuple[Flo
 
 
 def _summits(image: Cube, n_bins: int) -> tuple[Integers, Integers]:
-    """Rows and channels that are positive and above their eight neighbours; one of a plateau."""
+    """Rows and channels that are positive and above their neighbours; one of a plateau."""
     is_top = image > 0
-    for lag in (1, n_bins - 1, n_bins, n_bins + 1):
+    for lag in (1, n_bins - 1, n_bins, n_bins + 1) if n_bins > 1 else (1,):
         rises = image[lag:] > image[:-lag]
         is_top[lag:] &= rises
         is_top[:-lag] &= np.logical_not(rises, out=rises)

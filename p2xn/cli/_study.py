@@ -1,0 +1,56 @@
+"""What `run` and `apply` share for whole studies: progress, and an honest last word."""
+
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
+from typing import Any
+
+from p2xn._errors import InputError
+from p2xn.chemistry import PeakTable
+from p2xn.cli import _console as console
+from p2xn.cli._references import Analysis, References
+from p2xn.cli._results import publish
+from p2xn.study._notes import FAILED
+
+_STAGES = {"runs": "Searching the runs", "regions": "Fitting the regions"}
+
+
+def publish_study(
+    table: PeakTable,
+    totals: Mapping[str, int],
+    references: References,
+    settings: Mapping[str, Any],
+    save: Callable[[Path, Analysis], None],
+) -> None:
+    """`publish`, with any failed regions first in the report and last in the messages."""
+    counts = ", ".join(f"{stage}: {total:,}" for stage, total in totals.items())
+    summary = f"Peaks: {len(table.spectra):,}, {counts}."
+    n_failed = sum(note.startswith(FAILED) for note in table.notes)
+    alert = bool(n_failed) * (
+        f"The study is incomplete: {n_failed:,} of its {totals['regions']:,} regions could not be "
+        "fitted, so their peaks are missing. The warnings say why."
+    )
+    publish(table, settings["out"], references, settings, summary=summary, alert=alert, save=save)
+    if alert and settings["strict"]:
+        raise InputError(alert)
+    if alert:
+        console.say(alert)
+
+
+@contextmanager
+def showing_progress(totals: dict[str, int]) -> Iterator[Callable[[str, int, int], None]]:
+    """Yield the study's callback, which shows a bar for each stage and notes its size."""
+    with ExitStack() as bar:
+        update = bar.enter_context(console.working("Opening the runs"))
+
+        def progress(stage: str, done: int, total: int) -> None:
+            nonlocal update
+            if stage not in totals:
+                totals[stage] = total
+                bar.close()
+                if done:
+                    console.say(f"Resuming: {done:,} of {total:,} {stage} were already done.")
+                update = bar.enter_context(console.working(_STAGES[stage]))
+            update(f"{done:,}/{total:,}", done, total)
+
+        yield progress

@@ -1,0 +1,128 @@
+"""Later runs through a finished study."""
+
+from collections.abc import Iterable
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from p2xn._errors import InputError
+from p2xn._files import PathLike
+from p2xn.chemistry import PeakTable
+from p2xn.study import _notes, _saved
+from p2xn.study._found import Found
+from p2xn.study._job import checked_job
+from p2xn.study._saved import Saved
+from p2xn.study._survey.scale import Scale, scale_of
+from p2xn.study._survey.shifts import Shifts, align
+from p2xn.study._survey.survey import Survey
+from p2xn.study._table import Peak, listed, tabulate
+from p2xn.study._work import Progress, working
+
+_LANDMARK_ION = 0.02  # of the base peak: about what a sighting shows of a spectrum
+
+
+def apply_study(
+    study: PathLike,
+    paths: PathLike | Iterable[PathLike],
+    *,
+    saturation: float | None = None,
+    workers: int | None = None,
+    scheduler: str | None = None,
+    progress: Progress | None = None,
+    device: str | None = None,
+    max_memory: float | None = None,
+) -> tuple[PeakTable, PeakTable]:
+    """Measure a finished study's compounds in later runs, and report any that it lacks.
+
+    The runs are read as the study's were, and their drift from it is followed.
+
+    Parameters
+    ----------
+    study : path
+        The `out` folder of `run_study` or `p2xn run`, or its study.nc.
+    paths, saturation, workers, scheduler, progress, device, max_memory
+        As for `run_study`.
+
+    Returns
+    -------
+    known : PeakTable
+        The study's peaks, with its labels and spectra.
+    new : PeakTable
+        The other compounds in these runs, labelled N1, N2, …. A `DataWarning` tells of them.
+    """
+    path = Path(study).expanduser()
+    saved = _saved.read(path / _saved.NAME if path.is_dir() else path)
+    if not saved.peaks:
+        raise InputError(f"{path} holds no compounds, so there is nothing to quantify.")
+    masses = saved.scale.masses
+    job = checked_job(
+        paths,
+        saved.folding,
+        mz=(int(masses[0]), int(masses[-1])),
+        exclude_mz=np.setdiff1d(np.arange(masses[0], masses[-1]), masses),
+        saturation=saturation or saved.saturation,
+        options={"device": device, "max_memory": max_memory},
+    )
+    with working(job, workers, scheduler, progress) as work:
+        surveys = work.survey_runs()
+        shifts = _without_first(align([_as_survey(saved, surveys[0]), *surveys], reference=0))
+        later = scale_of(surveys, shifts, job.folding, (), job.saturation)
+        scale = _continued(saved.scale, later, job.saturation)
+        fits = work.fit_regions(saved.regions, surveys, shifts, scale, saved.known())
+
+    outcomes = list(zip(saved.regions, fits, strict=True))
+    notes = _notes.failures(outcomes)
+    labels, known = [], []
+    for peak in saved.peaks:
+        region, found = outcomes[peak.region]
+        if isinstance(found, Found):
+            number = int(np.searchsorted(found.sources, peak.source))
+            labels.append(peak.label)
+            known.append(Peak(region, found, number, peak.targets))
+    n_known = {r.name: len(s.parents) for r, s in zip(saved.regions, saved.sources, strict=True)}
+    results = [(region, found) for region, found in outcomes if isinstance(found, Found)]
+    others = [
+        peak
+        for peak in listed(results, scale)
+        if peak.found.sources[peak.number] >= n_known[peak.region.name]
+    ]
+    table = tabulate(known, labels, job.names, scale)
+    new = tabulate(others, [f"N{n}" for n in range(1, len(others) + 1)], job.names, scale)
+    notes += [*_notes.doubts(surveys, shifts, job.names), *_notes.news(new), *_notes.gaps(table)]
+    return _notes.told(table, notes), new
+
+
+def _as_survey(saved: Saved, like: Survey) -> Survey:
+    """The study's peaks as the sightings of a run, by which later ones are aligned."""
+    scores = np.array([peak.signal_to_noise for peak in saved.peaks])
+    order = np.argsort(-scores, kind="stable")
+    spectra = saved.spectra[order]
+    owners, channels = np.nonzero(spectra > _LANDMARK_ION * spectra.max(axis=1, keepdims=True))
+    return like._replace(
+        places=saved.places[order],
+        scores=scores[order],
+        ions=np.array([owners, saved.scale.masses[channels], spectra[owners, channels]]),
+        widths=saved.scale.widths,
+        steps=np.array([saved.scale.period, saved.scale.interval]),
+        span=np.array([saved.regions[0].core[0], saved.regions[-1].core[1]]),
+        mz_range=saved.scale.masses[[0, -1]],
+    )
+
+
+def _without_first(shifts: Shifts) -> Shifts:
+    return replace(shifts, landmarks=shifts.landmarks[1:], _coefficients=shifts._coefficients[1:])
+
+
+def _continued(study: Scale, later: Scale, saturation: float | None) -> Scale:
+    """The study's axes and units, with the detector as it is now."""
+    spikes = np.interp(study.masses, later.masses, later.spikes)
+    return study._replace(
+        scatter=np.maximum(study.scatter, later.scatter),
+        drift=np.maximum(study.drift, later.drift),
+        gain=later.gain or study.gain,
+        dropped=later.dropped,
+        hidden=later.hidden,
+        spikes=spikes,
+        ceiling=min(max(study.ceiling, later.ceiling), saturation or np.inf),
+    )

@@ -1,0 +1,1 @@
+"""One model of a stretch of all runs: sources with a spectrum and a small map, on a baseline."""

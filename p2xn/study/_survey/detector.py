@@ -1,0 +1,99 @@
+"""What a run shows of its detector: a threshold, lone spikes, and masses that are read late."""
+
+import numpy as np
+from scipy import special
+
+from p2xn.io import Run
+from p2xn.study._survey.plane import Floats, Integers, step
+from p2xn.study._survey.raster import Cube, Raster
+from p2xn.study._survey.sightings import Sightings
+
+_PROBES = 700  # places, spread over the run, at which three scans are read
+_LOWEST = 0.005  # of the values, which may have been altered after the threshold was applied
+_ALONE = 4.0  # times the sum of its two neighbours. A peak with a σ of half a scan reaches 3.7
+_LARGE, _FEW = 0.9, 5  # the quantile of a channel's spikes that is taken, if it has so many
+_COMPARED = 30  # the clearest peaks
+_MAIN_ION = 0.02  # of the base peak
+_MEDIAN_SQUARE = 0.455  # of normal noise with unit variance
+_SPARSE = 0.1  # of the scans: a channel that is filled less often has only background
+_LOCATED = 20.0  # noise σ from which an ion's apex is sharp enough to show a skew
+
+
+def probe(run: Run, masses: Integers) -> Cube:
+    """Scans with their two neighbours, (n, 3, J)."""
+    middles = np.arange(1, len(run) - 1, len(run) // _PROBES + 1)
+    scans = run.scans((middles[:, None] + [-1, 0, 1]).ravel(), masses)
+    return np.nan_to_num(scans, posinf=0, neginf=0).reshape(len(middles), 3, -1)
+
+
+def find_threshold(probes: Cube) -> Floats:
+    """The lowest value that is recorded, and one step less. Plain counts give (1, 0)."""
+    positive = probes[probes > 0]
+    if not len(positive) or probes.min() < 0 or len(positive) > (1 - _LOWEST) * probes.size:
+        return np.zeros(2)
+    lowest = float(np.quantile(positive, _LOWEST, method="lower"))
+    following = float(positive[positive > lowest * (1 + 1e-6)].min(initial=2 * lowest))
+    return np.array([lowest, 2 * lowest - following])
+
+
+def spike_sizes(probes: Cube) -> Floats:
+    """For each channel, how large a value may be that no peak is behind."""
+    before, values, after = np.abs(probes).transpose(1, 0, 2)
+    is_spike = values > _ALONE * (before + after)
+    if not is_spike.any():
+        return np.zeros(values.shape[1])
+    counts, ranked = is_spike.sum(axis=0), -np.sort(-values * is_spike, axis=0)
+    own = ranked[np.ceil((1 - _LARGE) * counts).astype(int), np.arange(len(counts))]
+    return np.maximum(own * (counts >= _FEW), np.median(values[is_spike])).astype(float)
+
+
+def hidden_level(probes: Cube, lowest: float, count: float) -> float:
+    """The background below a threshold, from how often an ion of size `count` lifts it over."""
+    quiet = probes[..., (probes > 0).mean(axis=(0, 1)) < _SPARSE]
+    alone = quiet[:, 1][(quiet[:, 0] == 0) & (quiet[:, 2] == 0)]
+    if not (len(alone) and 0 < count < lowest):
+        return 0.0
+    return count * float(special.gammaincinv(lowest / count, np.mean(alone > 0)))
+
+
+def compare_scans(run: Run, masses: Integers, times: Floats, least: float) -> tuple[float, Floats]:
+    """How the ratios of ions above `least` change from one scan to the next, at some peaks.
+
+    Gives the size of a count, and for each peak the share by which they change besides. A fit
+    cannot be left to measure that alone: it would explain the changes by more compounds.
+    """
+    first = (np.searchsorted(run.times, times[:_COMPARED]) - 2).clip(0, len(run) - 4)
+    scans = np.nan_to_num(run.scans((first[:, None] + np.arange(4)).ravel(), masses), posinf=0)
+    peaks = []
+    for peak in scans.reshape(len(first), 4, len(masses)).clip(0).astype(float):
+        totals = peak.sum(axis=1)
+        start = np.minimum(totals[:-1], totals[1:]).argmax()
+        one, other = peak[start : start + 2]
+        ions = np.flatnonzero(one + other > 2 * least)
+        if len(ions) >= _FEW and min(totals[start : start + 2]) > 0:
+            means = (one + other)[ions] / 2
+            changes = (one - other)[ions] / means
+            # A skew is linear in the mass.
+            changes -= np.polyval(np.polyfit(ions, changes, 1, w=means**0.25), ions)
+            peaks.append((means, changes**2 / 2 * len(ions) / (len(ions) - 2)))
+    if not peaks:
+        return 0.0, np.empty(0)
+    means, squares = np.hstack(peaks)
+    count = float(np.median((squares * means)[means <= np.median(means)]) / _MEDIAN_SQUARE)
+    mains = [(m > _MAIN_ION * m.max(), s - count / m) for m, s in peaks]
+    variances = [np.mean(excess[is_main]) for is_main, excess in mains if is_main.sum() >= _FEW]
+    return count, np.sqrt(np.clip(variances, 0, None))
+
+
+def find_skews(seen: Sightings, masses: Integers, raster: Raster) -> Floats:
+    """A scanning analyser reads some masses late, so that their peaks seem to come early."""
+    sharp = seen.ions.scores >= _LOCATED
+    ions, owners = seen.ions.select(sharp), seen.owners[sharp]
+    lags = step(seen.places[owners], ions.places, raster.period)
+    lags, mz = lags[:, int(raster.is_folded)] / raster.interval, masses[ions.channels]
+    counts = np.bincount(owners, minlength=1)
+    mz = mz - (np.bincount(owners, mz, 1) / counts.clip(1))[owners]
+    squares = np.bincount(owners, mz**2, 1)
+    # Only ions that span much of the mass range can tell.
+    telling = squares > (np.ptp(masses) / 8) ** 2
+    return -np.bincount(owners, mz * lags, 1)[telling] / squares[telling]

@@ -1,0 +1,100 @@
+"""A run as an image of (rows, bins, channels), whose pixels are about as large as a peak's σ.
+
+A row is a modulation. A one-dimensional run has rows of a few scans and a single bin, so that all
+that follows serves both kinds.
+"""
+
+import math
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import sparse
+
+from p2xn.io import Folding, Run
+from p2xn.io._folding import Fold, nearest, scans_at
+from p2xn.study._survey.plane import Floats, Integers
+
+Cube = NDArray[np.float32]
+
+_BLOCK_CELLS = 1 << 19  # read at a time: they stay in the cache until they are binned
+
+
+class Raster(NamedTuple):
+    """Which scans make up each row. Times are the run's own seconds."""
+
+    scans: Integers  # (rows, scans), -1 where the run has no scan
+    rt1: Floats  # (rows,)
+    period: float  # from one row to the next
+    interval: float  # from one scan to the next
+    is_folded: bool
+
+    def steps(self, n_bins: int) -> Floats:
+        """The seconds of a pixel along (rt1, rt2)."""
+        return np.array([self.period, self.scans.shape[1] * self.interval / n_bins])
+
+    def places(self, pixels: Floats, n_bins: int) -> Floats:
+        """The (rt1, rt2) of fractional (row, bin) positions."""
+        row = pixels[..., 0].round().astype(int).clip(0, len(self.rt1) - 1)
+        rt1 = self.rt1[row] + (pixels[..., 0] - row) * self.period
+        rt2 = (pixels[..., 1] + 0.5) * self.steps(n_bins)[1] - self.interval / 2
+        return np.stack([rt1, rt2 * self.is_folded], axis=-1)
+
+    def pixels(self, places: Floats, n_bins: int) -> Floats:
+        """The inverse of `places`."""
+        inside = places[..., 0].clip(self.rt1[0], self.rt1[-1])
+        row = np.interp(inside, self.rt1, np.arange(len(self.rt1)))
+        row += (places[..., 0] - inside) / self.period
+        column = (places[..., 1] + self.interval / 2) / self.steps(n_bins)[1] - 0.5
+        return np.stack([row, column * self.is_folded], axis=-1)
+
+
+def is_folded(folding: Folding) -> bool:
+    """False for the folding of one-dimensional runs, which has neither a period nor a count."""
+    return folding.period is not None or folding.scans_per_modulation is not None
+
+
+def raster_of(
+    run: Run, folding: Folding, span: tuple[float, float] | None = None, row_seconds: float = 0.0
+) -> Raster:
+    """The rows within `span`, or all. Unfolded, a row takes the whole scans in `row_seconds`."""
+    start, stop = span or (run.times[0], run.times[-1])
+    if is_folded(folding):
+        fold = Fold(run, folding)
+        clock, period = fold.clock, fold.period
+        numbers = np.arange(math.floor(fold.number(start)), math.floor(fold.number(stop)) + 1)
+        rt1 = fold.start(numbers)
+        ticks = nearest(clock.tick(rt1))[:, None] + np.arange(round(period / clock.interval))
+    else:
+        clock = run._clock(with_gaps=True)
+        n_scans = max(round(row_seconds / clock.interval), 1)
+        first, last = nearest(clock.tick([start, stop]))
+        ticks = np.arange(first, last + 1, n_scans)[:, None] + np.arange(n_scans)
+        rt1, period = clock.time(ticks.mean(axis=1)), n_scans * clock.interval
+    return Raster(scans_at(run, clock, ticks), rt1, period, clock.interval, is_folded(folding))
+
+
+def bins_of(n_scans: int, n_bins: int) -> sparse.csr_array:
+    """The share (bins, scans) of each scan of a row that falls in each of its equal bins."""
+    edges, scans = np.linspace(0, n_scans, n_bins + 1)[:, None], np.arange(n_scans)
+    shares = np.minimum(edges[1:], scans + 1) - np.maximum(edges[:-1], scans)
+    return sparse.csr_array(shares.clip(0).astype(np.float32))
+
+
+def read_blocks(
+    run: Run, index: Integers, masses: Integers, n_bins: int
+) -> Iterator[tuple[slice, sparse.csr_array, Cube]]:
+    """Yield rows, the matrix that averages their scans into pixels, and those scans."""
+    n_scans = index.shape[1]
+    at_once = min(max(_BLOCK_CELLS // (n_scans * len(masses)), 1), len(index))
+    one_row = bins_of(n_scans, n_bins) * np.float32(n_bins / n_scans)
+    averaging = sparse.csr_array(sparse.kron(sparse.eye_array(at_once, dtype=np.float32), one_row))
+    for start in range(0, len(index), at_once):
+        block = index[start : start + at_once]
+        if len(block) < at_once:
+            averaging = averaging[: len(block) * n_bins, : block.size]
+        scans = run.scans(block.ravel(), masses)
+        if not np.isfinite(scans.max() - scans.min()):
+            np.nan_to_num(scans, copy=False, posinf=0, neginf=0)
+        yield slice(start, start + len(block)), averaging, scans

@@ -1,0 +1,82 @@
+"""What all runs of a study have in common."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from p2xn.io import Folding
+from p2xn.io._masses import mass_axis
+from p2xn.study._survey.plane import Floats, Integers
+from p2xn.study._survey.raster import is_folded
+from p2xn.study._survey.shifts import Shifts, typical_widths
+from p2xn.study._survey.survey import Survey
+
+_PROBES = 20  # places at which the size of the shifts is taken
+_LONGEST_SKEW = 1.2  # scans from the lowest mass to the highest
+_FEWEST = 3
+
+
+class Scale(NamedTuple):
+    """Pairs are seconds along (rt1, rt2). Intensities are the files' own."""
+
+    is_folded: bool
+    is_counted: bool  # whether the runs are folded by count, and so never resampled
+    period: float
+    interval: float  # between the scans of the slowest run; areas are sums over such scans
+    widths: Floats  # a typical peak's σ
+    scatter: Floats  # the σ by which a compound strays between runs, once they are shifted
+    drift: Floats  # the most by which the runs are shifted
+    masses: Integers
+    gain: float  # the variance of a scan's value, for a unit of signal
+    dropped: Floats  # the lowest value that is recorded, and the highest that is not
+    hidden: float  # the background that lies below that
+    spikes: Floats  # for each mass, the size of a value that stands alone
+    flicker: float  # the relative noise of an ion in one scan
+    ceiling: float
+    delays: Floats  # the scans by which each mass is read late
+
+
+def scale_of(
+    surveys: Sequence[Survey],
+    shifts: Shifts,
+    folding: Folding,
+    exclude_mz: Sequence[float],
+    saturation: float | None,
+) -> Scale:
+    """Pool the surveys."""
+    ranges = np.array([survey.mz_range for survey in surveys])
+    masses = mass_axis([], (ranges.min(), ranges.max()), exclude_mz)
+    landmarks = [np.zeros(2), *surveys[shifts.reference].places[:_PROBES]]
+    moves = np.array([shifts.at(*place) for place in landmarks])
+    filled = [survey for survey in surveys if survey.top > 0] or surveys
+    flickers = np.concatenate([survey.scatters for survey in surveys])
+    return Scale(
+        is_folded=is_folded(folding),
+        is_counted=folding.scans_per_modulation is not None,
+        period=float(surveys[shifts.reference].steps[0]),
+        interval=max(float(survey.steps[1]) for survey in surveys),
+        widths=typical_widths(surveys),
+        scatter=shifts.scatter,
+        drift=np.ptp(moves, axis=1).max(axis=0),
+        masses=masses,
+        gain=float(np.median([survey.gain for survey in filled])),
+        dropped=min((survey.dropped for survey in filled), key=lambda pair: pair[0]),
+        hidden=float(np.median([survey.hidden for survey in filled])),
+        spikes=np.median([np.pad(s.spikes, (0, masses[-1]))[masses] for s in filled], axis=0),
+        flicker=float(np.median(flickers)) if len(flickers) >= _FEWEST else 0.0,
+        ceiling=min(max(float(survey.top) for survey in surveys), saturation or np.inf),
+        delays=_delays(surveys, masses),
+    )
+
+
+def _delays(surveys: Sequence[Survey], masses: Integers) -> Floats:
+    """Linear in the mass, and zero for the typical ion. None unless the sightings agree."""
+    skews = np.concatenate([survey.skews for survey in surveys])
+    if len(skews) < _FEWEST:
+        return np.zeros(len(masses))
+    skew = np.median(skews)
+    error = 1.86 * np.median(np.abs(skews - skew)) / np.sqrt(len(skews))
+    longest = _LONGEST_SKEW / max(int(np.ptp(masses)), 1)
+    middle = np.median(np.concatenate([survey.ions[1] for survey in surveys]))
+    return np.clip(skew, -longest, longest) * (abs(skew) > 3 * error) * (masses - middle)

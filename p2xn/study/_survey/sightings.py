@@ -1,0 +1,79 @@
+"""Ions that peak together are a sighting: what may be a compound, in one run."""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import sparse
+
+from p2xn.study._survey.plane import Floats, Integers, distance
+
+MIN_SCORE = 4.0  # noise σ. Noise alone passes this now and then, so one such ion proves nothing
+
+_TOGETHER = 0.6  # σ within which the ions of one compound peak, given no noise
+_APEX_ERROR = 3.0  # σ over its score: how far noise may move an ion's apex
+_MIN_SIGHTING = 5.5  # noise σ; a few among ten million values of noise reach it
+
+
+class IonPeaks(NamedTuple):
+    """Peaks of single ions."""
+
+    places: Floats  # (n, 2)
+    channels: Integers
+    heights: Floats
+    scores: Floats  # height over the noise's σ
+    widths: Floats  # (n, 2) σ
+
+    def select(self, which: NDArray[np.bool_] | Integers) -> "IonPeaks":
+        """Some of them."""
+        return IonPeaks._make(column[which] for column in self)
+
+
+class Sightings(NamedTuple):
+    """Groups of ion peaks, clearest first."""
+
+    places: Floats  # (n, 2)
+    scores: Floats  # (n,) in noise σ, all ions together
+    widths: Floats  # (n, 2) σ of the clearest ion
+    ions: IonPeaks
+    owners: Integers  # the sighting of each ion
+
+    def heights(self, n_channels: int) -> Floats:
+        """The spectra, (n, channels)."""
+        cells = (self.ions.heights, (self.owners, self.ions.channels))
+        return sparse.coo_array(cells, shape=(len(self.places), n_channels)).toarray()
+
+
+def gather(peaks: IonPeaks, widths: Floats, period: float) -> Sightings:
+    """Group ions round the clearest. `widths` is a typical σ, in the units of their places."""
+    peaks = peaks.select(np.argsort(-peaks.scores, kind="stable"))
+    tolerance = _TOGETHER + _APEX_ERROR / peaks.scores
+    # The ions of a broad or flat-topped peak scatter more.
+    scales = np.maximum(peaks.widths, widths)
+    by_time = np.argsort(peaks.places[:, 0], kind="stable")
+    reach = scales[:, :1] * tolerance.max(initial=0) + period
+    ends = np.searchsorted(peaks.places[by_time, 0], peaks.places[:, :1] + reach * [-1, 1])
+    owners, leads = np.full(len(peaks.scores), -1), list[int]()
+    for lead, place in enumerate(peaks.places):
+        if owners[lead] < 0:
+            near = by_time[ends[lead, 0] : ends[lead, 1]]
+            near = near[owners[near] < 0]
+            near = near[
+                distance(place, peaks.places[near], scales[lead], period) <= tolerance[near]
+            ]
+            owners[near] = owners[lead] = len(leads)
+            leads.append(lead)
+
+    # What each further ion adds is its excess over what noise can give.
+    scores = np.sqrt(np.bincount(owners, peaks.scores**2 - MIN_SCORE**2, len(leads)) + MIN_SCORE**2)
+    order = np.argsort(-scores, kind="stable")[: np.count_nonzero(scores >= _MIN_SIGHTING)]
+    numbers = np.full(len(leads), -1)
+    numbers[order] = np.arange(len(order))
+    first, kept = np.array(leads, np.intp)[order], numbers[owners] >= 0
+    return Sightings(
+        peaks.places[first],
+        scores[order],
+        peaks.widths[first],
+        peaks.select(kept),
+        numbers[owners[kept]],
+    )

@@ -1,0 +1,163 @@
+"""One pass over a run, for its clearest compounds and for what its detector does."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from p2xn._errors import InputError
+from p2xn.io import Folding, Run
+from p2xn.io._masses import mass_axis
+from p2xn.study._survey.detector import (
+    compare_scans,
+    find_skews,
+    find_threshold,
+    hidden_level,
+    probe,
+    spike_sizes,
+)
+from p2xn.study._survey.ions import REACH, find_ion_peaks
+from p2xn.study._survey.plane import Floats, Integers
+from p2xn.study._survey.raster import Cube, Raster, is_folded, raster_of, read_blocks
+from p2xn.study._survey.sightings import IonPeaks, gather
+from p2xn.study._survey.widths import line_width, peak_widths
+
+_BINS_A_SIGMA = 1.1  # along the second dimension; coarser bins would merge neighbours
+_ROWS_A_SIGMA = 1.5  # of a one-dimensional run
+_STRETCH_CELLS = 1 << 22  # searched at a time, which bounds the memory for a run of any length
+_MIN_SCANS = 8  # a modulation with fewer cannot show a peak and its foot
+_TYPICAL_OF = 50  # the clearest sightings, which give a run's typical widths
+_TYPICAL_SHARE = 0.4  # below their median, since streaks and neighbours can only widen them
+_COUNTED = 4.0  # times the threshold or the gain, from which a value is well measured
+
+
+class Survey(NamedTuple):
+    """What one run shows. Places and lengths are (rt1, rt2) in that run's seconds."""
+
+    places: Floats  # (n, 2) of the sightings, clearest first
+    scores: Floats  # (n,) in noise σ, all ions together
+    spreads: Floats  # (n, 2) their σ
+    ions: Floats  # (3, m) the sighting's number, m/z and height of each ion
+    widths: Floats  # (2,) the typical σ
+    steps: Floats  # (2,) the time between rows, and between scans
+    span: Floats  # (2,) the times of the first and the last row
+    mz_range: Integers  # (2,)
+    gain: float  # the variance of a scan's value, for a unit of signal
+    dropped: Floats  # (2,) the lowest value that is recorded, and the highest that is not
+    hidden: float  # the background that lies below that
+    spikes: Floats  # for each m/z from 0, the size of a value that stands alone
+    scatters: Floats  # for some clear sightings, the relative noise of an ion in one scan
+    top: float  # the highest value
+    skews: Floats  # for each clear sighting, the scans by which one more m/z is read later
+
+    def spectra(self, n_masses: int) -> sparse.csr_array:
+        """Square roots of the spectra, as rows of unit norm whose columns are m/z from 0."""
+        owner, mz = self.ions[:2].astype(int)
+        totals = np.bincount(owner, self.ions[2], len(self.places))
+        values = np.sqrt(self.ions[2] / totals[owner])
+        return sparse.csr_array((values, (owner, mz)), shape=(len(self.places), n_masses))
+
+
+def survey_run(
+    run: Run,
+    folding: Folding,
+    mz: tuple[float | None, float | None] | None = None,
+    exclude_mz: Sequence[float] = (),
+) -> Survey:
+    """Read a whole run once, and list what looks like a compound."""
+    raster = checked_raster(run, folding)
+    (low, high), (first, last) = run.mz_range, mz or (None, None)
+    first, last = max(low, first or low), min(high, last or high)
+    if last < first:
+        raise InputError(f"Its masses, {low}:{high}, lie outside the range given. Widen that.")
+    masses = mass_axis([], (first, last), exclude_mz)
+
+    tic = np.where(raster.scans >= 0, run.tic[raster.scans], np.median(run.tic))
+    if raster.is_folded:
+        widths, n_scans = peak_widths(tic) * [raster.period, raster.interval], tic.shape[1]
+        n_bins = int(np.clip(_BINS_A_SIGMA * raster.period / widths[1], _MIN_SCANS, n_scans))
+    else:
+        widths, n_bins = np.full(2, line_width(tic[:, 0]) * raster.interval), 1
+        raster = raster_of(run, folding, None, widths[0] / _ROWS_A_SIGMA)
+
+    peaks, gain, top = _search(run, raster, masses, n_bins, widths / raster.steps(n_bins))
+    peaks = peaks._replace(
+        places=raster.places(peaks.places, n_bins), widths=peaks.widths * raster.steps(n_bins)
+    )
+    seen = gather(peaks, widths, raster.period)
+    gain *= raster.scans.shape[1] / n_bins
+    # A folded peak is highest in the modulation nearest to its apex.
+    pixels = raster.pixels(seen.places, n_bins)
+    pixels[:, 0] = pixels[:, 0].round() if raster.is_folded else pixels[:, 0]
+    probes = probe(run, masses)
+    dropped = find_threshold(probes)
+    times = raster.places(pixels, n_bins).sum(axis=1)
+    count, scatters = compare_scans(run, masses, times, _COUNTED * max(dropped[0], gain))
+    measured = seen.widths[:_TYPICAL_OF] if len(seen.scores) else [widths]
+    return Survey(
+        places=seen.places,
+        scores=seen.scores,
+        spreads=seen.widths,
+        ions=np.array([seen.owners, masses[seen.ions.channels], seen.ions.heights], float),
+        widths=np.quantile(measured, _TYPICAL_SHARE, axis=0, method="lower"),
+        steps=np.array([raster.period, raster.interval]),
+        span=raster.rt1[[0, -1]],
+        mz_range=masses[[0, -1]],
+        gain=gain,
+        dropped=dropped,
+        hidden=hidden_level(probes, dropped[0], count) * (dropped[1] > 0),
+        spikes=np.bincount(masses, spike_sizes(probes)).astype(float),
+        scatters=scatters,
+        top=top,
+        skews=find_skews(seen, masses, raster),
+    )
+
+
+def checked_raster(run: Run, folding: Folding) -> Raster:
+    """All of a run, or an error that says why it cannot be searched."""
+    run.scans([0], [1])  # refuses a file without spectra
+    if is_folded(folding) and (n_scans := len(folding.grid(run).rt2)) < _MIN_SCANS:
+        raise InputError(
+            f"A modulation of {run.path} would have {n_scans} scans, and finding peaks takes "
+            f"at least {_MIN_SCANS}. Check the period, which is in seconds."
+        )
+    if len(run) < _MIN_SCANS:
+        raise InputError(
+            f"{run.path} has {len(run)} scans, and finding peaks takes at least {_MIN_SCANS}. "
+            "Export the whole run."
+        )
+    return raster_of(run, folding)
+
+
+def _search(
+    run: Run, raster: Raster, masses: Integers, n_bins: int, widths: Floats
+) -> tuple[IonPeaks, float, float]:
+    """The ions' peaks, the gain and the top. Stretches overlap, so that no peak is cut."""
+    overlap = int(REACH * widths[0]) + 2
+    length = max(_STRETCH_CELLS // (n_bins * len(masses)), 4 * overlap)
+    parts, gains, top = [], [], 0.0
+    for start in range(0, len(raster.scans), length):
+        first = max(start - overlap, 0)
+        cube, highest = _binned(run, raster.scans[first : start + length + overlap], masses, n_bins)
+        peaks, gain = find_ion_peaks(cube, widths)
+        peaks.places[:, 0] += first
+        row = peaks.places[:, 0].round()
+        parts.append(peaks.select((row >= start) & (row < start + length)))
+        gains += [gain] * (highest > 0)
+        top = max(top, highest)
+    peaks = IonPeaks._make(map(np.concatenate, zip(*parts, strict=True)))
+    return peaks, float(np.median(gains or [0])), top
+
+
+def _binned(run: Run, index: Integers, masses: Integers, n_bins: int) -> tuple[Cube, float]:
+    """The mean of the scans in each pixel, and the highest value of a scan."""
+    # A hole takes the same scan of the nearest row that has it: zeros would make edges.
+    rows = np.arange(len(index))[:, None]
+    before = np.maximum.accumulate(np.where(index >= 0, rows, -1), axis=0)
+    index = np.take_along_axis(index, np.where(before < 0, (index >= 0).argmax(axis=0), before), 0)
+    cube, top = np.empty((len(index), n_bins, len(masses)), np.float32), 0.0
+    for part, averaging, scans in read_blocks(run, index, masses, n_bins):
+        cube[part] = (averaging @ scans).reshape(-1, n_bins, len(masses))
+        top = max(top, float(scans.max()))
+    return cube, top
