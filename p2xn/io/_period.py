@@ -21,6 +21,7 @@ _SAMPLES_A_SMOOTHING = 300  # needed to smooth further, or noise looks periodic 
 _STRONG_ECHO, _CLEAR_ECHO, _FAINT_ECHO = 0.8, 0.4, 0.1
 _TWIN_ECHO = 0.55  # two like peaks, as any run may have, reach 0.5
 _FLEETING = 10  # modulations: what comes back for longer is bleed, not a peak
+_LASTING = 60  # modulations: in a shorter run, a band of compounds would pass for bleed
 _BLEED_OVER_CHANCE = 1.5  # standard deviations, which three echoes in four must pass
 _UNCLIPPED = 0.7  # of the scans
 _FAINTEST_BLEED = 0.01  # a correlation: without noise, chance is zero
@@ -112,7 +113,7 @@ def _of_run(run: Run) -> _Estimate | None:
         return None
     if "estimate" not in run._facts:
         clock = run._clock(with_gaps=True)
-        run._facts["estimate"] = _estimate(_on_ticks(run.tic, 0, clock), clock.interval)
+        run._facts["estimate"] = _estimate(_on_ticks(run.tic, 0, clock), clock.interval, len(run))
     return run._facts["estimate"]
 
 
@@ -122,7 +123,7 @@ def check_period(runs: Sequence[Run], folding: Folding) -> None:
         fold = Fold(run, folding)
         interval, key = fold.clock.interval, ("period", folding.period is None)
         if key not in run._facts:
-            run._facts[key] = _estimate(_on_ticks(*_cheap_tic(run), fold.clock), interval)
+            run._facts[key] = _estimate(_on_ticks(*_cheap_tic(run), fold.clock), interval, len(run))
         if (estimate := run._facts[key]) is None:
             continue
         given = fold.period / interval
@@ -165,7 +166,8 @@ def _on_ticks(tic: np.ndarray, first_scan: int, clock: Clock) -> np.ndarray:
     return np.interp(np.arange(ticks[0], ticks[-1] + 1), ticks, tic)
 
 
-def _estimate(tic: np.ndarray, interval: float) -> _Estimate | None:
+def _estimate(tic: np.ndarray, interval: float, n_scans: int) -> _Estimate | None:
+    """From all or a part of a run of `n_scans`."""
     longest = int(min(len(tic) / _FEWEST_MODULATIONS, _LONGEST / interval))
     if longest <= _SHORTEST:
         return None
@@ -192,7 +194,7 @@ def _estimate(tic: np.ndarray, interval: float) -> _Estimate | None:
     slope = np.fft.irfft(smoothed)[: len(slope)]
     # Strong bleed shows as it is; faint bleed, once the peaks are cut down to its size.
     for ceiling in np.quantile(np.abs(slope), (1, _UNCLIPPED)):
-        if from_bleed := _from_bleed(slope.clip(-ceiling, ceiling), from_peaks, size):
+        if from_bleed := _from_bleed(slope.clip(-ceiling, ceiling), from_peaks, size, n_scans):
             return from_bleed
     echoes_again = correlation[2 * lag - 2 : 2 * lag + 3].max() > _FAINT_ECHO
     return from_peaks if echoes_again or height > _TWIN_ECHO else None
@@ -217,11 +219,11 @@ def _first_echo(correlation: np.ndarray) -> int | None:
     return lag if lag >= _SHORTEST else None
 
 
-def _from_bleed(slope: np.ndarray, rough: _Estimate, size: int) -> _Estimate | None:
+def _from_bleed(slope: np.ndarray, rough: _Estimate, size: int, n_scans: int) -> _Estimate | None:
     """The period near `rough` at whose high multiples the run still repeats, if there is one."""
     reach = rough.scans * rough.tolerance
     last = min(int(len(slope) / 2 / (rough.scans + reach)) - 1, _MOST_ECHOES)
-    if last < 3 * _FLEETING:  # in a shorter run, a band of compounds would pass for bleed
+    if last < 2 * _FLEETING or n_scans < _LASTING * rough.scans:
         return None
     correlation = _autocorrelation(np.fft.rfft(slope - slope.mean(), size), len(slope))
 
@@ -232,7 +234,7 @@ def _from_bleed(slope: np.ndarray, rough: _Estimate, size: int) -> _Estimate | N
     far = correlation[int(lags.min()) : int(lags.max())]
     chance = 1.48 * np.median(np.abs(far))  # a standard deviation that ignores the echoes
     if np.quantile(echoes[best], 0.25) > max(_BLEED_OVER_CHANCE * chance, _FAINTEST_BLEED):
-        sag = _SAG * rough.scans / len(slope)
+        sag = _SAG * rough.scans / n_scans
         return _Estimate(float(trials[best]), max(_TOLERANCE_WITH_BLEED, sag), sag, True)
     return None
 

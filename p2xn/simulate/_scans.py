@@ -98,7 +98,7 @@ class Detector:
             mean = mean * (1 + self.flicker * rng.standard_normal(mean.shape, np.float32)).clip(0)
         block = rng.poisson(mean).astype(np.float32)
         if self.dead_time:
-            block = (block / (1 + self.dead_time * block)).round()
+            np.round(block / (1 + self.dead_time * block), out=block)
         block[block < self.threshold] = 0
         return block
 

@@ -124,5 +124,6 @@ def _continued(study: Scale, later: Scale, saturation: float | None) -> Scale:
         dropped=later.dropped,
         hidden=later.hidden,
         spikes=spikes,
+        clips=study.clips or later.clips,
         ceiling=min(max(study.ceiling, later.ceiling), saturation or np.inf),
     )

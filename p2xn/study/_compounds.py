@@ -9,6 +9,7 @@ from p2xn.study._field import shapes
 from p2xn.study._field.fit import Fitted
 from p2xn.study._field.measure import DETECTED, Measures
 from p2xn.study._field.placing import Placing
+from p2xn.study._field.solver import TINY
 from p2xn.study._found import Detail, Found, Known, Patch
 from p2xn.study._models import assign_models
 from p2xn.study._regions import Region
@@ -21,7 +22,6 @@ _ON_EDGE = 0.85  # of its height at the run's end: the apex lies outside, or har
 _CUT_OFF = 0.1  # the same: about 2% of its area is then missing
 _LASTING = 12.0  # typical σ along rt1 above half its height, beyond which a folded peak is a streak
 _ISOMERIC, _TOUCHING = 0.95, 6.0  # cosine of the spectra, and σ between the apexes
-_TINY = np.finfo(float).tiny
 _STRAYED = 5.0  # times the scatter, with σ: further than the drift explains
 
 
@@ -120,7 +120,7 @@ def _in_runs(placing: Placing, fitted: Fitted, own: Integers) -> dict[str, Any]:
         "apexes": np.stack(apexes, axis=1),
         "strays": (offsets - usual) * field.widths,
         "beneath": np.einsum("plj,pj->pl", measures.baselines[own], spectra)
-        / (np.square(spectra).sum(axis=1, keepdims=True) * peaks.rows[own, :, 0] + _TINY),
+        / (np.square(spectra).sum(axis=1, keepdims=True) * peaks.rows[own, :, 0] + TINY),
         "patches": patches,
         "baselines": (measures.baselines[own] * field.unit).astype(np.float32),
         "energies": tally.energies[own].astype(float),
@@ -153,8 +153,8 @@ def _quantified(ions: np.ndarray, known: Floats) -> tuple[Floats, Floats]:
     Between runs the main ions decide: weak ones come and go with the detector's threshold.
     """
     spectra = np.where(known.any(axis=1, keepdims=True), known, ions.sum(axis=1))
-    spectra /= spectra.sum(axis=1, keepdims=True).clip(_TINY)
-    weights = spectra / np.square(spectra).sum(axis=1, keepdims=True).clip(_TINY)
+    spectra /= spectra.sum(axis=1, keepdims=True).clip(TINY)
+    weights = spectra / np.square(spectra).sum(axis=1, keepdims=True).clip(TINY)
     return spectra, np.einsum("plj,pj->pl", ions, weights)
 
 
@@ -180,7 +180,7 @@ def _flags(
     region: Region,
     scale: Scale,
 ) -> np.ndarray:
-    unit = spectra / np.linalg.norm(spectra, axis=1, keepdims=True).clip(_TINY)
+    unit = spectra / np.linalg.norm(spectra, axis=1, keepdims=True).clip(TINY)
     is_near = distance(places[:, None], places, region.widths, scale.period) < _TOUCHING
     has_isomer = (is_near & (unit @ unit.T > _ISOMERIC)).sum(axis=1, keepdims=True) > 1
     allowed = np.hypot(_STRAYED * scale.scatter, 2 * region.widths)

@@ -26,7 +26,7 @@ def test_run_writes_the_results_and_protects_them(cli, study):
     assert len(list(Path("out/models").iterdir())) == 2
 
     assert "--overwrite" in cli(*command, expect=1).err
-    assert "2 of 2 regions were already done" in cli(*command, "--overwrite").out
+    assert "1 of 1 regions were already done" in cli(*command, "--overwrite").out
 
 
 def test_run_with_targets_reports_the_one_that_fails(cli, study):
@@ -34,9 +34,39 @@ def test_run_with_targets_reports_the_one_that_fails(cli, study):
     shown = cli("run", "runs", "--period", "2", "--targets", "targets.csv", "--out", "out")
     assert shown.err.count("failed") == 1
     assert list(pd.read_csv("out/compounds.csv")["target"]) == ["wanted"]
-    assert "late" in Path("out/report.html").read_text("utf-8")
+    report = Path("out/report.html").read_text("utf-8")
+    assert report.index("The study is incomplete") < report.index("late") < report.index("wanted")
+    assert shown.out.splitlines()[-1].startswith("The study is incomplete: 1 of its 2 regions")
+
+    again = "run", "runs", "--period", "2", "--targets", "targets.csv", "--out", "strict"
+    assert "incomplete" in cli(*again, "--strict", expect=1).err.splitlines()[-1]
+    assert Path("strict/areas.csv").read_bytes() == Path("out/areas.csv").read_bytes()
 
 
-def test_run_needs_a_period(cli, study):
-    assert "--period" in cli("run", "runs", expect=1).err
-    assert not Path("p2xn-results").exists()
+def test_run_says_which_period_it_found(cli, study):
+    assert "a modulation period of 2 s" in cli("run", "runs", "--out", "out").out
+    assert json.loads(Path("out/settings.json").read_text())["period"] == 2
+
+
+def test_run_says_that_runs_are_one_dimensional(cli, data_dir):
+    assert "one-dimensional" in cli("run", data_dir / "mzml/FKB-FA-060-RI.mzML", "--out", "out").out
+    assert "rt2_s" not in pd.read_csv("out/peaks.csv")
+    cli("apply", "out", data_dir / "mzml/FKB-FA-060-RI.mzML", "--out", "again")
+    first, again = (pd.read_csv(f"{out}/areas.csv", index_col=0) for out in ("out", "again"))
+    assert (again / first - 1).abs().median(axis=None) < 0.01
+
+
+def test_apply_keeps_a_studys_labels_names_and_curves(cli, demo):
+    data = demo / "simulated"
+    known = "--samples", data / "samples.csv", "--library", data / "library.msp"
+    cli("run", data / "runs", *known, "--internal-standard", "Internal standard", "--out", "study")
+    cli("apply", "study", data / "new", "--out", "later")
+    for name, columns in {"compounds": ["peak", "name"], "calibration": ["peak", "slope"]}.items():
+        first, later = (pd.read_csv(f"{out}/{name}.csv")[columns] for out in ("study", "later"))
+        pd.testing.assert_frame_equal(first, later)
+    by_study = pd.read_csv("later/peaks.csv").dropna(subset="concentration")
+    by_region = pd.read_csv(demo / "applied/peaks.csv").dropna(subset="concentration")
+    both = by_study.merge(by_region, on=["name", "sample"])
+    assert len(both) == len(by_region) > 0
+    assert list(both["concentration_x"]) == pytest.approx(list(both["concentration_y"]), rel=0.05)
+    assert "no window" in cli("apply", "study", data / "new", "--rt1", "1:2", expect=1).err

@@ -57,3 +57,11 @@ def test_a_large_run_is_checked_from_a_part_of_it(netcdf, monkeypatch, honest):
     )
     with pytest.warns(DataWarning, match=r"repeats every (4|3\.99|4\.00)\d* s"):
         read_region(path, period=5, rt1=(20, 40))
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_a_short_run_of_slanted_peaks_raises_no_alarm(make_run, seed):
+    times, rng = np.arange(0, 60, 1 / 50), np.random.default_rng(seed)
+    run = read_run(make_run("a", times, modulated(times, 2, rng, slant=0.04, n_peaks=3)))
+    assert estimate_period(run) == pytest.approx(1.92, abs=0.02)
+    read_region(run, period=2, rt1=(20, 40))

@@ -23,3 +23,22 @@ def small(tmp_path_factory, make):
 def table(small):
     """Its peak table, from one worker."""
     return run_study(small.paths, period=small.period, workers=1)
+
+
+@pytest.fixture(scope="session")
+def long(tmp_path_factory, make):
+    """Two runs of four regions."""
+    return make(
+        tmp_path_factory.mktemp("long"),
+        2,
+        16,
+        n_modulations=260,
+        span=5,
+        rate=25.0,
+        widths=(1.1, 2),
+    )
+
+
+@pytest.fixture(scope="session")
+def long_table(long):
+    return run_study(long.paths, period=2, workers=1)

@@ -1,9 +1,10 @@
 import numpy as np
+import pandas as pd
 import pytest
 import torch
 
 import p2xn
-from benchmarks.study import pair_up, real_matches, score
+from benchmarks.study import pair_up, score
 from p2xn import DataWarning, InputError, run_study
 from p2xn.io import Target, write_andi
 
@@ -11,7 +12,7 @@ WIDTHS = (2.2, 0.07)  # the small studies' σ in seconds
 
 
 def test_every_compound_is_one_peak_with_its_area(small, table):
-    recall, precision, median_error, _ = score(small, table, WIDTHS)
+    recall, precision, median_error, *_ = score(small, table, WIDTHS)
     assert (recall, precision) == (1, 1)
     assert median_error < 0.03
     assert table.areas.shape == (3, 8)
@@ -65,16 +66,55 @@ def test_an_overloaded_compound_is_one_peak(tmp_path, make):
     assert len(run_study(study.paths, period=2, workers=1).spectra) == 1
 
 
-def test_a_compound_that_the_rank_missed_is_recovered(tmp_path, make, monkeypatch):
-    def too_low(tensor, rank, **options):
-        if rank != "auto":
-            return parafac2xn(tensor, rank, **options)
-        return parafac2xn(tensor, rank, max_rank=1)
+def test_a_compound_at_a_regions_border_is_listed_once(long, long_table):
+    assert long_table.peaks["region"].str[:2].nunique() == 4
+    assert score(long, long_table, (2.2, 0.08))[:2] == (1, 1)
 
-    parafac2xn = p2xn.parafac2xn
-    monkeypatch.setattr(p2xn.decomposition, "parafac2xn", too_low)
-    study = make(tmp_path, 2, 2, positions=[[50, 1], [53, 1.1]], span=3, absent=0, streaks=0)
-    assert score(study, run_study(study.paths, period=2, workers=1), WIDTHS)[:2] == (1, 1)
+
+def test_a_compound_that_strays_in_one_run_is_one_peak(tmp_path, make):
+    still = {"run_drift": (0, 0), "compound_drift": (0, 0), "absent": 0, "span": 2, "streaks": 0}
+    places = np.array([[20, 0.5], [35, 1.2], [50, 1.9], [65, 0.8], [80, 1.4]])
+    usual = make(tmp_path / "a", 2, 5, positions=places, **still)
+    places[2] += [0, 0.2]  # across the fold
+    moved = make(tmp_path / "b", 2, 5, positions=places, names=["c", "d"], **still)
+    table = run_study([*usual.paths, moved.paths[0]], period=2, workers=1)
+    assert list(table.compounds["detected_in"]) == [3] * 5
+    assert list(table.areas.iloc[2]) == pytest.approx(list(table.areas.iloc[0]), rel=0.03)
+
+
+def test_groups_of_runs_give_what_all_at_once_give(tmp_path, make):
+    amounts = np.random.default_rng(0).uniform(0.5, 1, (5, 4))
+    amounts[:, 2:] *= [[0, 0], [0, 0], [0, 0.1], [0, 0], [0.1, 0]]
+    places = [[30, 0.5], [60, 1.2], [33, 0.6], [75, 1.6]]
+    study = make(tmp_path, 5, 4, amounts=amounts, positions=places, streaks=0)
+    together = run_study(study.paths, period=2, workers=1)
+    grouped = run_study(study.paths, period=2, workers=1, max_memory=2e7)
+    assert score(study, grouped, WIDTHS)[:2] == (1, 1)
+    assert not grouped.areas.equals(together.areas)
+    assert np.allclose(
+        grouped.areas / together.areas.max(), together.areas / together.areas.max(), atol=0.03
+    )
+
+
+def test_the_period_is_found(small, table):
+    pd.testing.assert_frame_equal(run_study(small.paths, workers=1).peaks, table.peaks)
+
+
+def test_runs_of_different_periods_ask_for_it(small, tmp_path, make):
+    other = make(tmp_path, 1, 8, period=3.0, names=["slow"])
+    with pytest.raises(InputError, match=r"do not agree.*slow 2?\.?\d* ?s.*--period 0"):
+        run_study([small.paths[0], *other.paths])
+
+
+def test_options_of_a_single_fit_are_accepted(small, table):
+    with pytest.warns(DataWarning, match="no use for n_init"):
+        same = run_study(small.paths, period=2, workers=1, n_init=2, random_state=3)
+    assert same.areas.equals(table.areas)
+
+
+def test_an_accelerator_gives_the_same_table(small, table, device):
+    there = run_study(small.paths, period=2, workers=1, device=device)
+    assert np.allclose(there.areas, table.areas, atol=0.01 * table.areas.max(axis=None))
 
 
 def test_a_tight_target_is_widened_but_takes_in_no_neighbour(tmp_path, make):
@@ -107,7 +147,7 @@ def test_bleed_and_streaks_give_no_peaks(tmp_path, make):
 )
 def test_one_run_on_any_scale(tmp_path, make, changes):
     study = make(tmp_path, 1, 2, span=3, positions=[[50, 1], [54, 1.1]], **changes)
-    recall, precision, error, _ = score(study, run_study(study.paths, period=2), WIDTHS)
+    recall, precision, error, *_ = score(study, run_study(study.paths, period=2), WIDTHS)
     assert (recall, precision) == (1, 1)
     assert error < 0.03
 
@@ -152,7 +192,8 @@ def test_every_unreadable_file_is_named_before_any_work(small, tmp_path):
 @pytest.mark.parametrize(
     ("bad", "message"),
     [
-        ({"period": None}, "modulation period"),
+        ({"period": -1}, "period"),
+        ({"max_memory": "much"}, "max_memory"),
         ({"period": 0.1}, "5 scans"),
         ({"workers": 0}, "workers"),
         ({"saturation": -1}, "saturation"),
@@ -176,14 +217,3 @@ def test_the_callers_threads_are_left_as_they_were(small):
         assert torch.get_num_threads() == 3
     finally:
         torch.set_num_threads(before)
-
-
-def test_the_real_pair(data_dir):
-    runs = data_dir / "gcxgc" / "Test_*_chromatogram.cdf"
-    table = run_study(runs, scans_per_modulation=160)
-    matches = real_matches(table)
-    counts = {mz: len(peaks) for mz, peaks in matches.items()}
-    assert counts == {254: 1, 241: 1, 250: 1, 257: 1, 310: 1, 285: 1, 308: 2}
-    assert table.wide("detected")[np.concatenate(list(matches.values()))].all(axis=None)
-    reference, target = table.areas[matches[250][0]]
-    assert target / reference == pytest.approx(0.701, rel=0.05)

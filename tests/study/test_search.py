@@ -4,14 +4,17 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from p2xn.study._plane import Neighbours, Scale, distance, step
 from scipy.ndimage import gaussian_filter1d
 
-from p2xn import DataWarning, simulate
+from p2xn import DataWarning, run_study, simulate
 from p2xn.io import Folding, read_run, write_andi
-from p2xn.study import _survey, estimate_shifts
-from p2xn.study._regions import Candidates, Witness, draw_regions
-from p2xn.study._survey import survey_run
+from p2xn.study import estimate_shifts
+from p2xn.study._regions import bytes_needed, draw_regions, group_size
+from p2xn.study._survey import survey as _survey
+from p2xn.study._survey.plane import Neighbours, distance, step
+from p2xn.study._survey.scale import scale_of
+from p2xn.study._survey.shifts import align
+from p2xn.study._survey.survey import survey_run
 
 NOISES = {
     "white": lambda signal, rng: rng.normal(signal),
@@ -24,7 +27,7 @@ NOISES = {
 
 
 @pytest.mark.parametrize("noise", NOISES)
-def test_peaks_are_sighted_and_noise_and_streaks_are_not(tmp_path, noise):
+def test_peaks_are_found_and_noise_and_streaks_are_not(tmp_path, noise):
     modulation, scan = np.divmod(np.arange(6000), 100)
     places, heights = np.array([[15, 40], [16, 45], [40, 99.5]]), np.array([1000, 25, 25])
     ticks = scan[:, None] + 100 * (modulation[:, None] - places[:, 0]) - places[:, 1]
@@ -41,6 +44,10 @@ def test_peaks_are_sighted_and_noise_and_streaks_are_not(tmp_path, noise):
     gaps = distance(survey.places[:, None], places * survey.steps, survey.widths, 2.0)
     assert gaps.min(axis=0).max() < 0.7
     assert gaps.min(axis=1).max() < 2
+    listed = run_study(tmp_path / "run.cdf", period=2, workers=1).compounds[["rt1_s", "rt2_s"]]
+    gaps = distance(listed.to_numpy()[:, None], places * survey.steps, survey.widths, 2.0)
+    assert list(gaps.argmin(axis=1)) == [0, 1, 2]
+    assert gaps.min(axis=1).max() < 0.7
 
 
 def test_a_run_searched_in_stretches_gives_the_same_sightings(small, monkeypatch, make, tmp_path):
@@ -81,20 +88,32 @@ def test_the_real_pairs_shifts(data_dir):
         assert (np.abs(reference + shifts.at(*reference)[1] - target) < (8, 0.1)).all()
 
 
-@given(st.integers(0, 1000), st.integers(0, 150))
-def test_every_candidate_lies_whole_in_one_region(seed, count):
-    scale = Scale(4.0, np.array([4.0, 0.07]), np.ones(2), np.ones(2), (50, 100))
-    places = np.random.default_rng(seed).uniform(0, (200, 4), (count, 2))
-    reach = 3.2 * scale.widths
-    boxes = np.broadcast_to(reach[:, None] * [-1, 1], (count, 2, 2))
-    witnesses = [Witness(0, place, place[:1] // 1 % 5, np.ones(1)) for place in places]
-    regions = draw_regions(Candidates(places, boxes, np.ones(count), witnesses), scale)
-    assert sum(len(region.seeds) for region in regions) == count
+@pytest.fixture(scope="module")
+def surveyed(small):
+    surveys = [survey_run(read_run(path), Folding(2.0)) for path in small.paths]
+    shifts = align(surveys)
+    return surveys, shifts, scale_of(surveys, shifts, Folding(2.0), (), None)
+
+
+@given(st.floats(100, 3000), st.floats(2e7, 1e9))
+def test_regions_cover_the_runs_once_and_fit_the_memory(surveyed, length, limit):
+    surveys, shifts, scale = surveyed
+    surveys = [survey._replace(span=np.array([0, length])) for survey in surveys]
+    regions = draw_regions(surveys, shifts, scale, None, limit)
+    cores = np.array([region.core for region in regions])
+    assert cores[0, 0] <= 0
+    assert cores[-1, 1] >= length
+    assert np.array_equal(cores[1:, 0], cores[:-1, 1])
     for region in regions:
-        window = np.array([region.rt1, region.rt2])
-        offsets = np.abs(step(window.mean(axis=1), region.seeds, 4.0))
-        assert (offsets + reach <= np.ptp(window, axis=1) / 2 + 1e-9).all()
-        assert len(region.seeds) <= 12
+        assert bytes_needed(region.n_cells(scale), group_size(region, scale, limit)) <= limit
+
+
+def test_the_detector_is_measured(tmp_path, make):
+    study = make(tmp_path, 1, 8, threshold=4, background=0.8, gain=10, mz=range(50, 250), span=5)
+    survey = survey_run(read_run(study.paths[0]), Folding(2.0))
+    assert list(survey.dropped) == [40, 30]
+    assert survey.hidden == pytest.approx(8, rel=0.4)
+    assert np.median(survey.scatters) < 0.03
 
 
 def test_neighbours_meet_across_the_fold():

@@ -1,7 +1,7 @@
 """The data of one stretch in several runs, with its baseline and its noise."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -84,15 +84,8 @@ class Field:
         def placed(array: np.ndarray) -> Tensor:
             return torch.from_numpy(array).to(device)
 
-        data, (lowest, dropped) = placed(values), scale.dropped / unit
-        spikes = placed((scale.spikes / unit).astype(np.float32))
-        noise = Noise.guess(
-            spikes,
-            scale.ceiling / unit or 1.0,
-            lowest,
-            dropped,
-            scale.flicker * (n_bins / rasters[0].scans.shape[1]) ** 0.5,
-        )
+        data = placed(values)
+        noise = Noise.guess(scale, unit, rasters[0].scans.shape[1] / n_bins, data)
         sigma = widths[0] / rasters[0].period
         baseline = Baseline.flat(data, n_bins, sigma)
         censored = None if zeros is None else placed(zeros)
@@ -106,6 +99,7 @@ class Field:
             baseline.start_beneath(n, field.smooth(data[n])[0], field.counts[n] > 0)
         if scale.hidden:
             baseline.knots.clamp_min_(scale.hidden / unit)
+        field.noise = replace(noise, offsets=baseline.knots.amin((0, 1, 2)).clamp_min(0))
         return field
 
     @property
@@ -166,10 +160,12 @@ class Field:
             smoothed, left = self.smooth(residual)
             n_scans = self.rasters[n].scans.shape[1] / self.n_bins / left
             variances = self.noise.variances(signal, n_scans)
-            self.baseline.add_doubts(n, variances)
             picked = is_measured.nonzero()[:, 0]
             picked = picked[:: len(picked) * len(self.values) // _PROBED_PIXELS | 1]
-            probes.append((smoothed[picked], signal[picked]))
+            plain = variances[picked]
+            self.baseline.add_doubts(n, variances)
+            is_plain = variances[picked] < 2 * plain  # a streak's misfit is no noise
+            probes.append((smoothed[picked] * is_plain, signal[picked] * is_plain))
             yield Smoothed(smoothed, signal, variances, n_scans)
 
             # The baseline follows the residual, but not where that holds peaks, modelled or not.

@@ -12,7 +12,7 @@ from p2xn.study._survey.plane import Floats, Integers
 
 DETECTED = 3.0  # errors by which a peak must stand out in a run
 
-_CLIPPED = 0.98  # of the ceiling
+_CLIPPED = 0.7  # of the ceiling: a pixel this high may hold scans that reach it
 _COMPRESSED = 0.4  # the share of the highest value that a shortfall may be the detector's doing
 
 
@@ -22,12 +22,13 @@ class Measures(NamedTuple):
     volumes: Floats  # (R, L)
     errors: Floats  # (R, L) from the noise and the neighbours; not from the spectrum
     baselines: Floats  # (R, L, J) the mean beneath each peak
+    beneath: Floats  # (R, J) the other sources' ions, in the units of each one's spectrum
     norms: Floats  # (R,) of each source's maps in all runs
     pairs: Integers  # (2, pairs) of sources that meet
     overlaps: Floats  # (3, pairs) the cosine of their maps; with the second squared; the first
     starts: Integers  # (R·L + 1,) of each peak's entries in the next two
     cells: Integers  # (2, E) row and bin
-    maps: Floats  # (2, E) the source's own, and all else as seen through its ions
+    maps: Floats  # (2, E) a source's own, and all else as seen through its ions
 
     @property
     def clearness(self) -> Floats:
@@ -80,6 +81,7 @@ def measure(solver: Solver) -> Measures:
     ]
     both = torch.stack([maps, beside / (solver.precision + TINY)])
     rest = (
+        solver.ions_beneath(),
         sizes[0] * tops,
         cover.pairs,
         torch.stack(overlaps),
@@ -100,13 +102,17 @@ def tally(solver: Solver) -> Tally:
     noise, under, n_pixels = field.noise, _under(solver), field.values.shape[1]
     signal = cover.paint(maps, solver.spectra).add_(solver.below).clamp_min_(0)
     values = field.expected_at(cover.pixels, signal)
-    is_known = (values < _CLIPPED * noise.ceiling) & (solver.counts[:, None] > 0)
-    misses = (values - signal).mul_(is_known)
+    misses = (values - signal).mul_(solver.counts[:, None] > 0)
+    if noise.clips:
+        misses *= values < _CLIPPED * noise.ceiling
     if field.scanned is not None:
         misses *= field.scanned[cover.pixels // n_pixels]
     energies = torch.stack([torch.linalg.vector_norm(each, dim=1) for each in (misses, values)], 1)
-    left = under.sums(maps, misses.div_(signal.add_(noise.floors.sqrt())).clamp_max_(1))
-    lost = under.sums(maps, values.clamp_min_(0)) * (_COMPRESSED / noise.ceiling)
+    signal += noise.floors.sqrt()
+    left = under.sums(maps, misses.div_(signal).clamp_max_(1))
+    lost = under.sums(maps, values.clamp_min_(0).mul_((values / signal).clamp_max_(1))) * (
+        _COMPRESSED / noise.ceiling
+    )
     left = torch.where(left < 0, (left + lost).clamp_max(0), left)
     volumes = (cover.total(maps)[:, None] + left).clamp_min_(0)
     ions = volumes * solver.spectra.repeat_interleave(len(field.values), 0)

@@ -3,7 +3,10 @@
 from dataclasses import dataclass, replace
 from typing import Self
 
+import torch
 from torch import Tensor
+
+from p2xn.study._survey.scale import Scale
 
 # An ion strays from its compound's profile by a share that is measured, within these limits.
 _SCATTER = (0.005, 0.3)
@@ -17,6 +20,7 @@ _COMPRESSION = 0.5
 # only the median is safe. It makes too little of single ions, whose sizes have a long tail.
 _QUANTILES = {False: (0.5, 0.455), True: (0.8, 1.642)}
 _VISIBLE = 0.02  # the scatter is measured where counting noise is below this share
+_HIGHEST_GAIN = 2.0  # times the survey's, which no misfit can have raised
 _ENOUGH = 30  # values to take a quantile of
 
 
@@ -24,12 +28,16 @@ _ENOUGH = 30  # values to take a quantile of
 class Noise:
     """The variance of the mean of n scans, at a signal m in channel j:
 
-        (floors[j] + gain·m) / n + (scatter·m)² + (m² / 2·ceiling)²
+        (floors[j] + gain·m) / n + (scatter² + (m / 2·ceiling)²) · (m − offsets[j])²
 
     Attributes
     ----------
     least
         The lowest floors. In sparse data most residuals are 0, and a lone ion must not be a peak.
+    offsets
+        What every value holds, and so cannot stray.
+    clips
+        Whether values are cut off at the ceiling, which is otherwise just the highest.
     lowest, dropped
         The lowest value that is recorded, and the highest that is recorded as zero.
     flicker
@@ -38,8 +46,10 @@ class Noise:
 
     floors: Tensor
     least: Tensor
+    offsets: Tensor
     gain: float
     ceiling: float
+    clips: bool
     lowest: float
     dropped: float
     flicker: float
@@ -47,9 +57,10 @@ class Noise:
 
     def variances(self, signal: Tensor, n_scans: Tensor | float, scatter: float = 0) -> Tensor:
         """At `signal` (…, J), which is not negative; with at least that `scatter`."""
+        above = (signal - self.offsets).clamp_min_(0).square_()
         relative = (signal * (_COMPRESSION / self.ceiling)).square_()
-        relative.add_(max(self.scatter, scatter) ** 2).mul_(signal).add_(self.gain / n_scans)
-        return relative.mul_(signal).add_(self.floors / n_scans)
+        relative.add_(max(self.scatter, scatter) ** 2).mul_(above)
+        return relative.add_(torch.add(self.floors, signal, alpha=self.gain, out=above).div_(n_scans))
 
     def behind_zero(self, signal: Tensor) -> Tensor:
         """The mean of the counts that are recorded as zero, where `signal` is expected."""
@@ -66,17 +77,19 @@ class Noise:
             return values.kthvalue(1 + int(share * (values.shape[-1] - 1))).values
 
         squares = residuals.square() * (n_scans / usual)
-        counted, strayed = self.gain * signal, n_scans * (self.scatter * signal).square()
+        above = (signal - self.offsets[:, None]).clamp_min(0)
+        counted, strayed = self.gain * signal, n_scans * (self.scatter * above).square()
         floors = quantile(squares - counted - strayed).clamp_min(self.least)
         if not is_fitted:
             return replace(self, floors=floors)
         gain, scatter, squares = self.gain, self.scatter, squares - floors[:, None]
         # Counting noise shows in the middle of the range, and scatter at its top.
-        is_high = n_scans * (_VISIBLE * signal).square() > floors[:, None] + counted
+        is_high = n_scans * (_VISIBLE * above).square() > floors[:, None] + counted
         if (telling := (counted > floors[:, None]) & ~is_high).sum() > _ENOUGH:
-            gain = max(float(quantile((squares / signal)[telling])), gain / 4)
+            implied = float(quantile((squares / signal)[telling]))
+            gain = min(max(implied, gain / 4), _HIGHEST_GAIN)
         if is_high.sum() > _ENOUGH:
-            implied = float(quantile(((squares - gain * signal) / signal.square())[is_high]))
+            implied = float(quantile(((squares - gain * signal) / above.square())[is_high]))
             scatter = max(implied / n_scans, (scatter / _EASING) ** 2) ** 0.5
         else:
             scatter = max(scatter / _EASING, _VISIBLE)
@@ -84,11 +97,9 @@ class Noise:
         return replace(self, floors=floors, gain=gain, scatter=scatter)
 
     @classmethod
-    def guess(
-        cls, spikes: Tensor, ceiling: float, lowest: float, dropped: float, flicker: float
-    ) -> Self:
-        """Before any residual is seen, in units of the survey's gain."""
-        least = (spikes.clamp_min(max(1 / 4, lowest)) / 2) ** 2
-        return cls(
-            least, least, 1.0, ceiling, lowest, dropped, flicker, max(flicker, _FIRST_SCATTER)
-        )
+    def guess(cls, scale: Scale, unit: float, n_scans: float, like: Tensor) -> Self:
+        """From the survey, for values in `unit` that are means of `n_scans`."""
+        (lowest, dropped), flicker = (scale.dropped / unit).tolist(), scale.flicker / n_scans**0.5
+        least = (like.new_tensor(scale.spikes / unit).clamp_min(max(1 / 4, lowest)) / 2) ** 2
+        ceiling, scatter = scale.ceiling / unit or 1.0, max(flicker, _FIRST_SCATTER)
+        return cls(least, least, 0 * least, 1.0, ceiling, scale.clips, lowest, dropped, flicker, scatter)

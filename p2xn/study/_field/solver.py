@@ -9,7 +9,7 @@ by turns in the maps and in the spectra. So a faint peak has the parametric shap
 has the shape that the data shows. The weights w and the values behind zeros follow the model.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import numpy as np
 import torch
@@ -147,15 +147,8 @@ class Solver:
     def update_spectra(self) -> None:
         """Regress each channel on the maps of the sources that clearly have it."""
         cover, maps, spectra = self.cover, self.maps, self.spectra
-        told, certainty = self._told
-        own = cover.by_source.sums(maps.square(), self.weights) + certainty + TINY
-        shared = cover.by_pair.sums(maps[cover.couples].prod(0), self.weights)
-        one, other = cover.pairs
-
-        def from_others(x: Tensor) -> Tensor:
-            sums = torch.zeros_like(x).index_add_(0, one, shared * x.index_select(0, other))
-            return sums.index_add_(0, other, shared * x.index_select(0, one))
-
+        (told, certainty), (own, from_others) = self._told, self._spectral_normal()
+        own += certainty
         target = cover.by_source.sums(maps, self._weighted) + certainty * told
         beneath = from_others(spectra)
         # A neighbour's ion strays from its profile, and that does not average out.
@@ -183,6 +176,22 @@ class Solver:
             self._envelope * sums,
         )
         self._slopes[:, 1:] *= sums[:, None]
+
+    def ions_beneath(self) -> Tensor:
+        """What the other sources add to each one's ions (R, J), in the units of its spectrum."""
+        own, from_others = self._spectral_normal()
+        return from_others(self.spectra) / own
+
+    def _spectral_normal(self) -> tuple[Tensor, Callable[[Tensor], Tensor]]:
+        """Each channel's normal matrix: its diagonal (R, J), and the product with the rest."""
+        cover, (one, other) = self.cover, self.cover.pairs
+        shared = cover.by_pair.sums(self.maps[cover.couples].prod(0), self.weights)
+
+        def from_others(x: Tensor) -> Tensor:
+            sums = torch.zeros_like(x).index_add_(0, one, shared * x.index_select(0, other))
+            return sums.index_add_(0, other, shared * x.index_select(0, one))
+
+        return cover.by_source.sums(self.maps.square(), self.weights) + TINY, from_others
 
     def _evaluate(self) -> None:
         """Each entry's shape, envelope, and slopes with respect to its row."""

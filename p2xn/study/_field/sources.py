@@ -41,8 +41,9 @@ class Sources(NamedTuple):
     @classmethod
     def none(cls, is_folded: bool, n_channels: int) -> "Sources":
         """No sources."""
-        widths = 2, _N_PARAMETERS[is_folded], n_channels, n_channels
-        return cls(*(np.empty((0, width)) for width in widths), np.empty(0, np.intp))
+        places, shapes = np.empty((0, 2)), np.empty((0, _N_PARAMETERS[is_folded]))
+        spectra = np.empty((0, n_channels))
+        return cls(places, shapes, spectra, spectra, np.empty(0, np.intp))
 
 
 class Peaks(NamedTuple):

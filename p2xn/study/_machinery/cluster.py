@@ -4,6 +4,7 @@ Each task is given to one idle worker by name. Left to itself, the scheduler wou
 worker that is paused for memory, and would blame them all if it died.
 """
 
+import threading
 import time
 import uuid
 import warnings
@@ -41,6 +42,7 @@ class ClusterPool:
                 "A scheduler needs Dask. Install it with: pip install 'p2xn[dask]'"
             ) from error
         self._address, self._checked, self._warned = address, set[str](), set[str]()
+        self._changed = threading.Event()
         try:
             self._client = Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)
         except (OSError, ValueError) as error:
@@ -51,7 +53,7 @@ class ClusterPool:
 
     def run(self, tasks: Mapping[int, Task], on_done: OnDone, bytes_each: float = 0) -> None:
         """Run the tasks in the order given, and report each outcome, one at a time."""
-        from distributed import KilledWorker, wait
+        from distributed import KilledWorker
         from distributed.comm import CommClosedError
 
         waiting, deaths, at_work = deque(tasks), Counter[int](), dict[str, _Assignment]()
@@ -85,13 +87,11 @@ class ClusterPool:
                         at_work[address] = self._assign(key, tasks[key], address)
                 if at_work:
                     last_progress = time.monotonic()
-                    with suppress(TimeoutError):
-                        futures = [each.future for each in at_work.values()]
-                        wait(futures, _POLL_SECONDS, "FIRST_COMPLETED")
                 elif waiting and time.monotonic() - last_progress > _WORKER_SECONDS:
                     raise InputError(self._no_workers(workers))
-                elif waiting:
-                    time.sleep(_POLL_SECONDS)
+                if waiting or at_work:
+                    self._changed.wait(_POLL_SECONDS)
+                    self._changed.clear()
         except (CancelledError, CommClosedError) as error:
             raise InputError(
                 f"The scheduler at {self._address} was lost. Start it and this study again."
@@ -104,6 +104,7 @@ class ClusterPool:
     def _assign(self, key: int, task: Task, address: str) -> _Assignment:
         name = f"p2xn-{uuid.uuid4().hex}"
         future = self._client.submit(_attempt, task, key=name, workers=[address])
+        future.add_done_callback(lambda _: self._changed.set())
         return _Assignment(key, future, time.monotonic())
 
     def _workers(self) -> dict[str, dict[str, Any]]:

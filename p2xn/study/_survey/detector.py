@@ -15,6 +15,7 @@ _LARGE, _FEW = 0.9, 5  # the quantile of a channel's spikes that is taken, if it
 _COMPARED = 30  # the clearest peaks
 _MAIN_ION = 0.02  # of the base peak
 _MEDIAN_SQUARE = 0.455  # of normal noise with unit variance
+_MOST_STEPS = 16  # below a threshold, if each is one ion
 _SPARSE = 0.1  # of the scans: a channel that is filled less often has only background
 _LOCATED = 20.0  # noise σ from which an ion's apex is sharp enough to show a skew
 
@@ -47,13 +48,16 @@ def spike_sizes(probes: Cube) -> Floats:
     return np.maximum(own * (counts >= _FEW), np.median(values[is_spike])).astype(float)
 
 
-def hidden_level(probes: Cube, lowest: float, count: float) -> float:
+def hidden_level(probes: Cube, threshold: Floats, count: float) -> float:
     """The background below a threshold, from how often an ion of size `count` lifts it over."""
+    lowest, dropped = threshold
+    if lowest - dropped > lowest / _MOST_STEPS:  # the values are whole counts
+        count = lowest - dropped
     quiet = probes[..., (probes > 0).mean(axis=(0, 1)) < _SPARSE]
     alone = quiet[:, 1][(quiet[:, 0] == 0) & (quiet[:, 2] == 0)]
-    if not (len(alone) and 0 < count < lowest):
+    if not (len(alone) and 0 < count < lowest and dropped > 0):
         return 0.0
-    return count * float(special.gammaincinv(lowest / count, np.mean(alone > 0)))
+    return float(count * special.gammaincinv(lowest / count, np.mean(alone > 0)))
 
 
 def compare_scans(run: Run, masses: Integers, times: Floats, least: float) -> tuple[float, Floats]:
@@ -80,8 +84,9 @@ def compare_scans(run: Run, masses: Integers, times: Floats, least: float) -> tu
         return 0.0, np.empty(0)
     means, squares = np.hstack(peaks)
     count = float(np.median((squares * means)[means <= np.median(means)]) / _MEDIAN_SQUARE)
-    mains = [(m > _MAIN_ION * m.max(), s - count / m) for m, s in peaks]
-    variances = [np.mean(excess[is_main]) for is_main, excess in mains if is_main.sum() >= _FEW]
+    excesses = [(s - count / m)[m > _MAIN_ION * m.max()] for m, s in peaks]
+    # Less half its error, or counting noise would pass for it in a peak with few ions.
+    variances = [e.mean() - e.std() / (2 * len(e) ** 0.5) for e in excesses if len(e) >= _FEW]
     return count, np.sqrt(np.clip(variances, 0, None))
 
 

@@ -33,7 +33,8 @@ class Scale(NamedTuple):
     hidden: float  # the background that lies below that
     spikes: Floats  # for each mass, the size of a value that stands alone
     flicker: float  # the relative noise of an ion in one scan
-    ceiling: float
+    ceiling: float  # the highest value that counts
+    clips: bool  # whether values are cut off there
     delays: Floats  # the scans by which each mass is read late
 
 
@@ -51,6 +52,8 @@ def scale_of(
     moves = np.array([shifts.at(*place) for place in landmarks])
     filled = [survey for survey in surveys if survey.top > 0] or surveys
     flickers = np.concatenate([survey.scatters for survey in surveys])
+    top = max(survey.top for survey in surveys)
+    n_top = sum(survey.n_top for survey in surveys if survey.top == top)
     return Scale(
         is_folded=is_folded(folding),
         is_counted=folding.scans_per_modulation is not None,
@@ -65,7 +68,8 @@ def scale_of(
         hidden=float(np.median([survey.hidden for survey in filled])),
         spikes=np.median([np.pad(s.spikes, (0, masses[-1]))[masses] for s in filled], axis=0),
         flicker=float(np.median(flickers)) if len(flickers) >= _FEWEST else 0.0,
-        ceiling=min(max(float(survey.top) for survey in surveys), saturation or np.inf),
+        ceiling=min(top, saturation or np.inf),
+        clips=bool(n_top >= _FEWEST or top >= (saturation or np.inf)),
         delays=_delays(surveys, masses),
     )
 

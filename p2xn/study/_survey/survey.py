@@ -1,5 +1,6 @@
 """One pass over a run, for its clearest compounds and for what its detector does."""
 
+from collections import Counter
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -49,6 +50,7 @@ class Survey(NamedTuple):
     spikes: Floats  # for each m/z from 0, the size of a value that stands alone
     scatters: Floats  # for some clear sightings, the relative noise of an ion in one scan
     top: float  # the highest value
+    n_top: int  # how often it occurs
     skews: Floats  # for each clear sighting, the scans by which one more m/z is read later
 
     def spectra(self, n_masses: int) -> sparse.csr_array:
@@ -81,7 +83,7 @@ def survey_run(
         widths, n_bins = np.full(2, line_width(tic[:, 0]) * raster.interval), 1
         raster = raster_of(run, folding, None, widths[0] / _ROWS_A_SIGMA)
 
-    peaks, gain, top = _search(run, raster, masses, n_bins, widths / raster.steps(n_bins))
+    peaks, gain, tops = _search(run, raster, masses, n_bins, widths / raster.steps(n_bins))
     peaks = peaks._replace(
         places=raster.places(peaks.places, n_bins), widths=peaks.widths * raster.steps(n_bins)
     )
@@ -90,6 +92,7 @@ def survey_run(
     # A folded peak is highest in the modulation nearest to its apex.
     pixels = raster.pixels(seen.places, n_bins)
     pixels[:, 0] = pixels[:, 0].round() if raster.is_folded else pixels[:, 0]
+    top = max(tops)
     probes = probe(run, masses)
     dropped = find_threshold(probes)
     times = raster.places(pixels, n_bins).sum(axis=1)
@@ -106,10 +109,11 @@ def survey_run(
         mz_range=masses[[0, -1]],
         gain=gain,
         dropped=dropped,
-        hidden=hidden_level(probes, dropped[0], count) * (dropped[1] > 0),
+        hidden=hidden_level(probes, dropped, count),
         spikes=np.bincount(masses, spike_sizes(probes)).astype(float),
         scatters=scatters,
         top=top,
+        n_top=tops[top],
         skews=find_skews(seen, masses, raster),
     )
 
@@ -132,11 +136,11 @@ def checked_raster(run: Run, folding: Folding) -> Raster:
 
 def _search(
     run: Run, raster: Raster, masses: Integers, n_bins: int, widths: Floats
-) -> tuple[IonPeaks, float, float]:
-    """The ions' peaks, the gain and the top. Stretches overlap, so that no peak is cut."""
+) -> tuple[IonPeaks, float, Counter[float]]:
+    """The ions' peaks, the gain, and high values. Stretches overlap, so that no peak is cut."""
     overlap = int(REACH * widths[0]) + 2
     length = max(_STRETCH_CELLS // (n_bins * len(masses)), 4 * overlap)
-    parts, gains, top = [], [], 0.0
+    parts, gains, tops = [], [], Counter[float]()
     for start in range(0, len(raster.scans), length):
         first = max(start - overlap, 0)
         cube, highest = _binned(run, raster.scans[first : start + length + overlap], masses, n_bins)
@@ -144,20 +148,23 @@ def _search(
         peaks.places[:, 0] += first
         row = peaks.places[:, 0].round()
         parts.append(peaks.select((row >= start) & (row < start + length)))
-        gains += [gain] * (highest > 0)
-        top = max(top, highest)
+        gains += [gain] * (max(highest) > 0)
+        tops |= highest
     peaks = IonPeaks._make(map(np.concatenate, zip(*parts, strict=True)))
-    return peaks, float(np.median(gains or [0])), top
+    return peaks, float(np.median(gains or [0])), tops
 
 
-def _binned(run: Run, index: Integers, masses: Integers, n_bins: int) -> tuple[Cube, float]:
-    """The mean of the scans in each pixel, and the highest value of a scan."""
+def _binned(
+    run: Run, index: Integers, masses: Integers, n_bins: int
+) -> tuple[Cube, Counter[float]]:
+    """The mean of the scans in each pixel, and how often the highest values of scans occur."""
     # A hole takes the same scan of the nearest row that has it: zeros would make edges.
     rows = np.arange(len(index))[:, None]
     before = np.maximum.accumulate(np.where(index >= 0, rows, -1), axis=0)
     index = np.take_along_axis(index, np.where(before < 0, (index >= 0).argmax(axis=0), before), 0)
-    cube, top = np.empty((len(index), n_bins, len(masses)), np.float32), 0.0
+    cube, tops = np.empty((len(index), n_bins, len(masses)), np.float32), Counter[float]()
     for part, averaging, scans in read_blocks(run, index, masses, n_bins):
         cube[part] = (averaging @ scans).reshape(-1, n_bins, len(masses))
-        top = max(top, float(scans.max()))
-    return cube, top
+        highest = scans.max(axis=1)
+        tops[float(highest.max())] += int(np.sum(highest == highest.max()))
+    return cube, tops

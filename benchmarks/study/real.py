@@ -18,6 +18,19 @@ _CLEAR = 30.0  # times an ion's noise, for its peak to be clear
 _SAME_TIME = 3.0  # seconds by which a peak may move between replicates
 _LEEWAY = 0.02  # by which a relative standard deviation may exceed that of the ion
 
+# Apexes (rt1, rt2) of selective ions in the reference run and the target run.
+REAL_COMPOUNDS = {
+    254: [(1009, 1.92), (961, 1.51)],
+    241: [(1033, 2.42), (985, 2.07)],
+    250: [(1050, 2.62), (1001, 2.22)],
+    257: [(1534, 2.72), (1413, 2.47)],
+    310: [(1582, 2.17), (1445, 2.07)],
+    285: [(1776, 2.77), (1623, 2.57)],
+}
+# Their base peak, their stretch of rt1 in each run, and of rt2 in both.
+REAL_ISOMERS = 308, [(1437, 1566), (1324, 1453)], (2.4, 3.4)
+REAL_NEAR = (17, 0.3)  # two modulations and six scans
+
 
 class Replicated(NamedTuple):
     """A clear peak in five replicates."""
@@ -36,7 +49,22 @@ class Replicated(NamedTuple):
 @cache
 def table_of(pattern: str) -> PeakTable:
     """The runs that match, with no option."""
-    return p2xn.run_study(folder() / pattern, workers=1)
+    return p2xn.run_study(folder() / pattern)
+
+
+def real_matches(table: PeakTable) -> dict[int, pd.Index]:
+    """The peaks with each listed base peak that lie at its place in either of the real runs."""
+    rt1, rt2, detected = (table.wide(column) for column in ("rt1_s", "rt2_s", "detected"))
+    base_mz, matches = table.compounds["base_mz"], {}
+    for mz, places in REAL_COMPOUNDS.items():
+        first, second = np.transpose(places)[..., None]
+        near = (abs(rt1 - first) <= REAL_NEAR[0]) & (abs(rt2 - second) <= REAL_NEAR[1])
+        matches[mz] = base_mz.index[(near & detected).any() & (base_mz == mz)]
+    mz, spans, (low, high) = REAL_ISOMERS
+    start, stop = np.transpose(spans)[..., None]
+    inside = (rt1 >= start) & (rt1 <= stop) & (rt2 >= low) & (rt2 <= high)
+    matches[mz] = base_mz.index[(inside & detected).any() & (base_mz == mz)]
+    return matches
 
 
 def isolated_peaks(names: tuple[str, ...] = ()) -> pd.DataFrame:

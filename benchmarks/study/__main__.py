@@ -1,0 +1,161 @@
+"""Whole studies: what `run_study` finds, how well it measures it, and how long it takes.
+
+    python -m benchmarks.study [real] [instrument] [accuracy] [speed] [full] [--seeds 3]
+
+It needs P2XN_DATA. Every study is run with defaults only.
+"""
+
+import argparse
+import tempfile
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+import p2xn
+from benchmarks import reporting
+from benchmarks.scenarios import library_path
+from benchmarks.study import INSTRUMENT_LIKE, STUDIES, Score, make, real, score, widths_of
+from benchmarks.study.timing import Timed, first_release, timed
+from p2xn.simulate import SimulatedStudy
+
+FIRST_SEED = 100  # lower ones were used in development
+_SCORES = ["recall", "precision", "median area error", "90th percentile", "after one factor"]
+_FULL = {"n_modulations": 1080, "n_compounds": 2000}  # 45 minutes
+
+
+@contextmanager
+def simulated(seed: int, **changes: Any) -> Iterator[tuple[SimulatedStudy, Path]]:
+    """A study, and a scratch folder."""
+    with tempfile.TemporaryDirectory() as folder:
+        yield make(Path(folder) / "runs", FIRST_SEED + seed, **changes), Path(folder)
+
+
+def scores(kinds: dict[str, dict[str, Any]], n_seeds: int) -> str:
+    """Each kind of study over several seeds: the median, and the worst in brackets."""
+    rows = []
+    for name, changes in kinds.items():
+        results = []
+        for seed in range(n_seeds):
+            with simulated(seed, **changes) as (study, _):
+                table = p2xn.run_study(study.paths, period=study.period)
+            results.append(score(study, table, widths_of(changes)))
+        middle, least, most = (how(results, axis=0) for how in (np.median, np.min, np.max))
+        pairs = zip(middle, [*least[:2], *most[2:]], strict=True)
+        rows.append([name, *(f"{usual:.1%} ({bad:.1%})" for usual, bad in pairs)])
+    table = reporting.table(["study", *_SCORES], rows)
+    return f"{table}\n\nThe median of {n_seeds} seeds (and the worst)."
+
+
+def instrument(n_seeds: int) -> str:
+    return scores({f"{n} runs": INSTRUMENT_LIKE | {"n_samples": n} for n in (4, 40)}, n_seeds)
+
+
+def speed() -> str:
+    """The instrument-like study against the first release, and with ten times the work."""
+    widths, longer = widths_of(INSTRUMENT_LIKE), {"n_modulations": 440, "n_compounds": 800}
+    with simulated(0, **INSTRUMENT_LIKE) as (study, scratch):
+        old = first_release(scratch / "old")
+        timed(study.paths[:1], scratch, old, period=study.period, mz=(50, 60))  # it compiles
+        runs = {
+            name: timed(study.paths, scratch, *source, period=study.period)
+            for name, source in {"4 runs": (), "4 runs, p2xn 0.1.0": (old,)}.items()
+        }
+        rows = [_row(name, run, score(study, run.table, widths)) for name, run in runs.items()]
+    for name, changes in {
+        "40 runs": {"n_samples": 40},
+        "4 runs, ten times as long": longer,
+    }.items():
+        with simulated(0, **INSTRUMENT_LIKE | changes) as (study, scratch):
+            runs[name] = timed(study.paths, scratch, period=study.period)
+            rows.append(_row(name, runs[name], score(study, runs[name].table, widths)))
+    for row, run in zip(rows, runs.values(), strict=True):
+        row.insert(2, f"{run.seconds / runs['4 runs'].seconds:.1f}")
+    return reporting.table(["study", "seconds", "ratio", "GB", *_SCORES[:3]], rows)
+
+
+def full() -> str:
+    """Four runs of 45 minutes."""
+    with simulated(0, **INSTRUMENT_LIKE | _FULL) as (study, scratch):
+        run = timed(study.paths, scratch, period=study.period)
+    result = score(study, run.table, widths_of(INSTRUMENT_LIKE))
+    row = _row("4 runs of 45 minutes, 2,000 compounds", run, result)
+    return reporting.table(["study", "seconds", "GB", *_SCORES[:3]], [row])
+
+
+def _row(name: str, run: Timed, result: Score) -> list[str]:
+    return [name, f"{run.seconds:.1f}", f"{run.gigabytes:.1f}", *(f"{x:.1%}" for x in result[:3])]
+
+
+def real_runs() -> str:
+    """Public runs, with no option at all."""
+    peaks, standards = real.isolated_peaks(), real.standards()
+    alone = (
+        f"{(peaks['rows'] == 1).sum()} of {len(peaks)} are one row; areas differ from direct "
+        f"integration by {peaks['error'].abs().median():.1%} in the median, and by "
+        f"{peaks['error'].abs().quantile(0.9):.1%} at the 90th percentile"
+    )
+    rows: list[Sequence[str]] = [
+        ["isolated peaks in 8 GC-MS runs of four instruments", alone],
+        ["a mix of 13 standards, with three xylenes", f"{(standards == 1).sum()} are listed once"],
+    ]
+    for group in ("ELEY", "GECO"):
+        clear = list(real.replicates(group))
+        excess = np.nanmedian([peak.spread - peak.ion_spread for peak in clear])
+        found = (
+            f"{sum(peak.n_rows == 1 for peak in clear)} of {len(clear)} clear peaks are one row in "
+            f"all five; {sum(peak.is_steady for peak in clear)} also vary no more than their "
+            f"directly integrated ion, plus 2 points (median: {100 * excess:+.1f})"
+        )
+        rows.append([f"five replicates of the propellant {group}", found])
+    table = real.table_of("gcxgc/Test_*")
+    matches, largest = real.real_matches(table), table.compounds.nlargest(20, "max_area")
+    is_right = [
+        len(labels) == 1 + (mz == real.REAL_ISOMERS[0])
+        and table.wide("detected")[labels].all(axis=None)
+        for mz, labels in matches.items()
+    ]
+    ratios = ", ".join(
+        f"{np.divide(*table.areas[matches[mz][0]][::-1]):.3f}" for mz in (254, 241, 250)
+    )
+    found = (
+        f"{sum(is_right[:-1])} of 6 known compounds are one row in both, and the two isomers "
+        f"{'are' if is_right[-1] else 'are not'} two; {(largest['detected_in'] == 2).sum()} of the "
+        f"20 largest are found in both; area ratios {ratios}, against 0.740, 0.784, 0.701 for "
+        "single ions"
+    )
+    rows.append(["two GC×GC runs that drift by up to 25 modulations", found])
+    return reporting.table(["runs", "result"], rows)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("parts", nargs="*", help="by default all")
+    parser.add_argument("--seeds", type=int, default=3)
+    parser.add_argument("--update-docs", action="store_true", help="put the tables into docs/")
+    arguments = parser.parse_args()
+    parts = {
+        "real": real_runs,
+        "instrument": lambda: instrument(arguments.seeds),
+        "accuracy": lambda: scores(STUDIES, arguments.seeds),
+        "speed": speed,
+        "full": full,
+    }
+    if unknown := set(arguments.parts) - set(parts):
+        parser.error(f"there is no part {unknown.pop()}")
+    if library_path() is None:
+        parser.error("set P2XN_DATA to the folder of public data: see docs/data.md")
+    sections = {}
+    for name in arguments.parts or parts:
+        sections[f"study-{name}"] = parts[name]()
+        print(sections[f"study-{name}"], end="\n\n", flush=True)
+        if arguments.update_docs:
+            reporting.update_page(reporting.DOCS / "studies.md", sections)
+    print(reporting.describe(reporting.environment()))
+    reporting.write_json("study", {"tables": sections, "environment": reporting.environment()})
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,54 @@
+"""GC-MS runs without modulation."""
+
+import numpy as np
+import pytest
+
+from p2xn import InputError, run_study, simulate
+from p2xn.io import Target, write_andi
+from p2xn.simulate._peaks import tailing_peak
+
+APEXES = np.array([30, 33, 60, 90, 98, 140])
+SPECTRA = simulate.random_spectra(120, 6, n_peaks=25)[:, [0, 1, 2, 3, 3, 5]]
+SPECTRA /= SPECTRA.sum(axis=0)
+AREAS = np.array([[50, 5, 0.3, 10, 6, 20], [30, 9, 0.5, 4, 12, 0]]) * 1e5
+
+
+def write(path, areas, *, rate=2.5, lag=0.0, skew=0.0, last_mz=170):
+    """Peaks with a σ of 1 s. A scan holds the mean of its time, in counts per 0.4 s."""
+    times, n_masses = np.arange(0, 180, 1 / rate), last_mz - 50
+    read_at = times[:, None] + skew / rate * np.linspace(-0.5, 0.5, 120)
+    profiles = 0.4 * tailing_peak(read_at[..., None] - APEXES - lag + 0.4, 0.5)
+    mean = np.einsum("tjr,jr,r->tj", profiles, SPECTRA, areas) + 2 + times[:, None] / 50
+    counts = np.random.default_rng(0).poisson(mean)
+    write_andi(path, times, 50 + np.arange(n_masses), counts[:, :n_masses])
+    return path
+
+
+@pytest.mark.parametrize(
+    "second",
+    [{"lag": 2.3}, {"rate": 5.0}, {"last_mz": 150}, {"skew": 0.9}],
+    ids=["drift", "another rate", "fewer masses", "skew"],
+)
+def test_each_compound_is_one_row_with_its_area(tmp_path, second):
+    first = write(tmp_path / "a.cdf", AREAS[0], skew=second.get("skew", 0))
+    table = run_study([first, write(tmp_path / "b.cdf", AREAS[1], **second)], workers=1)
+    assert "rt2_s" not in table.peaks
+    assert np.allclose(table.wide("rt1_s").iloc[0], APEXES, atol=0.3)
+    assert np.allclose(table.areas, AREAS, rtol=0.04, atol=2000)
+    assert np.array_equal(table.wide("detected"), AREAS > 0)
+    assert table.maps["P1"].dims == ("rt1",)
+
+
+def test_targets_have_no_second_time(tmp_path):
+    run = write(tmp_path / "a.cdf", AREAS[0])
+    table = run_study(run, targets=[Target("largest", (25, 40), rank=1)])
+    assert list(table.peaks["area"]) == pytest.approx([AREAS[0, 0]], rel=0.03)
+    with pytest.raises(InputError, match="one-dimensional"):
+        run_study(run, targets=[Target("wrong", (25, 40), (1, 2))])
+
+
+def test_a_fast_run_without_a_period_is_asked_about(tmp_path):
+    run = write(tmp_path / "a.cdf", AREAS[0], rate=50)
+    with pytest.raises(InputError, match="--period 0"):
+        run_study(run)
+    assert len(run_study(run, period=0).spectra) == 6

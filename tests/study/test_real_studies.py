@@ -1,0 +1,48 @@
+"""Whole public runs with no option, and a study as instruments produce them."""
+
+import numpy as np
+import pytest
+
+from benchmarks.study import INSTRUMENT_LIKE, make, real, score, widths_of
+from p2xn import run_study
+
+pytestmark = pytest.mark.usefixtures("data_dir")
+
+
+def test_the_real_pair():
+    table = real.table_of("gcxgc/Test_*")
+    matches = real.real_matches(table)
+    counts = {mz: len(peaks) for mz, peaks in matches.items()}
+    assert counts == {254: 1, 241: 1, 250: 1, 257: 1, 310: 1, 285: 1, 308: 2}
+    assert table.wide("detected")[np.concatenate(list(matches.values()))].all(axis=None)
+    reference, target = table.areas[matches[250][0]]
+    assert target / reference == pytest.approx(0.701, rel=0.05)
+    largest = table.compounds.nlargest(10, "max_area")
+    assert list(largest["base_mz"][:2]) == [267, 281]
+    assert (largest["detected_in"] == 2).all()
+
+
+def test_each_standard_is_listed_once():
+    assert list(real.standards()) == [1] * 13
+
+
+def test_isolated_peaks_are_one_row_with_their_integral():
+    peaks = real.isolated_peaks(("andi/agilent-gcms.cdf", "mzml/FKB-FA-060-RI.mzML"))
+    assert list(peaks["rows"]) == [1] * 18
+    assert peaks["error"].abs().median() < 0.03
+
+
+def test_replicates_share_their_rows():
+    clear = list(real.replicates("GECO"))
+    assert np.mean([peak.n_rows == 1 for peak in clear]) > 0.9
+    assert np.nanmedian([peak.spread - peak.ion_spread for peak in clear]) < 0.02
+
+
+def test_a_crowded_study_over_four_decades(tmp_path):
+    study = make(tmp_path, 0, **INSTRUMENT_LIKE)
+    table = run_study(study.paths, workers=1)
+    result = score(study, table, widths_of(INSTRUMENT_LIKE))
+    assert min(result.recall, result.precision) >= 0.9
+    assert result.median_error < 0.05
+    assert result.scaled_error < 0.015
+    assert (table.compounds["flags"] != "").mean() < 0.15
