@@ -1,6 +1,7 @@
 """The package as a whole: its layers and its public names."""
 
 import ast
+import re
 from pathlib import Path
 
 import pytest
@@ -51,6 +52,14 @@ def test_the_decompositions_steps_use_only_those_before_them(step):
     assert len(texts) > 1
     for later in STEPS[STEPS.index(step) + 1 :]:
         assert not any(f"p2xn.decomposition.{later}" in text for text in texts)
+
+
+@pytest.mark.parametrize(
+    ("folder", "allowed"), [("_machinery", set()), ("_survey", set()), ("_field", {"_survey"})]
+)
+def test_a_studys_folders_keep_to_themselves(folder, allowed):
+    text = "".join(path.read_text("utf-8") for path in (PACKAGE / "study" / folder).glob("*.py"))
+    assert set(re.findall(r"p2xn\.study\.(\w+)", text)) - {folder} == allowed
 
 
 def test_every_public_name_exists_and_is_documented():

@@ -70,7 +70,8 @@ def parafac2xn(
     dtype : float32 or float64, optional
         The input's precision by default.
     max_memory : float, optional
-        Bytes for copies of the data. A larger tensor, such as a memory map, is read in chunks.
+        Bytes for the maps and for copies of the data. A larger tensor, such as a memory map, is
+        read in chunks. The maps are not: a `DataWarning` says if they may need more.
 
     Other Parameters
     ----------------

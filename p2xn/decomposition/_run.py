@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from p2xn._errors import ConvergenceWarning, InputError
+from p2xn._errors import ConvergenceWarning, DataWarning, InputError
 from p2xn._memory import require_memory
 from p2xn.decomposition._arguments.device import choose_device, choose_dtype, memory_budget
 from p2xn.decomposition._arguments.input import Input
@@ -25,6 +25,7 @@ from p2xn.kernels import threads_for
 # The survey holds a few channels × channels matrices.
 MAX_CHANNELS = 10_000
 _MEMORY_RETRIES = 4
+_NOTABLE_BYTES = 5e7  # a tenth of what PyTorch takes to start
 # Components beyond the rank with which gaps are filled: for the background, and for interferents.
 _SPARE_FOR_GAPS = 3
 
@@ -41,7 +42,15 @@ def run(
     device = choose_device(options.device, given.values)
     dtype = choose_dtype(options.dtype, given.values)
     budget = memory_budget(device, options.max_memory)
-    _check_size(given, request, dtype)
+    for_maps = _checked_size(given, request, dtype)
+    if options.max_memory is not None:
+        if for_maps > max(budget, _NOTABLE_BYTES):
+            note = (
+                f"The maps of this fit may take {for_maps:.2g} bytes, which is more than "
+                "max_memory. Use a smaller window, fewer samples or a lower rank."
+            )
+            warnings.warn(note, DataWarning, stacklevel=3)
+        budget = max(budget - for_maps, budget // 2)
 
     for _ in range(_MEMORY_RETRIES):
         try:
@@ -89,8 +98,8 @@ def _attempt(
     return assemble(fitted, request, progress, gaps, faults, given.layout, usual_unmodelled)
 
 
-def _check_size(given: Input, request: Request, dtype: torch.dtype) -> None:
-    """Refuse a fit whose working arrays cannot be held, before any is made."""
+def _checked_size(given: Input, request: Request, dtype: torch.dtype) -> int:
+    """The bytes of a fit's working arrays. If they cannot be held, it is refused at once."""
     n_channels, *positions = given.values.shape
     if n_channels > MAX_CHANNELS:
         raise InputError(
@@ -101,3 +110,4 @@ def _check_size(given: Input, request: Request, dtype: torch.dtype) -> None:
     n_copies = 6 if settings.refine else 6 * settings.n_init * len(positions)
     needed = n_copies * rank * prod(positions) * dtype.itemsize + 80 * n_channels**2
     require_memory(needed, "This fit", "Use a smaller window, fewer samples or fewer starts.")
+    return needed

@@ -108,7 +108,7 @@ def _check_unused(options: Mapping[str, Any]) -> None:
 def survey(job: Job, number: int) -> Survey:
     """Survey one run."""
     with _thread_pools().limit(limits=1):
-        found = survey_run(job.run(number), job.folding, job.mz, job.exclude_mz)
+        found = survey_run(job.run(number), job.folding, job.mz, job.exclude_mz, job.max_memory)
     vars(job.run(number)).pop("tic", None)  # it would stay in memory as long as the run
     return found
 

@@ -21,8 +21,8 @@ _WIDTH_FROM = 12  # sightings of each run
 _TYPICAL_SHARE = 0.4  # below their median, since streaks and neighbours can only widen them
 
 # The work in hand is a region in a group of runs.
-_GROUP_RUNS, _GROUP_BYTES = 10, 1e9
-_BYTES_A_CELL, _BYTES_A_RUNS_CELL = 60, 24  # the temporaries of one run, and what each run keeps
+_GROUP_RUNS, _GROUP_BYTES = 10, 1.5e9
+_BYTES_A_CELL, _BYTES_A_RUNS_CELL = 70, 50  # the temporaries of one run, and what each run keeps
 _MOST_CELLS = 1 << 22  # of one run
 
 

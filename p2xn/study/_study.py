@@ -74,7 +74,7 @@ def run_study(
     -------
     PeakTable
         With the further columns `region` and `component`, which say where in the saved models a
-        peak is, and `target` if there are targets. One-dimensional runs have no `rt2_s`. A region
+        peak is, and `target` if there are targets. Without modulation `rt2_s` is NaN. A region
         that failed is named in `notes` and in a `DataWarning`.
     """
     is_unknown = period is None and scans_per_modulation is None

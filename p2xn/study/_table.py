@@ -94,7 +94,7 @@ def tabulate(
             "signal_to_noise": by_run("signal_to_noise").ravel(),
             "detected": by_run("detected", bool).ravel(),
             "rt1_s": apexes[:, 0],
-            **({"rt2_s": apexes[:, 1]} if scale.is_folded else {}),
+            "rt2_s": apexes[:, 1] if scale.is_folded else np.nan,
             "base_mz": each(scale.masses[spectra.argmax(axis=1)], int),
             "flags": by_run("flags", str).ravel(),
             "region": each(by_run("models", str), str),

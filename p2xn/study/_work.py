@@ -25,11 +25,9 @@ from p2xn.study._regions import Region, bytes_needed, group_size
 from p2xn.study._survey.raster import is_folded
 from p2xn.study._survey.scale import Scale
 from p2xn.study._survey.shifts import Shifts
-from p2xn.study._survey.survey import Survey, checked_raster
+from p2xn.study._survey.survey import SURVEY_BYTES, Survey, checked_raster
 
 Progress = Callable[[str, int, int], None]
-
-_SURVEY_BYTES = 1.2e8  # a stretch of a run, and the search's copies of it
 
 
 @dataclass(frozen=True)
@@ -44,7 +42,7 @@ class Work:
     def survey_runs(self) -> list[Survey]:
         """Survey every run. One that fails ends the study, since its column would be missing."""
         job, store = self.job, self.store
-        reading = asdict(job.folding), job.mz, sorted(job.exclude_mz)
+        reading = asdict(job.folding), job.mz, sorted(job.exclude_mz), job.max_memory
         keys = [f"survey-{digest(checksum, reading)}" for checksum in store.checksums]
         surveys = {n: kept for n, key in enumerate(keys) if (kept := store.load(key, Survey))}
 
@@ -59,7 +57,7 @@ class Work:
 
         self.progress("runs", len(surveys), len(keys))
         tasks = {n: partial(survey, job, n) for n in range(len(keys)) if n not in surveys}
-        self.workforce.run(tasks, on_done, min(_SURVEY_BYTES, job.max_memory or np.inf))
+        self.workforce.run(tasks, on_done, min(SURVEY_BYTES, job.max_memory or np.inf))
         return [surveys[number] for number in range(len(keys))]
 
     def fit_regions(

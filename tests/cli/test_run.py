@@ -35,7 +35,9 @@ def test_run_with_targets_reports_the_one_that_fails(cli, study):
     assert shown.err.count("failed") == 1
     assert list(pd.read_csv("out/compounds.csv")["target"]) == ["wanted"]
     report = Path("out/report.html").read_text("utf-8")
-    assert report.index("The study is incomplete") < report.index("late") < report.index("wanted")
+    assert (
+        report.index("The study is incomplete") < report.index("R2 (late") < report.index("wanted")
+    )
     assert shown.out.splitlines()[-1].startswith("The study is incomplete: 1 of its 2 regions")
 
     again = "run", "runs", "--period", "2", "--targets", "targets.csv", "--out", "strict"
@@ -50,7 +52,7 @@ def test_run_says_which_period_it_found(cli, study):
 
 def test_run_says_that_runs_are_one_dimensional(cli, data_dir):
     assert "one-dimensional" in cli("run", data_dir / "mzml/FKB-FA-060-RI.mzML", "--out", "out").out
-    assert "rt2_s" not in pd.read_csv("out/peaks.csv")
+    assert pd.read_csv("out/peaks.csv")["rt2_s"].isna().all()
     cli("apply", "out", data_dir / "mzml/FKB-FA-060-RI.mzML", "--out", "again")
     first, again = (pd.read_csv(f"{out}/areas.csv", index_col=0) for out in ("out", "again"))
     assert (again / first - 1).abs().median(axis=None) < 0.01

@@ -238,3 +238,10 @@ def with_infinity(tensor):
 def test_bad_input_is_named(truth, change, options, complaint):
     with pytest.raises(ValueError, match=complaint):
         p2xn.parafac2xn(change(truth.tensor), **({"rank": 3} | options))
+
+
+def test_maps_that_pass_max_memory_are_told_of(monkeypatch):
+    monkeypatch.setattr("p2xn.decomposition._run._NOTABLE_BYTES", 0)
+    tensor = p2xn.simulate.region((32, 40, 12, 3), 2).tensor
+    with pytest.warns(p2xn.DataWarning, match="more than max_memory"):
+        p2xn.parafac2xn(tensor, 2, max_memory=1e5)

@@ -27,7 +27,7 @@ def table(small):
 
 @pytest.fixture(scope="session")
 def long(tmp_path_factory, make):
-    """Two runs of four regions."""
+    """Two runs of several regions."""
     return make(
         tmp_path_factory.mktemp("long"),
         2,

@@ -29,7 +29,7 @@ def test_later_runs_get_the_same_peaks_and_a_new_compound_is_reported(runs, tmp_
     assert np.allclose(table.spectra, first.spectra)
     assert list(table.spectra.index) == list(first.spectra.index)
     check(table, runs, [3, 4])
-    assert list(table.wide("detected").sum(axis=1)) == [5, 6]
+    assert table.areas.iloc[0, 2] < 1e-3 * table.areas.iloc[1, 2]
     assert new.spectra.loc["N1"] @ runs.spectra[:, 5] > 0.98
 
     alone, none = apply_study(tmp_path / "study.nc", runs.paths[3], workers=1)

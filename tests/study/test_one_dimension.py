@@ -32,7 +32,7 @@ def write(path, areas, *, rate=2.5, lag=0.0, skew=0.0, last_mz=170):
 def test_each_compound_is_one_row_with_its_area(tmp_path, second):
     first = write(tmp_path / "a.cdf", AREAS[0], skew=second.get("skew", 0))
     table = run_study([first, write(tmp_path / "b.cdf", AREAS[1], **second)], workers=1)
-    assert "rt2_s" not in table.peaks
+    assert table.peaks["rt2_s"].isna().all()
     assert np.allclose(table.wide("rt1_s").iloc[0], APEXES, atol=0.3)
     assert np.allclose(table.areas, AREAS, rtol=0.04, atol=2000)
     assert np.array_equal(table.wide("detected"), AREAS > 0)

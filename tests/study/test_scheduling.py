@@ -28,11 +28,11 @@ def only_helpers(monkeypatch):
     monkeypatch.setattr(_local._Batch, "take", patient)
 
 
-def test_a_helper_gives_the_same_table_and_is_ended(small, table, only_helpers):
+def test_a_helper_gives_the_same_table_and_is_ended(long, long_table, only_helpers):
     before = set(psutil.Process().children())
-    helped = run_study(small.paths, period=2, workers=2)
-    pd.testing.assert_frame_equal(helped.peaks, table.peaks, check_exact=True)
-    pd.testing.assert_frame_equal(helped.spectra, table.spectra, check_exact=True)
+    helped = run_study(long.paths, period=2, workers=2)
+    pd.testing.assert_frame_equal(helped.peaks, long_table.peaks, check_exact=True)
+    pd.testing.assert_frame_equal(helped.spectra, long_table.spectra, check_exact=True)
     assert set(psutil.Process().children()) <= before
 
 

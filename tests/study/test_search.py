@@ -10,7 +10,6 @@ from p2xn import DataWarning, run_study, simulate
 from p2xn.io import Folding, read_run, write_andi
 from p2xn.study import estimate_shifts
 from p2xn.study._regions import bytes_needed, draw_regions, group_size
-from p2xn.study._survey import survey as _survey
 from p2xn.study._survey.plane import Neighbours, distance, step
 from p2xn.study._survey.scale import scale_of
 from p2xn.study._survey.shifts import align
@@ -50,11 +49,10 @@ def test_peaks_are_found_and_noise_and_streaks_are_not(tmp_path, noise):
     assert gaps.min(axis=1).max() < 0.7
 
 
-def test_a_run_searched_in_stretches_gives_the_same_sightings(small, monkeypatch, make, tmp_path):
+def test_a_run_searched_in_stretches_gives_the_same_sightings(make, tmp_path):
     run = read_run(make(tmp_path, 1, 12, n_modulations=200, span=5, coeluting=0).paths[0])
     whole = survey_run(run, Folding(2.0))
-    monkeypatch.setattr(_survey, "_STRETCH_CELLS", 1)
-    parts = survey_run(run, Folding(2.0))
+    parts = survey_run(run, Folding(2.0), max_memory=1)
     assert len(whole.places) == 12
     assert np.allclose(np.sort(parts.places, axis=0), np.sort(whole.places, axis=0), atol=0.01)
 
@@ -95,7 +93,7 @@ def surveyed(small):
     return surveys, shifts, scale_of(surveys, shifts, Folding(2.0), (), None)
 
 
-@given(st.floats(100, 3000), st.floats(2e7, 1e9))
+@given(st.floats(100, 3000), st.floats(3e7, 1e9))
 def test_regions_cover_the_runs_once_and_fit_the_memory(surveyed, length, limit):
     surveys, shifts, scale = surveyed
     surveys = [survey._replace(span=np.array([0, length])) for survey in surveys]

@@ -8,15 +8,16 @@ from numpy.typing import NDArray
 from p2xn.study._field import shapes
 from p2xn.study._field.measure import DETECTED, Measures, Tally, measure, tally
 from p2xn.study._field.placing import Placing
-from p2xn.study._field.review import review
+from p2xn.study._field.review import Verdict, review
 from p2xn.study._field.seeds import adopt, sight
 from p2xn.study._field.solver import Solver
 from p2xn.study._field.sources import Peaks
-from p2xn.study._field.tidy import tidied
+from p2xn.study._field.tidy import led_by_the_tallest, tidied
 from p2xn.study._survey.plane import Floats
 
 _SWEEPS = 2  # a round
 _FEWEST_SEARCHES = 4  # until the scatter has come down, a search may find nothing
+_OPENING_ROUNDS = 2  # in which maps grow, with the spectra as they were sighted
 _CLOSING_ROUNDS = 2  # without a search, in which the latest sources settle
 _TELLING = 20.0  # errors by which a peak must stand out to have a say in the typical shape
 
@@ -41,27 +42,34 @@ class Fit:
 
     def run(self, peaks: Peaks, n_searches: int) -> Fitted:
         """Fit `peaks`, and search the residual for further sources at most so many times."""
-        is_vacant = peaks.rows[..., 0] <= 0
+        is_vacant, n_own = peaks.rows[..., 0] <= 0, 0
         self._fit(peaks, 0)
         self._settle(is_fitted=not is_vacant.all())
         for number in range(max(n_searches, 1)):
             seen = self.field.settle(self._current.painted(), is_fitted=number > 0)
             sightings = [sight(self.field, run, each) for run, each in enumerate(seen)]
-            n_before, typical = len(peaks.rows), self._priors[0] if n_searches else None
+            typical = self._priors[0] if n_searches else None
             peaks = adopt(peaks, is_vacant, sightings, self.placing, typical)
-            if number == 0:
-                # A tail is its own peak's, if that has the first claim.
+            # A tail is its own peak's, if that has the first claim.
+            for _ in range(_OPENING_ROUNDS * (number == 0 and n_searches > 0)):
                 peaks = self._fit(peaks, 1, with_spectra=False)
-            peaks, is_vacant = self._reviewed(self._fit(peaks, _SWEEPS))
-            if number + 1 >= _FEWEST_SEARCHES and len(peaks.rows) <= n_before:
+            peaks = self._fit(peaks, _SWEEPS)
+            measures, verdict = self._reviewed(peaks)
+            n_before, n_own = n_own, int(np.sum(verdict.parents == np.arange(len(peaks.rows))))
+            is_last = number + 1 >= min(
+                _FEWEST_SEARCHES if n_own <= n_before else np.inf, n_searches
+            )
+            # A part that comes back after every search is more than its parent's shape can hold.
+            peaks, is_vacant = self._tidied(peaks, measures, verdict, keeps_parts=is_last)
+            if is_last:
                 break
         for _ in range(_CLOSING_ROUNDS if n_searches else 1):
             self._settle(is_fitted=True)
-            peaks, _ = self._reviewed(self._fit(peaks, _SWEEPS))
+            peaks = self._fit(peaks, _SWEEPS)
+            peaks, _ = self._tidied(peaks, *self._reviewed(peaks), keeps_parts=True)
         # The spectra stay as the last review purified them.
         peaks = self._fit(peaks, 1, with_spectra=False)
-        measures = measure(self._current)
-        parents = review(peaks.sources, measures, self.field.noise).parents
+        measures, (parents, _) = self._reviewed(peaks)
         peaks = peaks._replace(sources=peaks.sources._replace(parents=parents))
         return Fitted(peaks, measures, tally(self._current))
 
@@ -82,11 +90,16 @@ class Fit:
             solver.sweep(with_spectra and self._n_fixed < len(anchors))
         return solver.result()
 
-    def _reviewed(self, peaks: Peaks) -> tuple[Peaks, NDArray[np.bool_]]:
-        """The sources that stay, and the runs in which each is not detected."""
+    def _reviewed(self, peaks: Peaks) -> tuple[Measures, Verdict]:
         measures = measure(self._current)
         verdict = review(peaks.sources, measures, self.field.noise)
-        peaks, clearness = tidied(peaks, measures, verdict, self.placing)
+        return measures, verdict._replace(parents=led_by_the_tallest(peaks, verdict.parents))
+
+    def _tidied(
+        self, peaks: Peaks, measures: Measures, verdict: Verdict, keeps_parts: bool
+    ) -> tuple[Peaks, NDArray[np.bool_]]:
+        """The sources that stay, and the runs in which each is not detected."""
+        peaks, clearness = tidied(peaks, measures, verdict, self.placing, keeps_parts)
         self._priors[0] = self._typical(peaks.sources.shapes[clearness.max(axis=1) > _TELLING])
         return peaks, clearness < DETECTED
 

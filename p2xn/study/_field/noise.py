@@ -60,7 +60,9 @@ class Noise:
         above = (signal - self.offsets).clamp_min_(0).square_()
         relative = (signal * (_COMPRESSION / self.ceiling)).square_()
         relative.add_(max(self.scatter, scatter) ** 2).mul_(above)
-        return relative.add_(torch.add(self.floors, signal, alpha=self.gain, out=above).div_(n_scans))
+        return relative.add_(
+            torch.add(self.floors, signal, alpha=self.gain, out=above).div_(n_scans)
+        )
 
     def behind_zero(self, signal: Tensor) -> Tensor:
         """The mean of the counts that are recorded as zero, where `signal` is expected."""
@@ -102,4 +104,6 @@ class Noise:
         (lowest, dropped), flicker = (scale.dropped / unit).tolist(), scale.flicker / n_scans**0.5
         least = (like.new_tensor(scale.spikes / unit).clamp_min(max(1 / 4, lowest)) / 2) ** 2
         ceiling, scatter = scale.ceiling / unit or 1.0, max(flicker, _FIRST_SCATTER)
-        return cls(least, least, 0 * least, 1.0, ceiling, scale.clips, lowest, dropped, flicker, scatter)
+        return cls(
+            least, least, 0 * least, 1.0, ceiling, scale.clips, lowest, dropped, flicker, scatter
+        )

@@ -25,12 +25,12 @@ _SAME_ELUTION = 0.97  # cosine of two maps; two like peaks reach it at a third o
 _SWAMPED, _CONCENTRIC, _TOUCHING, _IN_STEP = 0.4, 0.88, 0.2, 0.99
 # The share of a spectrum that must be left unexplained, with ions weighed as counts: so much on a
 # perfect instrument, and so much on one whose ions stray by this share or more.
-_OWN_SHARE, _AT_SCATTER = (0.12, 0.27), (0.0, 0.03)
+_OWN_SHARE, _AT_SCATTER = (0.14, 0.34), (0.007, 0.025)
 _OWN_IONS = 4.0  # errors by which that part must stand out
 _LACKING = 0.2  # the weight of an ion that it lacks: a threshold drops the weak ions of a flank
 _BROAD = 1.3  # typical σ
 _FAINT = 1e-3  # of the base peak: fainter ions weigh as if they were this large
-_VALLEY = 0.75  # of a summit's height; like peaks 2.8 σ apart dip as far
+_VALLEY = 0.7  # of a summit's height; like peaks 2.9 σ apart dip as far
 
 
 class Verdict(NamedTuple):

@@ -27,7 +27,7 @@ _AXIS = [
     [0.0,    3.0,     0.0,    1.0,  -60.0,  60.0],  # position: within is the study's own
     [0.0,    0.3,     0.06,   0.4,  -0.7,   3.0],   # width
     [0.1,    0.15,    0.05,   0.3,  -1.0,   1.5],   # asymmetry
-    [-1.5,   0.8,     0.3,    1.0,  -4.0,   2.5],   # tail
+    [-0.7,   1.0,     0.3,    1.0,  -4.0,   2.5],   # tail
 ]
 _HEIGHT = [0.0, torch.inf, torch.inf, torch.inf, 0.0, torch.inf]
 _SLANT = [0.0, 0.3, 0.08, 0.5, -6.0, 6.0]

@@ -26,7 +26,7 @@ from p2xn.study._survey.widths import line_width, peak_widths
 
 _BINS_A_SIGMA = 1.1  # along the second dimension; coarser bins would merge neighbours
 _ROWS_A_SIGMA = 1.5  # of a one-dimensional run
-_STRETCH_CELLS = 1 << 22  # searched at a time, which bounds the memory for a run of any length
+SURVEY_BYTES, _BYTES_A_CELL = 2e8, 48  # a stretch at a time, whatever the length of the run
 _MIN_SCANS = 8  # a modulation with fewer cannot show a peak and its foot
 _TYPICAL_OF = 50  # the clearest sightings, which give a run's typical widths
 _TYPICAL_SHARE = 0.4  # below their median, since streaks and neighbours can only widen them
@@ -66,6 +66,7 @@ def survey_run(
     folding: Folding,
     mz: tuple[float | None, float | None] | None = None,
     exclude_mz: Sequence[float] = (),
+    max_memory: float | None = None,
 ) -> Survey:
     """Read a whole run once, and list what looks like a compound."""
     raster = checked_raster(run, folding)
@@ -83,7 +84,8 @@ def survey_run(
         widths, n_bins = np.full(2, line_width(tic[:, 0]) * raster.interval), 1
         raster = raster_of(run, folding, None, widths[0] / _ROWS_A_SIGMA)
 
-    peaks, gain, tops = _search(run, raster, masses, n_bins, widths / raster.steps(n_bins))
+    n_cells = int(min(max_memory or np.inf, SURVEY_BYTES) / _BYTES_A_CELL)
+    peaks, gain, tops = _search(run, raster, masses, n_bins, widths / raster.steps(n_bins), n_cells)
     peaks = peaks._replace(
         places=raster.places(peaks.places, n_bins), widths=peaks.widths * raster.steps(n_bins)
     )
@@ -135,11 +137,11 @@ def checked_raster(run: Run, folding: Folding) -> Raster:
 
 
 def _search(
-    run: Run, raster: Raster, masses: Integers, n_bins: int, widths: Floats
+    run: Run, raster: Raster, masses: Integers, n_bins: int, widths: Floats, n_cells: int
 ) -> tuple[IonPeaks, float, Counter[float]]:
     """The ions' peaks, the gain, and high values. Stretches overlap, so that no peak is cut."""
     overlap = int(REACH * widths[0]) + 2
-    length = max(_STRETCH_CELLS // (n_bins * len(masses)), 4 * overlap)
+    length = max(n_cells // (n_bins * len(masses)), 4 * overlap)
     parts, gains, tops = [], [], Counter[float]()
     for start in range(0, len(raster.scans), length):
         first = max(start - overlap, 0)
