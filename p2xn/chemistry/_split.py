@@ -8,7 +8,6 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 from scipy import ndimage
-from scipy.optimize import linear_sum_assignment
 from scipy.spatial.distance import pdist
 
 from p2xn.chemistry._apex import Floats
@@ -18,7 +17,6 @@ _SMOOTHING = 0.3  # of the peaks' σ: enough to calm the noise, too little to fi
 _CLEAR = 4.0  # noise σ that a second peak, and the valley before it, must amount to
 _VALLEY = 0.1  # of the lower peak's height; a flat or ragged top dips less
 _LEAST = 0.005  # of the tallest peak: below this lie the errors of the fit itself
-_ELSEWHERE = 2.0  # tolerances from a known peak, beyond which a summit is another compound
 _TOUCHING = 7.0  # σ between apexes, within which peaks overlap
 _SHOULDER = 0.08  # of its neighbour's height, from which a peak without a summit is believed
 _MOST_SHAPES = 6  # a component with more peaks is noise or a streak, and not worth the time
@@ -29,23 +27,6 @@ class Piece(NamedTuple):
 
     shares: Floats  # (L, K, I) how much of each position is this peak's
     seen: NDArray[np.bool_]  # (L,) whether it is there
-
-
-def split(
-    maps: Floats, noise: Floats, detected: NDArray[np.bool_], widths: Floats, tolerance: Floats
-) -> list[Piece]:
-    """Find the peaks in a component's `maps`, whose σ of `noise` is given for each sample."""
-    smooth = smoothed(maps, widths)
-    summits = {
-        int(sample): find_summits(smooth[sample], noise[sample], widths[1])
-        for sample in np.flatnonzero(detected)
-    }
-    # The sample that shows most peaks names them.
-    order = sorted(summits, key=lambda sample: (-len(summits[sample]), -smooth[sample].max()))
-    places, seen = _identify([summits[sample] for sample in order], order, len(maps), tolerance)
-    if places.shape[1] <= 1:
-        return [Piece(np.ones_like(maps), detected)]
-    return share_out(maps, noise, places, seen, widths)
 
 
 def smoothed(maps: Floats, widths: Floats) -> Floats:
@@ -98,30 +79,6 @@ def find_summits(image: Floats, noise: float, width: float) -> Floats:
         if islands[tuple(top)] not in islands[tuple(tops[:number].T)]:
             kept.append(top)
     return np.array(kept, float)
-
-
-def _identify(
-    summits: list[Floats], samples: list[int], n_samples: int, tolerance: Floats
-) -> tuple[Floats, NDArray[np.bool_]]:
-    """Match summits between samples. Gives each peak's place (L, P, 2), and where it was seen."""
-    tracks: list[dict[int, Floats]] = []
-    for sample, tops in zip(samples, summits, strict=True):
-        known = np.reshape([np.mean(list(track.values()), axis=0) for track in tracks], (-1, 2))
-        costs = np.square((tops[:, None] - known) / tolerance).sum(axis=-1)
-        pairs = zip(*linear_sum_assignment(np.minimum(costs, _ELSEWHERE**2)), strict=True)
-        matched = {top: peak for top, peak in pairs if costs[top, peak] < _ELSEWHERE**2}
-        for number, top in enumerate(tops):
-            if number in matched:
-                tracks[matched[number]][sample] = top
-            else:
-                tracks.append({sample: top})
-
-    places = np.empty((n_samples, len(tracks), 2))
-    seen = np.zeros(places.shape[:2], bool)
-    for peak, track in enumerate(tracks):
-        places[:, peak] = np.mean(list(track.values()), axis=0)
-        places[list(track), peak], seen[list(track), peak] = list(track.values()), True
-    return places, seen
 
 
 def _climb(images: Floats, width: float) -> NDArray[np.intp]:

@@ -80,12 +80,13 @@ def apply_study(
             number = int(np.searchsorted(found.sources, peak.source))
             labels.append(peak.label)
             known.append(Peak(region, found, number, peak.targets))
-    n_known = {r.name: len(s.parents) for r, s in zip(saved.regions, saved.sources, strict=True)}
     results = [(region, found) for region, found in outcomes if isinstance(found, Found)]
+    taken = {(peak.region.name, peak.number) for peak in known}
     others = [
         peak
         for peak in listed(results, scale)
-        if peak.found.sources[peak.number] >= n_known[peak.region.name]
+        if (peak.region.name, peak.number) not in taken
+        and not peak.is_like(saved.places, saved.spectra, scale.period)
     ]
     table = tabulate(known, labels, job.names, scale)
     new = tabulate(others, [f"N{n}" for n in range(1, len(others) + 1)], job.names, scale)

@@ -54,23 +54,24 @@ def compounds_of(
     of_spectra = np.linalg.norm(doubts, axis=1)
     shown = [by_run["patches"][n, run] for n, run in enumerate(areas.argmax(axis=1))]
     models, components = assign_models(places, region, scale)
+    of_areas = np.hypot(of_spectra[:, None], by_run["scatter"])
     found = Found(
-        own,
-        places,
-        spectra,
-        is_clear,
-        areas,
-        np.hypot(by_run["errors"], areas * np.hypot(of_spectra[:, None], by_run["scatter"])),
-        by_run["signal_to_noise"],
-        detected,
-        _flags(by_run, detected, places, spectra, region, scale),
-        by_run["apexes"],
-        models,
-        components,
-        np.reshape([patch.values.shape for patch in shown], (-1, 2)).astype(np.intp),
-        np.reshape([patch[1:] for patch in shown], (-1, 2, 2)),
-        np.concatenate([np.empty(0, np.float32), *(patch.values.ravel() for patch in shown)]),
-        *sources,
+        sources=own,
+        places=places,
+        spectra=spectra,
+        is_clear=is_clear,
+        areas=areas,
+        errors=np.hypot(by_run["errors"], areas * of_areas),
+        signal_to_noise=by_run["signal_to_noise"],
+        detected=detected,
+        flags=_flags(by_run, detected, places, spectra, region, scale),
+        apexes=by_run["apexes"],
+        models=models,
+        components=components,
+        map_shapes=np.reshape([patch.values.shape for patch in shown], (-1, 2)).astype(np.intp),
+        map_axes=np.reshape([patch[1:] for patch in shown], (-1, 2, 2)),
+        map_values=np.concatenate([np.empty(0, np.float32), *(p.values.ravel() for p in shown)]),
+        **{f"source_{name}": values for name, values in sources._asdict().items()},
     )
     patches = [list(row) for row in by_run["patches"]]
     return found, Detail(patches, by_run["baselines"], by_run["energies"].sum(axis=1))

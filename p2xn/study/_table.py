@@ -10,7 +10,7 @@ import xarray as xr
 from p2xn.chemistry import PeakTable
 from p2xn.study._found import Found
 from p2xn.study._regions import Region
-from p2xn.study._survey.plane import Neighbours, distance, unwrap
+from p2xn.study._survey.plane import Floats, Neighbours, distance, unwrap
 from p2xn.study._survey.scale import Scale
 
 _BORDER = 1.0  # σ by which two regions may disagree on where a compound is
@@ -35,6 +35,12 @@ class Peak(NamedTuple):
         spectrum = self.found.spectra[self.number]
         return spectrum / (np.linalg.norm(spectrum) or 1)
 
+    def is_like(self, places: Floats, spectra: Floats, period: float) -> bool:
+        """Whether any of the compounds that other fits found is this one."""
+        is_near = distance(self.place, places, self.region.widths, period) < 2 * _BORDER
+        cosines = spectra @ self.spectrum / np.linalg.norm(spectra, axis=-1)
+        return bool(np.any(is_near & (cosines > _SAME_SPECTRUM)))
+
 
 def listed(results: Sequence[tuple[Region, Found]], scale: Scale) -> list[Peak]:
     """Each region's own clear compounds, in order of elution."""
@@ -53,13 +59,8 @@ def listed(results: Sequence[tuple[Region, Found]], scale: Scale) -> list[Peak]:
     twins = []
     for one, other in Neighbours(places, widest, scale.period).pairs(2 * _BORDER):
         a, b = peaks[one], peaks[other]
-        gap = distance(a.place, b.place, a.region.widths, scale.period)
-        if (
-            a.region is not b.region
-            and gap < 2 * _BORDER
-            and a.spectrum @ b.spectrum > _SAME_SPECTRUM
-        ):
-            twins.append((gap, one, other))
+        if a.region is not b.region and a.is_like(b.place, b.spectrum, scale.period):
+            twins.append((distance(a.place, b.place, a.region.widths, scale.period), one, other))
     kept, met = dict(enumerate(peaks)), set[tuple[int, str]]()
     for _, one, other in sorted(twins):
         sides = {(one, peaks[other].region.name), (other, peaks[one].region.name)}
