@@ -34,7 +34,7 @@ def tidied(
     spectra, volumes = peaks.sources.spectra, measures.volumes.sum(axis=1)
     is_part = (parents >= 0) & (parents != numbers) & ~is_settled
     stays = is_settled | is_part & ~verdict.is_coeluting & keeps_parts
-    stays &= is_settled | (volumes > _NOTABLE * volumes[parents])
+    stays &= is_settled | (volumes > _NOTABLE * volumes[parents.clip(0)])
     for part in np.flatnonzero(is_part & ~stays).tolist():
         if not verdict.is_coeluting[part]:
             _absorb(peaks, parents[part], part, placing)
