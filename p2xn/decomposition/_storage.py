@@ -18,6 +18,7 @@ import xarray as xr
 from p2xn._errors import InputError
 from p2xn._files import PathLike, atomic_path
 from p2xn._memory import require_memory
+from p2xn._netcdf4 import as_netcdf4
 from p2xn._version import __version__
 from p2xn.decomposition._arguments.input import to_numpy
 from p2xn.decomposition._arguments.layout import Layout
@@ -71,7 +72,7 @@ def write(dataset: xr.Dataset, path: PathLike) -> None:
         each.attrs = {str(name): _storable(value) for name, value in each.attrs.items()}
     try:
         # Through memory, so that a full disk is an ordinary OSError and not one of HDF5's.
-        content = _as_netcdf3(dataset) or _as_netcdf4(dataset)
+        content = _as_netcdf3(dataset) or as_netcdf4(dataset)
     except (ValueError, TypeError, NotImplementedError) as error:
         raise InputError(
             f"{path}: netCDF cannot hold the tensor's labels ({str(error).splitlines()[0]}). Give "
@@ -116,14 +117,6 @@ def _as_netcdf3(dataset: xr.Dataset) -> bytes | None:
     except ValueError:  # such as labels beyond 32 bits
         return None
     store.sync()
-    return buffer.getvalue()
-
-
-def _as_netcdf4(dataset: xr.Dataset) -> bytes:
-    buffer = io.BytesIO()
-    # xarray's own lock would go through a Dask client, if the caller has one.
-    with xr.backends.H5NetCDFStore.open(buffer, mode="w", lock=False) as store:
-        dataset.dump_to_store(store)
     return buffer.getvalue()
 
 

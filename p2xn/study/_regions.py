@@ -10,7 +10,7 @@ from p2xn.io import Target
 from p2xn.study._survey.plane import Floats, step
 from p2xn.study._survey.scale import Scale
 from p2xn.study._survey.shifts import Shifts
-from p2xn.study._survey.survey import Survey
+from p2xn.study._survey.survey import TYPICAL_SHARE, Survey
 
 # Lengths in σ, for folded runs and for the others, whose peaks tail for longer.
 _CORE, _MARGIN = {True: 60.0, False: 250.0}, {True: 7.0, False: 40.0}
@@ -18,7 +18,6 @@ _PIXELS_A_SIGMA = {True: 1.3, False: 2.2}
 _FEWEST_BINS = 8
 _CLEAR = 15.0  # noise σ, from which a sighting tells its width
 _WIDTH_FROM = 12  # sightings of each run
-_TYPICAL_SHARE = 0.4  # below their median, since streaks and neighbours can only widen them
 
 # The work in hand is a region in a group of runs.
 _GROUP_RUNS, _GROUP_BYTES = 10, 1.5e9
@@ -135,7 +134,7 @@ class _Cutter:
         outside = np.maximum(start - self._times, self._times - stop).clip(0)
         nearest = np.lexsort([-self._scores, outside])[: _WIDTH_FROM * self._n_runs]
         spreads = self._spreads[nearest] if len(nearest) else [scale.widths]
-        widths = np.quantile(spreads, _TYPICAL_SHARE, axis=0, method="lower")
+        widths = np.quantile(spreads, TYPICAL_SHARE, axis=0, method="lower")
         pixel = widths / _PIXELS_A_SIGMA[is_folded]
         n_scans = round(scale.period / scale.interval)
         return Region(

@@ -4,7 +4,6 @@ Every later release must open what this one writes: raise `FORMAT_VERSION` for a
 migrate older datasets in `read`. docs/outputs.md describes the file.
 """
 
-import io
 import json
 from collections.abc import Sequence
 from dataclasses import asdict
@@ -17,6 +16,7 @@ import xarray as xr
 from p2xn._errors import InputError
 from p2xn._files import atomic_path
 from p2xn._memory import require_memory
+from p2xn._netcdf4 import as_netcdf4
 from p2xn._version import __version__
 from p2xn.io import Folding
 from p2xn.study._field.sources import Sources
@@ -120,13 +120,9 @@ def write(saved: Saved, path: Path) -> None:
 
 
 def write_dataset(dataset: xr.Dataset, path: Path) -> None:
-    """Through memory, so that a full disk is an ordinary OSError and not one of HDF5's."""
-    buffer = io.BytesIO()
-    # xarray's own lock would go through a Dask client, if the caller has one.
-    with xr.backends.H5NetCDFStore.open(buffer, mode="w", lock=False) as store:
-        dataset.dump_to_store(store)
+    """Save a study's file whole or not at all."""
     with atomic_path(path) as scratch:
-        scratch.write_bytes(buffer.getvalue())
+        scratch.write_bytes(as_netcdf4(dataset))
 
 
 def read_dataset(path: Path) -> xr.Dataset:

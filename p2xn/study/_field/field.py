@@ -12,11 +12,11 @@ from p2xn.io import Run
 from p2xn.io._masses import scanned_range
 from p2xn.study._field.baseline import Baseline
 from p2xn.study._field.noise import Noise
+from p2xn.study._survey.ions import SMOOTHING
 from p2xn.study._survey.plane import Floats
 from p2xn.study._survey.raster import Raster, bins_of, read_blocks
 from p2xn.study._survey.scale import Scale
 
-_SMOOTHING = 0.65  # of the peaks' σ: most of a matched filter's gain, at little loss of resolution
 _PROBED_PIXELS = 1000  # from which the noise is learnt
 _PEAK = 3.0  # noise σ from which a residual is taken for a peak, and not for baseline
 _UNDER_PEAKS = 0.2  # of the peaks' signal: how wrong a baseline read beneath them may be
@@ -126,7 +126,7 @@ class Field:
         """Blur (T, J) by passes of three-point filters. Also gives the share of variance left."""
         left = 1.0
         for stride, sigma in zip((self.n_bins, 1), self.sigmas[0, : self.n_axes], strict=False):
-            variance = (_SMOOTHING * sigma) ** 2
+            variance = (SMOOTHING * sigma) ** 2
             passes = int(np.ceil(variance / 0.6))  # more than 0.6 a pass would no longer be a bell
             side, kernel = variance / passes / 2, np.ones(1)
             for _ in range(passes if len(image) > 2 * stride else 0):

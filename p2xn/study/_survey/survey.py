@@ -29,7 +29,7 @@ _ROWS_A_SIGMA = 1.5  # of a one-dimensional run
 SURVEY_BYTES, _BYTES_A_CELL = 2e8, 48  # a stretch at a time, whatever the length of the run
 _MIN_SCANS = 8  # a modulation with fewer cannot show a peak and its foot
 _TYPICAL_OF = 50  # the clearest sightings, which give a run's typical widths
-_TYPICAL_SHARE = 0.4  # below their median, since streaks and neighbours can only widen them
+TYPICAL_SHARE = 0.4  # below their median, since streaks and neighbours can only widen them
 _COUNTED = 4.0  # times the threshold or the gain, from which a value is well measured
 
 
@@ -105,7 +105,7 @@ def survey_run(
         scores=seen.scores,
         spreads=seen.widths,
         ions=np.array([seen.owners, masses[seen.ions.channels], seen.ions.heights], float),
-        widths=np.quantile(measured, _TYPICAL_SHARE, axis=0, method="lower"),
+        widths=np.quantile(measured, TYPICAL_SHARE, axis=0, method="lower"),
         steps=np.array([raster.period, raster.interval]),
         span=raster.rt1[[0, -1]],
         mz_range=masses[[0, -1]],
