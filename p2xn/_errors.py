@@ -11,3 +11,7 @@ class DataWarning(UserWarning):
 
 class ConvergenceWarning(UserWarning):
     """A fit stopped before it converged."""
+
+
+class DeviceWarning(RuntimeWarning):
+    """A GPU or one of its kernels cannot be used, and the work goes on without it."""

@@ -12,6 +12,14 @@ settings.register_profile("seeded", derandomize=True, deadline=None, max_example
 settings.load_profile("seeded")
 
 
+def pytest_sessionstart():
+    """Have the CPU kernels compiled, or tests would run without them at first."""
+    if "PYTEST_XDIST_WORKER" not in os.environ:
+        from p2xn import kernels
+
+        kernels.compile_now()
+
+
 @pytest.fixture(scope="session")
 def data_dir():
     """The folder of public instrument files and spectra."""

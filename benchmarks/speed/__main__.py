@@ -18,11 +18,14 @@ from benchmarks.speed import cases, output
 from benchmarks.speed.counts import count
 from benchmarks.speed.first_call import first_call
 from benchmarks.speed.measure import Suite
+from benchmarks.speed.release import against_first_release
 from benchmarks.speed.sweeps import sweep
+from p2xn import kernels
 from p2xn.simulate import region
 
 PARTS = {
     "peers": cases.against_peers,
+    "release": against_first_release,
     "published": cases.against_slab_by_slab,
     "large": cases.large,
     "sweeps": sweep,
@@ -65,6 +68,7 @@ def main() -> None:
 
 def _warm_up(device: str) -> None:
     """Load the kernels and start the device, which the part "first-call" measures."""
+    kernels.compile_now()
     for dtype in ("float32", "float64"):
         tensor = region((30, 40, 10, 2), 2, dtype=dtype).tensor
         p2xn.parafac2xn(tensor, 2, device=device)

@@ -14,7 +14,7 @@ from benchmarks.speed.measure import Suite, Target
 from p2xn.simulate import SimulatedRegion, paper_region, region
 
 PAPER_CASE = "the paper's region"
-_SPEED_UPS = {"TensorLy": 20, "MatCoupLy": 20, "pyMCR": 20, "NMF": 3}
+_SPEED_UPS = {"TensorLy": 50, "MatCoupLy": 50, "pyMCR": 50, "NMF": 3}
 _MEMORY_SHARE = 8  # a chunked fit is allowed this fraction of the data
 _SAME_ANSWER = 1e-3  # sums in another order can stop a float32 fit an iteration apart
 
@@ -76,9 +76,9 @@ def large(suite: Suite) -> None:
     extra = run.memory / tensor.nbytes - suite.is_cuda
     suite.targets += [
         Target(
-            f"{case}: time in NumPy products of {product:.3f} s", run.seconds / product, None, 40
+            f"{case}: time in NumPy products of {product:.3f} s", run.seconds / product, None, 8
         ),
-        Target(f"{case}: extra memory over the data", extra, at_most=0.75),
+        Target(f"{case}: extra memory over the data", extra, at_most=0.19),
     ]
 
 

@@ -1,60 +1,75 @@
-"""The work that one iteration gives a GPU: counted on the tests' stand-in device, not timed.
+"""The work that a fit gives a GPU: counted on the tests' stand-in device, not timed.
 
-A launch is a dispatched operation other than a view or an allocation. Bytes are its operands and
-results, as if nothing were cached or fused.
+A launch is a Triton kernel, or a dispatched operation other than a view or an allocation. A copy to
+or from the host counts too.
 """
 
-from math import prod
+import json
+import subprocess
+import sys
+from pathlib import Path
+from tempfile import TemporaryDirectory
 
 import numpy as np
 
-from benchmarks.speed.measure import Suite
-from p2xn.simulate import paper_region
-from tests.devices import probes, stand_in
+from benchmarks import study
+from benchmarks.first_release import FIRST_RELEASE, ROOT, first_release
+from benchmarks.scenarios import make
+from benchmarks.speed.measure import Suite, Target
+from p2xn.simulate import region
 
-_PRODUCTS = {"mm", "bmm", "addmm", "baddbmm", "mv", "dot"}
-_SOLVES = {"_linalg_solve_ex", "linalg_inv_ex"}
-_COPIES = {"copy_", "_to_copy", "clone", "cat", "stack", "gather", "index", "index_select", "flip"}
-# Two iterations with all starts and one with the best; only the first still sets the μ.
-_WORK = {"n_iter_growth": 1, "n_iter_init": 2, "n_iter_max": 3, "tol": 0}
+_MOST_AN_ITERATION = 200
+# It runs in the folder of either release. A first fit checks the kernels, and is not counted.
+_SCRIPT = """
+import json, sys, warnings, numpy, p2xn
+from pathlib import Path
+from tests.devices import probes, stand_in
+stand_in._install()
+warnings.simplefilter("ignore")
+folder, found = Path(sys.argv[1]), {}
+def launches(events):
+    return sum(event.n_bytes > 0 for event in events)
+for rank in (3, 10):
+    tensor = numpy.load(folder / f"{rank}.npy")
+    steps = probes.iterations(tensor, rank, n_iter_init=3, n_iter_max=3)["solver"]
+    found[f"an iteration at rank {rank}"] = launches(steps[1])
+for _ in range(2):
+    record = probes.fit(numpy.load(folder / "3.npy"), 3)[1]
+found["a whole default fit of the paper's region"] = launches(record.events)
+found["waits for the host in that fit"] = len(record.of_kind("wait"))
+if runs := sorted(folder.glob("runs/*.cdf")):
+    totals, options = {}, {"period": float(sys.argv[2]), "workers": 1, "device": stand_in.DEVICE}
+    def progress(stage, done, total):
+        totals[stage] = total
+    with stand_in.recording() as record:
+        table = p2xn.run_study(runs, progress=progress, **options)
+    found["a study"] = launches(record.events)
+    found["a region of that study"] = round(found["a study"] / totals["regions"])
+    found["a compound of that study"] = round(found["a study"] / len(table.spectra))
+print(json.dumps(found))
+"""
 
 
 def count(suite: Suite) -> None:
-    """Count an iteration of each stage, on the paper's region and on ten times its samples."""
-    with stand_in.subprocess() as pool:
-        suite.tables["counts"] = pool.submit(_rows, (3,) if suite.quick else (3, 30)).result()
-
-
-def _rows(sample_counts: tuple[int, ...]) -> list[dict[str, object]]:
-    rows = []
-    for n_samples in sample_counts:
-        shape = (200, 300, 20, n_samples)
-        tensor = paper_region(3, shape, dtype=np.float32).tensor
-        for method in ("default", "published"):
-            steps = probes.iterations(tensor, 3, method=method, **_WORK)
-            stages = {"all starts": steps["solver"][1], "one start": steps["solver"][2]}
-            if steps["refinement"]:
-                stages["refinement"] = steps["refinement"][-1]
-            for stage, events in stages.items():
-                launches = [event for event in events if event.n_bytes]
-                rows.append(
-                    {
-                        "float32, rank 3": "×".join(map(str, shape)),
-                        "an iteration of": f"{method}, {stage}",
-                        "launches (counted)": len(launches),
-                        "MB (counted)": round(sum(each.n_bytes for each in launches) / 1e6, 1),
-                        "Mflop (counted)": round(sum(map(_flops, launches)) / 1e6, 1),
-                    }
-                )
-    return rows
-
-
-def _flops(event: stand_in.Event) -> float:
-    if event.name in _PRODUCTS:
-        return 2 * event.size * event.shapes[-2][-1]
-    if event.name in _SOLVES:
-        system, rhs = event.shapes[0], event.shapes[-1]
-        return system[-1] * (2 / 3 * prod(system) + 2 * prod(rhs))
-    if event.name in _COPIES or not event.shapes:
-        return 0
-    return max(event.size, *map(prod, event.shapes))
+    """Count for both releases: iterations, a whole fit, and a study of 6 runs and 60 compounds."""
+    with TemporaryDirectory() as name:
+        folder, period = Path(name), 0.0
+        np.save(folder / "3.npy", make("paper3", 0).tensor)
+        np.save(folder / "10.npy", region((80, 300, 18, 6), 10, dtype=np.float32).tensor)
+        if not suite.quick:
+            period = study.make(folder / "runs", 0).period
+        command = [sys.executable, "-c", _SCRIPT, name, str(period)]
+        then, now = (
+            json.loads(subprocess.run(command, cwd=at, stdout=subprocess.PIPE, check=True).stdout)
+            for at in (first_release(folder / "first"), ROOT)
+        )
+    suite.tables["counts"] = [
+        {"launches (counted)": case, FIRST_RELEASE: f"{then[case]:,}", "now": f"{now[case]:,}"}
+        for case in now
+    ]
+    for case in now:
+        if case.startswith("an iteration"):
+            suite.targets.append(Target(f"launches in {case}", now[case], None, _MOST_AN_ITERATION))
+        elif case.startswith(("a whole", "a study")):
+            what = f"launches in {case}, over {FIRST_RELEASE}'s"
+            suite.targets.append(Target(what, now[case] / then[case], at_most=0.1))

@@ -1,13 +1,14 @@
-"""What the first fit in a new process costs: imports, and compiling or loading the CPU kernels."""
+"""What the first fit in a new process costs: imports, and loading the CPU kernels."""
 
 import json
 import os
 import subprocess
 import sys
+import time
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
-from benchmarks.speed.measure import Suite
+from benchmarks.speed.measure import Suite, Target
 
 _SCRIPT = """
 import json, sys, time
@@ -25,8 +26,8 @@ print(json.dumps([end - start for start, end in zip(times[::2], times[1::2])]))
 
 
 def first_call(suite: Suite) -> None:
-    """Time a new process with an empty Numba cache, with a warm one, and without Numba."""
-    rows = suite.tables["first-call"] = []
+    """Time a new process with an empty cache, with a warm one, and without Numba."""
+    rows, firsts = suite.tables.setdefault("first-call", []), {}
     with TemporaryDirectory() as cache:
         for state, fused in (("empty cache", "1"), ("warm cache", "1"), ("PyTorch only", "0")):
             finished = subprocess.run(
@@ -36,8 +37,19 @@ def first_call(suite: Suite) -> None:
                 stdout=subprocess.PIPE,
                 check=True,
             )
-            seconds = (round(each, 2) for each in json.loads(finished.stdout))
-            steps = dict(
-                zip(("import (s)", "first fit (s)", "second fit (s)"), seconds, strict=True)
-            )
-            rows.append({"kernels": state} | steps)
+            seconds = [round(each, 2) for each in json.loads(finished.stdout)]
+            steps = zip(("import (s)", "first fit (s)", "second fit (s)"), seconds, strict=True)
+            rows.append({"kernels": state} | dict(steps))
+            firsts[state] = seconds[1:]
+            _wait_for_the_kernels(Path(cache))
+    wait = firsts["empty cache"][0] - firsts["warm cache"][1]
+    suite.targets.append(
+        Target("first fit with an empty cache, less a warm one (s)", wait, None, 0.5)
+    )
+
+
+def _wait_for_the_kernels(cache: Path) -> None:
+    while not any(cache.rglob("ready")):
+        if any(cache.rglob("failed")) or not any(cache.rglob("building")):
+            raise RuntimeError("The kernels were not compiled. `p2xn devices` says why.")
+        time.sleep(0.5)

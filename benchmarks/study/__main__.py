@@ -16,9 +16,10 @@ import numpy as np
 
 import p2xn
 from benchmarks import reporting
+from benchmarks.first_release import first_release
 from benchmarks.scenarios import library_path
 from benchmarks.study import INSTRUMENT_LIKE, STUDIES, Score, make, real, score, widths_of
-from benchmarks.study.timing import Timed, first_release, timed
+from benchmarks.study.timing import Timed, timed
 from p2xn.simulate import SimulatedStudy
 
 FIRST_SEED = 100  # lower ones were used in development

@@ -1,10 +1,8 @@
 """A study in a process of its own, as a user runs it: its table, its time and its memory."""
 
-import io
 import pickle
 import subprocess
 import sys
-import tarfile
 import time
 from collections.abc import Sequence
 from contextlib import suppress
@@ -13,10 +11,9 @@ from typing import Any, NamedTuple
 
 import psutil
 
+from benchmarks.first_release import ROOT
 from p2xn.chemistry import PeakTable
 
-ROOT = Path(__file__).parents[2]
-FIRST_RELEASE = "ff331ff"
 _SCRIPT = """
 import pickle, sys, warnings
 import p2xn
@@ -48,12 +45,3 @@ def timed(paths: Sequence[Path], scratch: Path, source: Path = ROOT, **options: 
         raise RuntimeError(f"The study ended with status {child.returncode}.")
     seconds = time.perf_counter() - start
     return Timed(PeakTable(*pickle.loads(out.read_bytes())), seconds, most / 1e9)
-
-
-def first_release(folder: Path) -> Path:
-    """Unpack the package as it was first released, from this repository's history."""
-    command = ["git", "archive", FIRST_RELEASE, "p2xn"]
-    archive = subprocess.run(command, cwd=ROOT, capture_output=True, check=True).stdout
-    with tarfile.open(fileobj=io.BytesIO(archive)) as files:
-        files.extractall(folder, filter="data")
-    return folder

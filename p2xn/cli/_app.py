@@ -1,6 +1,7 @@
 """The commands, and how a failure of any of them reaches the user."""
 
 import os
+import re
 import sys
 from collections.abc import Sequence
 from typing import Annotated
@@ -11,6 +12,7 @@ from p2xn._version import __version__
 from p2xn.cli import _console
 from p2xn.cli._apply import apply
 from p2xn.cli._demo import demo
+from p2xn.cli._devices import devices
 from p2xn.cli._fit import fit
 from p2xn.cli._inspect import inspect
 from p2xn.cli._run import run
@@ -27,6 +29,7 @@ app.command()(inspect)
 app.command()(fit)
 app.command()(apply)
 app.command()(run)
+app.command()(devices)
 
 
 def _print_version(asked: bool) -> None:
@@ -65,7 +68,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
 
 def _explanation(error: Exception) -> str:
     # PyTorch reports a failed allocation as a RuntimeError.
-    no_room = isinstance(error, RuntimeError) and "memory" in str(error)
+    no_room = isinstance(error, RuntimeError) and re.search("memory|ALLOC_FAILED", str(error))
     if no_room or isinstance(error, MemoryError):
         return "There is not enough memory. Choose a smaller window or mass range, or fewer runs."
     if isinstance(error, OSError) and error.strerror:

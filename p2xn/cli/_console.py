@@ -9,7 +9,7 @@ from rich.console import Console
 from rich.progress import BarColumn, Progress, SpinnerColumn, TextColumn, TimeElapsedColumn
 from rich.text import Text
 
-from p2xn._errors import ConvergenceWarning, DataWarning
+from p2xn._errors import ConvergenceWarning, DataWarning, DeviceWarning
 
 # Names may hold anything, so no text is read as markup.
 _PLAIN: dict[str, Any] = {"markup": False, "emoji": False, "highlight": False}
@@ -49,7 +49,7 @@ def collecting_warnings() -> Iterator[None]:
         usual = warnings.showwarning
 
         def show(message: Warning | str, category: type[Warning], *rest: Any, **more: Any) -> None:
-            if issubclass(category, DataWarning | ConvergenceWarning):
+            if issubclass(category, DataWarning | ConvergenceWarning | DeviceWarning):
                 warn(str(message))
             else:
                 usual(message, category, *rest, **more)

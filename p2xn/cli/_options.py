@@ -66,7 +66,7 @@ def unused_folder(name: str, overwrite: bool) -> Path:
 def check_device(device: str | None) -> None:
     """Refuse a device that is not there, before any data is read."""
     if device is not None:
-        from p2xn.decomposition._arguments.device import choose_device
+        from p2xn._devices import choose_device
 
         choose_device(device)
 
@@ -127,9 +127,7 @@ Files = Annotated[
 ]
 Workers = Annotated[
     int | None,
-    option(
-        FITTING, "N", "Regions of a study fitted at a time; by default one a core or GPU.", min=1
-    ),
+    option(FITTING, "N", "Regions of a study fitted at a time; by default one a core.", min=1),
 ]
 Scheduler = Annotated[
     str | None, option(FITTING, "ADDRESS", "Fit a study on the Dask cluster with this scheduler.")
@@ -183,7 +181,8 @@ Method = Annotated[
     MethodChoice, option(FITTING, "NAME", "`default`, or `published` for the paper's algorithm.")
 ]
 Device = Annotated[
-    str | None, option(FITTING, "NAME", "`cpu`, `cuda` or `cuda:1`. By default, CUDA if present.")
+    str | None,
+    option(FITTING, "NAME", "`cpu`, `cuda` or `cuda:1`. By default, a GPU for large work only."),
 ]
 
 Samples = Annotated[

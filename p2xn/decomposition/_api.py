@@ -66,7 +66,7 @@ def parafac2xn(
     verbose : bool
         Print the loss as often.
     device : str or torch.device, optional
-        A torch tensor stays where it is; anything else goes to CUDA if there is one.
+        A torch tensor stays where it is. Anything else goes to a GPU only if it is large.
     dtype : float32 or float64, optional
         The input's precision by default.
     max_memory : float, optional
@@ -126,6 +126,20 @@ class Parafac2xN(DecompositionMixin):
     ----------
     decomposition_ : Parafac2xNModel
         The model, once fitted.
+
+    Examples
+    --------
+    scikit-learn wants the samples first, and a table of scores where this returns a model:
+
+    >>> from operator import attrgetter
+    >>> from sklearn.linear_model import Ridge
+    >>> from sklearn.pipeline import make_pipeline
+    >>> from sklearn.preprocessing import FunctionTransformer
+    >>> pipeline = make_pipeline(
+    ...     Parafac2xN(3, sample_mode=0, spectral_mode=2),
+    ...     FunctionTransformer(attrgetter("areas")),
+    ...     Ridge(),
+    ... )
     """
 
     def __init__(self, rank: int | str = "auto", **options: Any) -> None:
@@ -133,14 +147,19 @@ class Parafac2xN(DecompositionMixin):
 
     def get_params(self, deep: bool = True) -> dict[str, Any]:
         """The rank and the options that were set. Each is also an attribute."""
-        return {name: value for name, value in vars(self).items() if not name.endswith("_")}
+        return {name: value for name, value in vars(self).items() if name == name.strip("_")}
 
     def set_params(self, **options: Any) -> "Parafac2xN":
         """Change the rank or options, as scikit-learn's tools do."""
         self.__dict__.update(options)
         return self
 
-    def fit_transform(self, tensor: Any, **options: Any) -> Parafac2xNModel:
+    def fit(self, tensor: Any, y: Any = None, **options: Any) -> "Parafac2xN":
+        """Fit, and return the estimator. `y`, which scikit-learn passes, is not used."""
+        self.fit_transform(tensor, **options)
+        return self
+
+    def fit_transform(self, tensor: Any, y: Any = None, **options: Any) -> Parafac2xNModel:
         """Fit, and return the model. `options`, such as a mask, apply to this call."""
         self.decomposition_ = parafac2xn(tensor, **(self.get_params() | options))
         return self.decomposition_
@@ -152,3 +171,9 @@ class Parafac2xN(DecompositionMixin):
         names = ("device", "dtype", "max_memory")
         shared = {name: value for name, value in self.get_params().items() if name in names}
         return self.decomposition_.transform(tensor, **(shared | options))
+
+    def __sklearn_tags__(self) -> Any:
+        from sklearn.utils import InputTags, Tags, TargetTags, TransformerTags
+
+        inputs = InputTags(two_d_array=False, three_d_array=True, allow_nan=True)
+        return Tags(None, TargetTags(required=False), TransformerTags(), input_tags=inputs)

@@ -20,9 +20,9 @@ from p2xn.decomposition._peaks.count import DETECTABLE
 from p2xn.decomposition._peaks.measure import Measured
 from p2xn.decomposition._peaks.resolve import Resolved
 from p2xn.decomposition._signal import baseline as _baseline
-from p2xn.decomposition._signal.data import Data
 from p2xn.decomposition._signal.faults import Faults
 from p2xn.decomposition._signal.missing import Gaps
+from p2xn.decomposition._signal.survey import Survey
 from p2xn.kernels import normalise, tiny, unimodal_regression
 
 _UNIMODAL_ROUNDS = 3
@@ -41,12 +41,13 @@ def assemble(
 ) -> dict[str, Any]:
     """The model's fields. There is a `usual_unmodelled` when a model meets new samples."""
     data, (spectra, maps, errors, strengths) = fit.seen.data, _components(fit, request)
-    inside = _inside(layout, data.shape[1:], spectra.device)
+    measured = _inside(layout, data.shape[1:])
+    inside = torch.from_numpy(measured).to(spectra.device)
     maps = _unimodal(maps.mul_(inside), request.constraints.unimodal_profiles)
 
     moments = fit.seen.moments
     baseline = moments - torch.tensordot(spectra.T, _baseline.moments_of(maps, fit.seen.terms), 1)
-    explained = _explained_variance(data, gaps, spectra, maps, baseline, fit.seen.terms)
+    explained = _explained_variance(fit.seen, gaps, spectra, maps, baseline)
 
     signs = torch.where(maps.flatten(2).sum(2) < 0, -1.0, 1.0).to(maps)
     profiles, amounts = normalise(maps.flatten(2), -1)
@@ -65,7 +66,7 @@ def assemble(
         order = _elution_order(profiles, detected)
     profiles = profiles.index_select(0, order).view(maps.shape)
     spectra, detected = spectra.index_select(0, order).T, detected.index_select(0, order).T
-    edges = _flags.edge_heights(profiles, inside).T
+    edges = _flags.edge_heights(profiles, measured).T
     flags = _all_flags(
         fit, request, (spectra, detected, edges, guessed.index_select(0, order).T), usual_unmodelled
     )
@@ -84,12 +85,12 @@ def assemble(
     }
 
 
-def _inside(layout: Layout, shape: tuple[int, ...], device: torch.device) -> Tensor:
+def _inside(layout: Layout, shape: tuple[int, ...]) -> np.ndarray:
     """(L, …), false where a short sample was padded."""
     inside = np.full(shape, layout.sample_shapes is None)
     for sample, sizes in enumerate(layout.sample_shapes or ()):
         inside[sample][tuple(slice(sizes[mode]) for mode in layout.inner_order[2:])] = True
-    return torch.from_numpy(inside).to(device)
+    return inside
 
 
 def _unimodal(maps: Tensor, wanted: tuple[bool, ...]) -> Tensor:
@@ -108,9 +109,10 @@ def _unimodal(maps: Tensor, wanted: tuple[bool, ...]) -> Tensor:
 
 
 def _explained_variance(
-    data: Data, gaps: Gaps | None, spectra: Tensor, maps: Tensor, baseline: Tensor, terms: Tensor
+    seen: Survey, gaps: Gaps | None, spectra: Tensor, maps: Tensor, baseline: Tensor
 ) -> float:
     """1 − ‖X − model‖² / ‖X‖², over the observed values."""
+    data, terms = seen.data, seen.terms
     if gaps is not None:
         peaks = data.expander(maps, spectra) if len(spectra) else lambda _: 0
         return gaps.explained_by(lambda at: peaks(at) + _baseline.evaluate(baseline, terms, at))
@@ -121,7 +123,7 @@ def _explained_variance(
         gram = (by_sample @ by_sample.mT).double().sum(0)
         explained += 2 * (data.accumulate(maps).double() * spectra).sum()
         explained -= (gram * (spectra.double() @ spectra.double().T)).sum()
-    return min(1.0, float(explained / data.total_energy()))
+    return min(1.0, float(explained) / seen.energy)
 
 
 def _components(fit: Fit, request: Request) -> tuple[Tensor, Tensor, Tensor, Tensor]:
@@ -139,12 +141,12 @@ def _components(fit: Fit, request: Request) -> tuple[Tensor, Tensor, Tensor, Ten
         spare = torch.cat([spare, spectra.new_ones((n_spare - len(spare), spectra.shape[1]))])
         spectra = torch.cat([spectra, valid(spare, request.constraints)])
         parts = [torch.cat([each, each.new_zeros((n_spare, *each.shape[1:]))]) for each in parts]
-    return spectra, parts[0], parts[1], parts[2]
+    return spectra, parts[0], parts[1].to(spectra), parts[2].to(spectra)
 
 
 def _area_errors(resolved: Resolved, measured: Measured) -> Tensor:
     """The noise under each peak, and the uncertainty of its spectrum and of the mixture. (R, L)."""
-    sums, volumes = resolved.spectra.sum(1), measured.maps.flatten(2).sum(2)
+    sums, volumes = resolved.spectra.sum(1).cpu(), measured.maps.flatten(2).sum(2).cpu()
     of_volumes = measured.volume_variances + resolved.mix_variances @ volumes.square()
     of_sums = resolved.variances.sum(1) + sums.square() @ resolved.mix_variances
     return (of_volumes * sums[:, None].square() + of_sums[:, None] * volumes.square()).sqrt()

@@ -14,7 +14,7 @@ from p2xn.decomposition._peaks.resolve import Resolved, resolve
 from p2xn.decomposition._peaks.unmodelled import unmodelled_peaks
 from p2xn.decomposition._signal.data import Data
 from p2xn.decomposition._signal.excerpt import take_excerpt
-from p2xn.decomposition._signal.survey import Survey, survey
+from p2xn.decomposition._signal.survey import Survey
 from p2xn.decomposition._unrefined import averaged_fit
 from p2xn.kernels import normalise
 
@@ -34,10 +34,9 @@ class Fit:
     unmodelled: Tensor
 
 
-def fit(data: Data, marks: Data | None, request: Request, progress: Progress) -> Fit:
-    """Fit complete `data`, whose `marks` are 0 where a value was filled in."""
+def fit(seen: Survey, marks: Data | None, request: Request, progress: Progress) -> Fit:
+    """Fit the complete data that was `seen`, whose `marks` are 0 where a value was filled in."""
     settings = request.settings
-    seen = survey(data, settings.baseline)
     excerpt, widths = take_excerpt(
         seen, marks, settings.baseline, request.rank or settings.max_rank
     )

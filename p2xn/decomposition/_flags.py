@@ -55,16 +55,17 @@ def gap_flags(guessed: NDArray) -> Iterator[Flag]:
         yield Flag("not_measured", message, component, sample)
 
 
-def edge_heights(maps: Tensor, inside: Tensor) -> Tensor:
+def edge_heights(maps: Tensor, inside: NDArray) -> Tensor:
     """Each map's highest value on the border of `inside` (L, …), as a share of its apex. (R, L)."""
-    border = torch.zeros_like(inside)
+    border = np.zeros_like(inside)
     for axis in range(1, inside.ndim):
         if inside.shape[axis] > 2:  # a shorter mode is all edge, and was not meant to hold a peak
-            along, marks = inside.movedim(axis, 0), border.movedim(axis, 0)
+            along, marks = inside.swapaxes(axis, 0), border.swapaxes(axis, 0)
             marks[0] = True
             marks[-1] = True
             marks[:-1] |= ~along[1:]
-    return (maps * border).flatten(2).amax(2) / maps.flatten(2).amax(2)
+    at_border = maps * torch.from_numpy(border).to(maps.device)
+    return at_border.flatten(2).amax(2) / maps.flatten(2).amax(2)
 
 
 def start_flags(spectra: NDArray, rivals: NDArray, may_remix: bool) -> Iterator[Flag]:

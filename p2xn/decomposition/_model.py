@@ -23,7 +23,7 @@ from p2xn.decomposition._coupled.slabs import unfold
 from p2xn.decomposition._diagnostics import Diagnostics
 from p2xn.decomposition._run import run
 from p2xn.decomposition._signal import baseline as _baseline
-from p2xn.decomposition._tensorly import backend_for, nearest_parafac2
+from p2xn.decomposition._tensorly import backend_for, nearest_parafac2, on_backend
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -132,7 +132,8 @@ class Parafac2xNModel(FactorizedTensor):
             raise InputError(
                 f"mode must be one of the drifting axes {drifting}, at a rank above 0."
             )
-        slabs = unfold(as_tensor(self._maps())[None], drifting.index(mode))[0].mT
+        with on_backend("pytorch"):
+            slabs = unfold(as_tensor(self._maps())[None], drifting.index(mode))[0].mT
         as_numpy = isinstance(self.spectra, np.ndarray)
         return nearest_parafac2(slabs, as_tensor(self.spectra), as_numpy)
 

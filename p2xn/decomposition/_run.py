@@ -1,15 +1,19 @@
 """Checking a call's arguments, and running the fit within the memory that the device has."""
 
 import warnings
-from math import prod
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+from math import isnan, prod
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from p2xn._devices import full_precision, is_out_of_memory
 from p2xn._errors import ConvergenceWarning, DataWarning, InputError
 from p2xn._memory import require_memory
-from p2xn.decomposition._arguments.device import choose_device, choose_dtype, memory_budget
+from p2xn.decomposition._arguments.device import choose_dtype, devices_for, memory_budget
 from p2xn.decomposition._arguments.input import Input
 from p2xn.decomposition._arguments.request import Options, Request, checked_request
 from p2xn.decomposition._arguments.settings import Settings
@@ -20,7 +24,10 @@ from p2xn.decomposition._signal.data import CHEAP_PASS
 from p2xn.decomposition._signal.faults import Faults, repaired
 from p2xn.decomposition._signal.missing import Gaps
 from p2xn.decomposition._signal.placement import place
-from p2xn.kernels import threads_for
+from p2xn.decomposition._signal.survey import Survey, survey
+from p2xn.decomposition._signal.traces import read_traces
+from p2xn.decomposition._tensorly import in_callers_backend, on_backend
+from p2xn.kernels import one_blas_thread, same_kernels, threads_for
 
 # The survey holds a few channels × channels matrices.
 MAX_CHANNELS = 10_000
@@ -39,30 +46,18 @@ def run(
 ) -> dict[str, Any]:
     """Fit, and return the model's fields as arrays of the input's kind."""
     request = checked_request(given, rank, settings, options)
-    device = choose_device(options.device, given.values)
+    devices = devices_for(options.device, given.values, request.settings)
     dtype = choose_dtype(options.dtype, given.values)
-    budget = memory_budget(device, options.max_memory)
-    for_maps = _checked_size(given, request, dtype)
-    if options.max_memory is not None:
-        if for_maps > max(budget, _NOTABLE_BYTES):
-            note = (
-                f"The maps of this fit may take {for_maps:.2g} bytes, which is more than "
-                "max_memory. Use a smaller window, fewer samples or a lower rank."
-            )
-            warnings.warn(note, DataWarning, stacklevel=3)
-        budget = max(budget - for_maps, budget // 2)
-
-    for _ in range(_MEMORY_RETRIES):
+    if options.callback:
+        options = replace(options, callback=in_callers_backend(options.callback))
+    for device, budget in _budgets(devices, given, request, options, dtype):
         try:
-            with (
-                torch.inference_mode(),
-                torch.autocast("cuda" if device.type == "cuda" else "cpu", enabled=False),
-                threads_for(prod(given.values.shape) // CHEAP_PASS),
-            ):
+            with _prepared_for(device, prod(given.values.shape)):
                 fields = _attempt(given, request, options, device, dtype, budget, usual_unmodelled)
             break
-        except torch.OutOfMemoryError:
-            budget = min(budget, prod(given.values.shape) * dtype.itemsize) // 2
+        except RuntimeError as error:
+            if not is_out_of_memory(error):
+                raise
     else:
         raise MemoryError(
             f"The device {device} ran out of memory, even with the data in small chunks. Use "
@@ -78,6 +73,47 @@ def run(
     return fields | {"_settings": request.settings, "_layout": given.layout}
 
 
+def _budgets(
+    devices: list[torch.device],
+    given: Input,
+    request: Request,
+    options: Options,
+    dtype: torch.dtype,
+) -> Iterator[tuple[torch.device, int]]:
+    """Where to try the fit, and with how many bytes for the data: fewer after each failure."""
+    for_maps = _checked_size(given, request, dtype)
+    for device in devices:
+        budget = memory_budget(device, options.max_memory)
+        if options.max_memory is not None and for_maps > max(budget, _NOTABLE_BYTES):
+            note = (
+                f"The maps of this fit may take {for_maps:.2g} bytes, which is more than "
+                "max_memory. Use a smaller window, fewer samples or a lower rank."
+            )
+            warnings.warn(note, DataWarning, stacklevel=4)
+        if options.max_memory is not None or device.type != "cpu":
+            budget = max(budget - for_maps, budget // 2)
+        for _ in range(_MEMORY_RETRIES):
+            yield device, budget
+            budget = min(budget, prod(given.values.shape) * dtype.itemsize) // 2
+            if device.type == "cuda":  # cuBLAS cannot take what PyTorch holds for reuse
+                torch.cuda.empty_cache()
+
+
+@contextmanager
+def _prepared_for(device: torch.device, n_values: int) -> Iterator[None]:
+    """The libraries as a fit needs them, whatever the caller has set."""
+    with (
+        torch.inference_mode(),
+        torch.autocast("cuda" if device.type == "cuda" else "cpu", enabled=False),
+        full_precision,
+        on_backend("pytorch"),
+        threads_for(n_values // CHEAP_PASS),
+        one_blas_thread,
+        same_kernels(),
+    ):
+        yield
+
+
 def _attempt(
     given: Input,
     request: Request,
@@ -87,15 +123,25 @@ def _attempt(
     budget: int,
     usual_unmodelled: float | None,
 ) -> dict[str, Any]:
-    data, has_missing = place(given, device, dtype, budget)
-    data, faults = repaired(data) if request.settings.refine else (data, Faults())
-    gaps = Gaps(data) if has_missing or faults.ceiling else None
-    if gaps is not None:
-        most = request.rank or max(request.settings.max_rank, len(request.fixed))
-        data = gaps.filled(most + _SPARE_FOR_GAPS, request.fixed)
+    seen, gaps, faults = _surveyed(given, request, device, dtype, budget)
     progress = Progress(request.settings, options.callback, bool(options.verbose))
-    fitted = fit(data, gaps.marks if gaps else None, request, progress)
+    fitted = fit(seen, gaps.marks if gaps else None, request, progress)
     return assemble(fitted, request, progress, gaps, faults, given.layout, usual_unmodelled)
+
+
+def _surveyed(
+    given: Input, request: Request, device: torch.device, dtype: torch.dtype, budget: int
+) -> tuple[Survey, Gaps | None, Faults]:
+    """The data on the device, repaired, complete and surveyed."""
+    settings, gaps, faults = request.settings, None, Faults()
+    data, traces = place(given, device, dtype, budget)
+    if settings.refine:
+        data, traces, faults = repaired(data, traces)
+    if isnan(traces.energy):
+        gaps, most = Gaps(data), request.rank or max(settings.max_rank, len(request.fixed))
+        data = gaps.filled(most + _SPARE_FOR_GAPS, request.fixed)
+        traces = read_traces(data)
+    return survey(data, traces, settings.baseline), gaps, faults
 
 
 def _checked_size(given: Input, request: Request, dtype: torch.dtype) -> int:

@@ -1,7 +1,8 @@
 """Using TensorLy on our arrays whatever backend the caller has set, and exporting to it."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, contextmanager
+from typing import Any
 
 import tensorly as tl
 import torch
@@ -14,15 +15,31 @@ from p2xn.kernels import normalise, polar_by_svd
 _EXPORT_ROUNDS = 30
 
 
+def backend_for(array: object) -> AbstractContextManager[None]:
+    """`on_backend` for this kind of array."""
+    return on_backend("pytorch" if isinstance(array, Tensor) else "numpy")
+
+
+def in_callers_backend(function: Callable[..., Any]) -> Callable[..., Any]:
+    """A function of the caller's, which keeps the backend that is set now."""
+    name = tl.get_backend()
+
+    def call(*arguments: Any) -> Any:
+        with on_backend(name):
+            return function(*arguments)
+
+    return call
+
+
 @contextmanager
-def backend_for(array: object) -> Iterator[None]:
-    """Switch to the array's backend in this thread alone, and leave no trace.
+def on_backend(name: str) -> Iterator[None]:
+    """Switch TensorLy's backend in this thread alone, and leave no trace.
 
     TensorLy's own `backend_context` resets the default of every thread when it ends.
     """
     state = vars(BackendManager._THREAD_LOCAL_DATA)
     before = dict(state)
-    tl.set_backend("pytorch" if isinstance(array, Tensor) else "numpy", local_threadsafe=True)
+    tl.set_backend(name, local_threadsafe=True)
     try:
         yield
     finally:

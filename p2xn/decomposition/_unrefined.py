@@ -3,6 +3,7 @@
 from dataclasses import replace
 
 import torch
+from tensorly.tenalg import mode_dot
 
 from p2xn.decomposition._arguments.request import Request, weighted
 from p2xn.decomposition._coupled.iterate import Progress
@@ -50,9 +51,7 @@ def _compressed(
     basis = leading_directions(gram, known, max(0, size - len(known)))[0].to(weights)
     scores = full.project(basis)
     if len(seen.terms):
-        level = quiet_level(
-            scores, torch.tensordot(basis.sum(1), scores, 1), seen.terms, seen.widths
-        )
+        level = quiet_level(scores, mode_dot(scores, basis.sum(1), 0), seen.terms, seen.widths)
         excess = torch.tensordot(basis * weights, seen.moments, 1) - level
         background = (seen.moments - torch.tensordot((basis / weights).T, excess, 1)) / full.gain
         scores = scores - evaluate(level, seen.terms)

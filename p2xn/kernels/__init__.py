@@ -1,17 +1,36 @@
 """Batched numerical building blocks. They know nothing of the model.
 
-Every kernel is written in PyTorch, with fixed shapes and no host reads on an accelerator. Those
-that are slow on a CPU have a compiled twin in `_fused`, which ``P2XN_FUSED=0`` switches off.
+Every kernel is defined in PyTorch. Most have a compiled twin for CPUs in `_cpu`, and those that
+would dominate a GPU's launches have one in `_gpu`. ``P2XN_FUSED=0`` switches both off.
+
+Names that `__all__` leaves out are for p2xn's own packages, and may change.
 """
 
 from p2xn.kernels._blur import Blur
-from p2xn.kernels._dispatch import threads_for
-from p2xn.kernels._nnls import nnls, solve
-from p2xn.kernels._polar import inverse_sqrt, polar_by_svd
+from p2xn.kernels._cpu.cache import compile_now as compile_now
+from p2xn.kernels._cpu.cache import same_kernels as same_kernels
+from p2xn.kernels._curves import Frame as Frame
+from p2xn.kernels._curves import peak_normals as peak_normals
+from p2xn.kernels._curves import peak_values as peak_values
+from p2xn.kernels._misfit import tolerant_misfits as tolerant_misfits
+from p2xn.kernels._misfit import weighed_residuals as weighed_residuals
+from p2xn.kernels._nnls import NNLS, SOLVE, nnls, solve
+from p2xn.kernels._nnls import ridge_solve as ridge_solve
+from p2xn.kernels._polar import INVERSE_SQRT, inverse_sqrt, polar_by_svd
+from p2xn.kernels._products import bin_sums as bin_sums
+from p2xn.kernels._products import gram_of as gram_of
+from p2xn.kernels._products import matmul as matmul
 from p2xn.kernels._products import mode_gram, mode_product, normalise, tiny
 from p2xn.kernels._resample import resample
-from p2xn.kernels._slabs import pulled_nnls, pulled_system, summed
+from p2xn.kernels._slabs import PULLED_NNLS, pulled_nnls, pulled_system, summed
+from p2xn.kernels._threads import one_blas_thread as one_blas_thread
+from p2xn.kernels._threads import threads_for
+from p2xn.kernels._tiles import NEAR as NEAR
+from p2xn.kernels._traces import summarise as summarise
 from p2xn.kernels._unimodal import unimodal_regression
+
+# The kernels that have a twin for GPUs, and an example to check it on.
+CHECKED = (NNLS, INVERSE_SQRT, PULLED_NNLS, SOLVE)
 
 __all__ = [
     "Blur",

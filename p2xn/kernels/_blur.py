@@ -9,6 +9,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from p2xn.kernels._products import matmul
+
 # Longer axes are smoothed in overlapping pieces, so that the cost stays linear in the length.
 _PIECE = 256
 _REACH_IN_SIGMAS = 3
@@ -50,9 +52,9 @@ class Blur:
                 pieces = padded.unfold(-1, n_inputs, n_outputs) @ matrix
                 values = pieces.flatten(-2)[..., :length].movedim(-1, axis)
             elif axis == -1:
-                values = values @ matrix
+                values = matmul(values.reshape(-1, length), matrix).reshape(values.shape)
             else:
-                values = (matrix @ values.flatten(axis + 1)).view(values.shape)
+                values = matmul(matrix, values.flatten(axis + 1)).reshape(values.shape)
         return values
 
 

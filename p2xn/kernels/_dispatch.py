@@ -1,99 +1,127 @@
-"""Choosing a kernel's compiled CPU twin, and spreading it over PyTorch's threads."""
+"""Choosing between a kernel's PyTorch form and its compiled twins."""
 
-import ctypes
 import os
-from collections.abc import Callable, Iterator
-from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
-from contextvars import ContextVar
-from functools import cache
+import warnings
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import partial
 from importlib import import_module
-from itertools import pairwise
+from typing import Any, Generic, TypeVar
 
+import numpy as np
 import torch
 from torch import Tensor
 
-# Below about this many operations, waking a thread costs more than it saves.
-_WORK_PER_THREAD = 200_000
-_callers_threads = ContextVar("callers_threads", default=0)
-_TASK = ctypes.CFUNCTYPE(None, ctypes.c_void_p)
+from p2xn._devices import is_out_of_memory
+from p2xn._errors import DeviceWarning
+from p2xn.kernels._cpu import cache
+from p2xn.kernels._threads import spread_over_threads
+
+Result = TypeVar("Result")
+# Called with the number of items, a rough count of operations, and the twin's own arguments.
+Launch = Callable[..., None]
+
+TRITON_DEVICES = {"cuda"}
+# Triton's kernels hold a whole system in registers.
+LARGEST_ON_GPU = 128
+# How far a twin may be from PyTorch, as a share of the largest value.
+TOLERANCES = {torch.float32: 1e-3, torch.float64: 1e-8}
+
+_warned: set[torch.device] = set()
 
 
-def is_fused(tensor: Tensor) -> bool:
-    """Whether the compiled twins serve this tensor."""
-    return tensor.is_cpu and os.environ.get("P2XN_FUSED") != "0"
+@dataclass(frozen=True, eq=False)
+class Kernel(Generic[Result]):
+    """One computation in its forms. The first argument says where it runs, and how precisely.
 
-
-def run_fused(name: str, n_items: int, work: int, *arguments: object) -> None:
-    """Call ``_fused.<name>(first, last, *arguments)`` over `n_items`, in parallel if that pays."""
-    kernel = getattr(import_module("p2xn.kernels._fused"), name)
-    arrays = [each.contiguous().numpy() if isinstance(each, Tensor) else each for each in arguments]
-    n_parts = min(torch.get_num_threads(), work // _WORK_PER_THREAD)
-    if n_parts < 2 or not kernel.signatures:  # a first call compiles, and stays interruptible here
-        kernel(0, n_items, *arrays)
-        return
-    spans = iter(list(pairwise(n_items * part // n_parts for part in range(n_parts + 1))))
-    errors: list[BaseException] = []
-
-    def take_spans(_: object) -> None:
-        try:
-            for span in spans:
-                kernel(*span, *arrays)
-        except BaseException as error:  # it cannot pass through OpenMP
-            errors.append(error)
-
-    _on_threads(take_spans, torch.get_num_threads())
-    if errors:
-        raise errors[0]
-    take_spans(None)  # whatever an interrupted thread left
-
-
-@contextmanager
-def threads_for(n_values: int) -> Iterator[None]:
-    """Keep work on few values to one thread, in the calling thread alone. These blocks nest.
-
-    More threads gain nothing there, and on a busy machine each of its thousands of small operations
-    would wait for the slowest of them.
+    Attributes
+    ----------
+    plain : callable
+        The PyTorch form, which defines it.
+    fused : callable
+        Takes a `Launch` and the same arguments, makes the outputs, and launches the twin.
+    example : callable, optional
+        Arguments for a size and a count, from a generator. Kernels with a Triton twin have one.
     """
-    before, openmp = torch.get_num_threads(), _gnu_openmp()
-    if openmp is None:
-        yield
-        return
-    allowed = _callers_threads.get() or before
-    token = _callers_threads.set(allowed)
-    openmp.omp_set_num_threads(allowed if n_values >= _WORK_PER_THREAD else 1)
-    try:
-        yield
-    finally:
-        openmp.omp_set_num_threads(before)
-        _callers_threads.reset(token)
+
+    name: str
+    plain: Callable[..., Result]
+    fused: Callable[..., Result]
+    example: Callable[[int, int, np.random.Generator], list[np.ndarray]] | None = None
+    _faults: dict[tuple[Any, ...], str | None] = field(default_factory=dict)
+
+    def __call__(self, *arguments: Any) -> Result:
+        like, choice = arguments[0], os.environ.get("P2XN_FUSED")
+        if choice == "0" or like.dtype not in TOLERANCES or not like.numel():
+            return self.plain(*arguments)
+        if choice == "triton" or (not like.is_cpu and _takes_triton(like.device)):
+            if self.example and like.shape[-1] <= LARGEST_ON_GPU:
+                return self._with_triton(*arguments)
+        elif like.is_cpu and (twins := cache.twins()):
+            return self.fused(partial(spread_over_threads, twins[self.name]), *arguments)
+        return self.plain(*arguments)
+
+    def examples(self, size: int, count: int, dtype: torch.dtype) -> list[Tensor]:
+        """Arguments on the host for `count` well-posed problems of `size` variables."""
+        assert self.example
+        arrays = self.example(size, count, np.random.default_rng(0))
+        return [torch.from_numpy(each).to(dtype) for each in arrays]
+
+    def fault(self, device: torch.device, dtype: torch.dtype, size: int) -> str | None:
+        """What keeps the twin from use there, if anything. It is tried once, against the host."""
+        if (device, dtype, size) not in self._faults:
+            arguments = self.examples(size, 3, dtype)
+            form = partial(self.fused, self._launch) if _takes_triton(device) else self
+            try:
+                found = form(*(each.to(device) for each in arguments))
+                agrees = disagreement(found, self.plain(*arguments)) < TOLERANCES[dtype]
+                fault = None if agrees else "its result differs from PyTorch's"
+            except Exception as error:  # Triton, its compiler and its driver raise all kinds
+                fault = _described(error)
+            self._faults[device, dtype, size] = fault
+        return self._faults[device, dtype, size]
+
+    def _with_triton(self, like: Tensor, *others: Any) -> Result:
+        key = like.device, like.dtype, like.shape[-1]
+        if not self.fault(*key):
+            try:
+                return self.fused(self._launch, like, *others)
+            except Exception as error:
+                self._faults[key] = _described(error)
+        if like.device not in _warned:
+            _warned.add(like.device)
+            note = (
+                f"The GPU kernel {self.name} cannot be used on {like.device}: {self._faults[key]}. "
+                "The fit goes on with plain PyTorch, which gives the same result more slowly. "
+                "'p2xn devices' says more."
+            )
+            warnings.warn(note, DeviceWarning, stacklevel=2)
+        return self.plain(like, *others)
+
+    def _launch(self, n_items: int, work: int, *arguments: Any) -> None:
+        launch_triton(self.name, n_items, *arguments)
 
 
-def _on_threads(task: Callable[[object], None], n_threads: int) -> None:
-    """Run `task` on each thread.
-
-    PyTorch's idle OpenMP threads spin, and would take the cores from any others. So where it uses
-    GNU OpenMP, they are given the work. Numba's own pool is unsafe after a fork, and on some
-    systems when two threads call it at once.
-    """
-    if openmp := _gnu_openmp():
-        openmp.GOMP_parallel(_TASK(task), None, n_threads, 0)
-    else:
-        list(_pool(os.getpid()).map(task, range(n_threads)))
+def launch_triton(name: str, n_items: int, *arguments: Any) -> None:
+    """Queue a Triton twin. Triton is imported only now, since it may be missing."""
+    dense = [each.contiguous() if isinstance(each, Tensor) else each for each in arguments]
+    import_module("p2xn.kernels._gpu.launch").launch(name, n_items, *dense)
 
 
-@cache
-def _gnu_openmp() -> ctypes.CDLL | None:
-    try:
-        library = ctypes.CDLL("libgomp.so.1", os.RTLD_NOLOAD)
-    except (OSError, AttributeError):
-        return None
-    library.GOMP_parallel.argtypes = [_TASK, ctypes.c_void_p, ctypes.c_uint, ctypes.c_uint]
-    library.GOMP_parallel.restype = None
-    return library
+def disagreement(found: Any, expected: Any) -> float:
+    """The largest difference between two results, as a share of the largest value."""
+    pairs = [(found, expected)] if isinstance(found, Tensor) else zip(found, expected, strict=True)
+    return float(np.max([float((a.cpu() - b).abs().max() / b.abs().max()) for a, b in pairs]))
 
 
-@cache
-def _pool(process_id: int) -> ThreadPoolExecutor:
-    """One pool a process: threads do not survive a fork."""
-    return ThreadPoolExecutor(thread_name_prefix="p2xn")
+def _takes_triton(device: torch.device) -> bool:
+    return device.type in TRITON_DEVICES or os.environ.get("P2XN_FUSED") == "triton"
+
+
+def _described(error: Exception) -> str:
+    if is_out_of_memory(error):  # no fault of the kernel: the fit starts again in smaller chunks
+        raise error
+    if isinstance(error, ModuleNotFoundError) and error.name == "triton":
+        return "Triton is not installed"
+    lines = str(error).strip().splitlines() or [""]
+    return f"{type(error).__name__}: {lines[-1].rstrip('.')}"

@@ -1,17 +1,20 @@
 """Many small least-squares problems at once, from their normal equations."""
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from p2xn.kernels._dispatch import is_fused, run_fused
+from p2xn.kernels._dispatch import Kernel, Launch
 
 # Exchanging every infeasible variable at once is fast but can cycle. After this many rounds only
 # the last one is exchanged, which is slow but ends (Murty's rule).
 BLOCK_ROUNDS = 6
-# A CPU stops when all is solved, so its limit only guards against rounding.
+# Where pivoting can stop when all is solved, its limit only guards against rounding.
 _ROUNDS_PER_VARIABLE = 30
 # A pivot or a gradient within this many roundings of zero is zero.
 _ROUNDINGS = 16
+# LAPACK is faster than a twin for systems with more rows and right sides than this.
+_LARGEST_IN_LANES = 100
 
 
 def solve(gram: Tensor, rhs: Tensor) -> Tensor:
@@ -19,10 +22,12 @@ def solve(gram: Tensor, rhs: Tensor) -> Tensor:
 
     A ridge at the level of rounding keeps a singular system finite.
     """
-    limits = torch.finfo(gram.dtype)
-    diagonal = gram.diagonal(dim1=-2, dim2=-1)
-    ridge = torch.where(diagonal > limits.tiny, _ROUNDINGS * limits.eps * diagonal, 1.0)
-    return torch.linalg.solve_ex(gram + ridge.diag_embed(), rhs).result
+    return ridge_solve(gram, rhs, zero_level(gram), 0.0)
+
+
+def ridge_solve(gram: Tensor, rhs: Tensor, share: float = 0.0, least: float = 0.0) -> Tensor:
+    """Solve symmetric systems whose diagonal has gained a `share` of itself, and `least` more."""
+    return SOLVE(gram, rhs, share, least)
 
 
 def nnls(gram: Tensor, rhs: Tensor, guess: Tensor | None = None) -> Tensor:
@@ -38,25 +43,13 @@ def nnls(gram: Tensor, rhs: Tensor, guess: Tensor | None = None) -> Tensor:
 
     Notes
     -----
-    An accelerator cannot stop early without waiting for the host, so it does a fixed number of
-    rounds. A problem that needs more returns its last, clipped iterate.
+    Plain PyTorch on an accelerator cannot stop early without waiting for the host, so it does a
+    fixed number of rounds. A problem that needs more returns its last, clipped iterate.
     """
     size, n_columns = rhs.shape[-2:]
     grams, columns = gram.reshape(-1, size, size), rhs.reshape(-1, size, n_columns)
     guesses = columns if guess is None else guess.reshape(columns.shape)
-    zero, limit = zero_level(rhs), n_rounds(rhs, size)
-    if is_fused(rhs):
-        solution = columns.new_empty(columns.shape)
-        arguments = (grams, columns, guesses, solution, zero, BLOCK_ROUNDS, limit)
-        run_fused("nnls", len(columns) * n_columns, 10 * size * rhs.numel(), *arguments)
-        return solution.view(rhs.shape)
-
-    # With the problems on the last axis, every step is one long elementwise operation.
-    grams = grams.permute(1, 2, 0)[..., None].expand(-1, -1, -1, n_columns)
-    systems = torch.cat([grams, columns.transpose(0, 1)[:, None]], dim=1).flatten(2)
-    passive = guesses.transpose(0, 1).flatten(1) > 0
-    solution = _pivot(systems, passive, zero, range(limit))
-    return solution.view(size, -1, n_columns).transpose(0, 1).reshape(rhs.shape)
+    return NNLS(grams, columns, guesses).reshape(rhs.shape)
 
 
 def zero_level(like: Tensor) -> float:
@@ -64,9 +57,53 @@ def zero_level(like: Tensor) -> float:
     return _ROUNDINGS * torch.finfo(like.dtype).eps
 
 
-def n_rounds(like: Tensor, size: int) -> int:
+def n_rounds(size: int, stops_early: bool = True) -> int:
     """The most rounds of pivoting for `size` variables."""
-    return BLOCK_ROUNDS + size * (_ROUNDS_PER_VARIABLE if like.is_cpu else 1)
+    return BLOCK_ROUNDS + size * (_ROUNDS_PER_VARIABLE if stops_early else 1)
+
+
+def _solve(gram: Tensor, rhs: Tensor, share: float = 0.0, least: float = 0.0) -> Tensor:
+    diagonal = gram.diagonal(dim1=-2, dim2=-1)
+    is_empty = diagonal <= torch.finfo(gram.dtype).tiny - least
+    ridge = torch.where(is_empty, 1.0, diagonal.abs() * share + least)
+    if rhs.ndim < gram.ndim:  # PyTorch might take it for a batch of vectors
+        rhs = rhs.expand(*gram.shape[:-1], -1)
+    return torch.linalg.solve_ex(gram + ridge.diag_embed(), rhs).result
+
+
+def _fused_solve(
+    launch: Launch, gram: Tensor, rhs: Tensor, share: float = 0.0, least: float = 0.0
+) -> Tensor:
+    (size, n_columns), batch = rhs.shape[-2:], gram.shape[:-2]
+    work = batch.numel() * size * size * (size + n_columns)
+    if size + n_columns > _LARGEST_IN_LANES or rhs.shape[:-2] not in (batch, ()):
+        return _solve(gram, rhs, share, least)
+    solution = rhs.new_empty((batch.numel(), size, n_columns))
+    given = gram.reshape(-1, size, size), rhs.expand(*batch, -1, -1).reshape(solution.shape)
+    launch(len(solution), work, *given, solution, share, least, torch.finfo(gram.dtype).tiny)
+    return solution.view(*batch, size, n_columns)
+
+
+def _nnls(grams: Tensor, rhs: Tensor, guess: Tensor) -> Tensor:
+    """With the problems on the last axis, every step is one long elementwise operation."""
+    n_systems, size, n_columns = rhs.shape
+    grams = grams.permute(1, 2, 0)[..., None].expand(-1, -1, -1, n_columns)
+    systems = torch.cat([grams, rhs.transpose(0, 1)[:, None]], dim=1).flatten(2)
+    passive, rounds = guess.transpose(0, 1).flatten(1) > 0, range(n_rounds(size, rhs.is_cpu))
+    solution = _pivot(systems, passive, zero_level(rhs), rounds)
+    return solution.view(size, n_systems, n_columns).transpose(0, 1)
+
+
+def _fused_nnls(launch: Launch, grams: Tensor, rhs: Tensor, guess: Tensor) -> Tensor:
+    solution, size = rhs.new_empty(rhs.shape), rhs.shape[1]
+    given, limits = (grams, rhs, guess.to(rhs)), (zero_level(rhs), BLOCK_ROUNDS, n_rounds(size))
+    launch(rhs.numel() // size, 10 * size * rhs.numel(), *given, solution, *limits)
+    return solution
+
+
+def _example(size: int, count: int, rng: np.random.Generator) -> list[np.ndarray]:
+    designs = rng.normal(0.3, size=(count, 3 * size, size))
+    return [designs.swapaxes(1, 2) @ designs, *rng.normal(size=(2, count, size, 23))]
 
 
 def _pivot(systems: Tensor, passive: Tensor, zero: float, rounds: range) -> Tensor:
@@ -106,3 +143,7 @@ def _eliminate(systems: Tensor, passive: Tensor, smallest_pivots: Tensor) -> tup
         table = torch.addcmul(table, column[:, None], row, value=-1)
         table[index] = pivot_row
     return table[:, 0], torch.stack(free)
+
+
+NNLS = Kernel("nnls", _nnls, _fused_nnls, _example)
+SOLVE = Kernel("solve", _solve, _fused_solve, lambda *given: _example(*given)[:2])

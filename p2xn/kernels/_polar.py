@@ -2,10 +2,11 @@
 
 from functools import cache
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from p2xn.kernels._dispatch import is_fused, run_fused
+from p2xn.kernels._dispatch import Kernel, Launch
 from p2xn.kernels._products import tiny
 
 # Eigenvalues below about this share of their sum count as zero; it is above float32's rounding.
@@ -26,29 +27,37 @@ def inverse_sqrt(grams: Tensor) -> Tensor:
     The cut is smooth. With δ added to the eigenvalues, the polar factor's singular values x lie
     between 0 and 1, and x ← x³·(5 − 3x²)/2 drives each to the nearer end.
     """
-    size = grams.shape[-1]
-    batch = grams.reshape(-1, size, size).double()
-    if is_fused(grams):
-        roots = batch.new_empty(batch.shape)
-        arguments = (batch, roots, _CUT, _SHARPENINGS, tiny(grams))
-        run_fused("inverse_sqrt", len(batch), 30 * size * batch.numel(), *arguments)
-        return roots.to(grams.dtype).view(grams.shape)
+    return INVERSE_SQRT(grams.reshape(-1, *grams.shape[-2:])).view(grams.shape)
 
+
+def _inverse_sqrt(grams: Tensor) -> Tensor:
+    batch, size = grams.double(), grams.shape[-1]
     traces = batch.diagonal(dim1=1, dim2=2).sum(1)[:, None, None].clamp_min(tiny(grams))
     identity = torch.eye(size, dtype=batch.dtype, device=batch.device)
     scaled = batch / traces
     damped, roots = scaled + _CUT * identity, identity.expand_as(scaled)
-    for gain in _newton_schulz_gains(_CUT):
+    for gain in newton_schulz_gains(_CUT):
         step = torch.baddbmm(identity, roots, damped, beta=1.5 * gain, alpha=-0.5 * gain**3)
         damped, roots = damped @ step, step @ roots
     for _ in range(_SHARPENINGS):
         squares = roots.mT @ scaled @ roots
         roots = roots @ torch.baddbmm(squares, squares, squares, beta=2.5, alpha=-1.5)
-    return (roots * traces.rsqrt()).to(grams.dtype).view(grams.shape)
+    return (roots * traces.rsqrt()).to(grams.dtype)
+
+
+def _fused(launch: Launch, grams: Tensor) -> Tensor:
+    roots, work = grams.new_empty(grams.shape), 10 * grams.shape[-1] * grams.numel()
+    launch(len(grams), work, grams.contiguous(), roots, _CUT, _SHARPENINGS, tiny(grams))
+    return roots
+
+
+def _example(size: int, count: int, rng: np.random.Generator) -> list[np.ndarray]:
+    slabs = rng.normal(0.3, size=(7 * count, 3 * size, size))
+    return [slabs.swapaxes(1, 2) @ slabs]
 
 
 @cache
-def _newton_schulz_gains(damping: float) -> list[float]:
+def newton_schulz_gains(damping: float) -> list[float]:
     """Scalings that take every singular value from [√δ, 1] to 1 in the fewest steps."""
     gains, lowest = [], damping**0.5 / 2
     while lowest < 1 - 1e-15:
@@ -56,3 +65,6 @@ def _newton_schulz_gains(damping: float) -> list[float]:
         gains.append((3 / (1 + bound + bound**2)) ** 0.5)
         lowest = gains[-1] * lowest * (3 - (gains[-1] * lowest) ** 2) / 2
     return gains
+
+
+INVERSE_SQRT = Kernel("inverse_sqrt", _inverse_sqrt, _fused, _example)

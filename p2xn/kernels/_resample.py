@@ -3,8 +3,6 @@
 import torch
 from torch import Tensor
 
-from p2xn.kernels._dispatch import is_fused, run_fused
-
 
 def resample(rows: Tensor, offsets: Tensor, steps: Tensor) -> Tensor:
     """Read each row at ``offset + step · i``. Beyond its ends, a row keeps its end value.
@@ -12,14 +10,7 @@ def resample(rows: Tensor, offsets: Tensor, steps: Tensor) -> Tensor:
     `rows` is (…, n); `offsets` and `steps` have one shape, which broadcasts with (…).
     """
     length = rows.shape[-1]
-    row_numbers = torch.arange(rows.numel() // length, device=rows.device).view(rows.shape[:-1])
-    row_numbers, offsets, steps = torch.broadcast_tensors(row_numbers, offsets, steps)
-    if is_fused(rows):
-        result = rows.new_empty((*offsets.shape, length))
-        flat = (row_numbers.flatten(), offsets.flatten(), steps.flatten(), result.view(-1, length))
-        run_fused("resample", offsets.numel(), 10 * result.numel(), rows.reshape(-1, length), *flat)
-        return result
-
+    _, offsets, steps = torch.broadcast_tensors(rows[..., 0], offsets, steps)
     grid = torch.arange(length, dtype=rows.dtype, device=rows.device)
     places = torch.addcmul(offsets[..., None], steps[..., None], grid).clamp(0, length - 1)
     left = places.floor()

@@ -1,18 +1,14 @@
-"""The update that touches every row of every slab, as one kernel so that a CPU can fuse it."""
+"""The update that touches every row of every slab, as one kernel so that it can be fused."""
 
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from p2xn.kernels._dispatch import is_fused, run_fused
+from p2xn.kernels._dispatch import Kernel, Launch
 from p2xn.kernels._nnls import BLOCK_ROUNDS, n_rounds, nnls, zero_level
 from p2xn.kernels._products import normalise, tiny
-
-# The twin is compiled for each size, so that its small matrices live in registers. That pays for
-# small matrices in large batches only.
-_LARGEST_FUSED = 4
-_FEWEST_FUSED = 30_000
 
 
 class SlabFit(NamedTuple):
@@ -31,31 +27,7 @@ def pulled_nnls(
 
     The normal equations are those of `pulled_system`.
     """
-    n_starts, n_slabs, size, length = previous.shape
-    n_problems = n_starts * n_slabs * length
-    if not (is_fused(previous) and size <= _LARGEST_FUSED and n_problems >= _FEWEST_FUSED):
-        targets = turns @ previous
-        system, rhs = pulled_system(grams, products, scales, pulls, targets)
-        return summed(nnls(system, rhs, previous), products, targets)
-
-    rows = previous.new_empty((n_starts, size, n_slabs, length))
-    sums = [
-        torch.empty_like(each, memory_format=torch.contiguous_format)
-        for each in (turns, pulls, scales)
-    ]
-    inputs = (grams, products.transpose(1, 2), scales, pulls, turns, previous.transpose(1, 2))
-    limits = (zero_level(rows), tiny(rows), BLOCK_ROUNDS, n_rounds(rows, size))
-    run_fused(
-        "pulled_nnls",
-        n_starts * n_slabs,
-        10 * size * rows.numel(),
-        (0,) * size,
-        *inputs,
-        rows,
-        *sums,
-        *limits,
-    )
-    return SlabFit(rows.transpose(1, 2), *sums)
+    return PULLED_NNLS(grams, products, scales, pulls, turns, previous)
 
 
 def pulled_system(
@@ -75,3 +47,34 @@ def summed(solutions: Tensor, products: Tensor, targets: Tensor) -> SlabFit:
     rows, _ = normalise(solutions, -1)
     distances = torch.linalg.vector_norm(rows - targets, dim=(-2, -1)).square()
     return SlabFit(rows, rows @ rows.mT, distances, (rows * products).sum(-1))
+
+
+def _pulled_nnls(
+    grams: Tensor, products: Tensor, scales: Tensor, pulls: Tensor, turns: Tensor, previous: Tensor
+) -> SlabFit:
+    targets = turns @ previous
+    system, rhs = pulled_system(grams, products, scales, pulls, targets)
+    return summed(nnls(system, rhs, previous), products, targets)
+
+
+def _fused(launch: Launch, *arguments: Tensor) -> SlabFit:
+    grams, products, scales, pulls, turns, previous = arguments
+    n_starts, n_slabs, size, length = previous.shape
+    given = grams, products.transpose(1, 2), scales, pulls, turns, previous.transpose(1, 2)
+    rows = previous.new_empty((n_starts, size, n_slabs, length))
+    sums = [rows.new_empty(each.shape) for each in (turns, pulls, scales)]
+    limits = zero_level(rows), tiny(rows), BLOCK_ROUNDS, n_rounds(size)
+    dense = (each.contiguous() for each in given)
+    launch(n_starts * n_slabs, 10 * size * rows.numel(), *dense, rows, *sums, *limits)
+    return SlabFit(rows.transpose(1, 2), *sums)
+
+
+def _example(size: int, count: int, rng: np.random.Generator) -> list[np.ndarray]:
+    spectra = rng.normal(0.3, size=(2, 1, size, 3 * size))
+    products, previous = rng.normal(0.3, size=(2, 2, count, size, 23))
+    scales, pulls = rng.uniform(0.5, 2, (2, count, size)), rng.uniform(0.1, 1, (2, count))
+    turns = rng.normal(size=(2, count, size, size)) / size
+    return [spectra @ spectra.swapaxes(2, 3), products, scales, pulls, turns, previous.clip(0)]
+
+
+PULLED_NNLS = Kernel("pulled_nnls", _pulled_nnls, _fused, _example)

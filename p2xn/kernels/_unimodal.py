@@ -8,14 +8,14 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from p2xn.kernels._dispatch import is_fused, run_fused
+from p2xn.kernels._dispatch import Kernel, Launch
 
 
 def unimodal_regression(values: Tensor, non_negative: bool = True) -> Tensor:
     """The nearest vectors along the last axis that rise and then fall."""
     length = values.shape[-1]
     both_ways = torch.stack([values, values.flip(-1)]).reshape(-1, length)
-    levels, sizes = _last_blocks(both_ways)
+    levels, sizes = _LAST_BLOCKS(both_ways)
     if non_negative:
         levels = levels.clamp_min(0)
     rising, falling = _prefix_scores(levels, sizes).unflatten(0, (2, -1))
@@ -32,15 +32,19 @@ def _last_blocks(rows: Tensor) -> tuple[Tensor, Tensor]:
     """The level and size of the last constant block in the isotonic fit of each prefix."""
     levels = rows.clone(memory_format=torch.contiguous_format)
     sizes = torch.ones_like(levels, dtype=torch.int64)
-    if is_fused(rows):
-        run_fused("last_blocks", len(rows), 10 * rows.numel(), levels, sizes)
-        return levels, sizes
     sums = rows
     for size in range(2, rows.shape[1] + 1):  # the last block is the suffix of highest mean
         sums = sums[:, :-1] + rows[:, size - 1 :]
         means, best = sums / size, levels[:, size - 1 :]
         sizes[:, size - 1 :].masked_fill_(means > best, size)
         best.clamp_(min=means)
+    return levels, sizes
+
+
+def _fused(launch: Launch, rows: Tensor) -> tuple[Tensor, Tensor]:
+    levels = rows.clone(memory_format=torch.contiguous_format)
+    sizes = torch.ones_like(levels, dtype=torch.int64)
+    launch(len(rows), 10 * rows.numel(), levels, sizes)
     return levels, sizes
 
 
@@ -52,3 +56,6 @@ def _prefix_scores(levels: Tensor, sizes: Tensor) -> Tensor:
     for _ in range(length.bit_length()):  # add up each chain of blocks by pointer doubling
         scores, before = scores + scores.gather(1, before), before.gather(1, before)
     return scores
+
+
+_LAST_BLOCKS = Kernel("last_blocks", _last_blocks, _fused)

@@ -5,7 +5,7 @@ import warnings
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
-from functools import cache
+from functools import cache, partial
 from numbers import Real
 from pathlib import Path
 from typing import Any
@@ -26,6 +26,8 @@ from p2xn.study._survey.scale import Scale
 from p2xn.study._survey.shifts import Shifts, to_run
 from p2xn.study._survey.survey import Survey, survey_run
 
+# A region's cell costs a CPU far more than a value of a single fit, but needs more launches too.
+_COST_OF_A_CELL = 8
 # The runs of the latest study. Opening one reads its table of scans, or all of an mzML file.
 _open_runs: dict[str, dict[Path, Run]] = {}
 
@@ -125,7 +127,7 @@ def fit_region(
     """Read and fit one region of the runs in `groups`, starting from the `known` sources."""
     import torch
 
-    from p2xn.decomposition._arguments.device import choose_device
+    from p2xn._devices import choose_device, full_precision, is_left_open, is_out_of_memory
     from p2xn.study._compounds import compounds_of
     from p2xn.study._field.field import Field
     from p2xn.study._field.placing import Placing
@@ -139,7 +141,7 @@ def fit_region(
             return max(start, times[0]), min(stop, times[-1])
         return start, stop
 
-    def open_group(numbers: Sequence[int]) -> Placing:
+    def open_group(device: torch.device, numbers: Sequence[int]) -> Placing:
         runs = [job.run(number) for number in numbers]
         rasters = [
             raster_of(run, job.folding, span_of(number), region.row_seconds)
@@ -151,12 +153,21 @@ def fit_region(
     times = np.array([job.run(number).times[[0, -1]] for group in groups for number in group])
     if known is None and region.target and (ends[0, 0] > times.max() or ends[1, 0] < times.min()):
         raise InputError(f"The runs span {times.min():.0f}:{times.max():.0f} s. Move the window.")
-    device = choose_device(job.device)
     none = Sources.none(scale.is_folded, len(scale.masses))
-    known = known or Known(none, none.spectra)
-    with _one_thread(), torch.inference_mode():
-        fits = fit_groups(groups, open_group, known.sources)
-        found, detail = compounds_of(fits, region, scale, known)
+    start = known or Known(none, none.spectra)
+
+    def fitted_on(device: torch.device) -> tuple[Found, Detail]:
+        with _one_thread(), torch.inference_mode(), full_precision:
+            fits = fit_groups(groups, partial(open_group, device), start.sources)
+            return compounds_of(fits, region, scale, start)
+
+    device = choose_device(job.device, _COST_OF_A_CELL * region.n_cells(scale) * len(groups[0]))
+    try:
+        found, detail = fitted_on(device)
+    except RuntimeError as error:
+        if device.type == "cpu" or not (is_left_open(job.device) and is_out_of_memory(error)):
+            raise
+        found, detail = fitted_on(torch.device("cpu"))
     return found, detail if with_detail else None
 
 

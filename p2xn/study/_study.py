@@ -59,7 +59,7 @@ def run_study(
     overwrite : bool
         Replace what `out` holds of other runs or settings, which is otherwise an error.
     workers : int, optional
-        Regions fitted at a time on this machine; by default one for each core or GPU. The table
+        Regions fitted at a time on this machine; by default one for each core. The table
         does not depend on it.
     scheduler : str, optional
         The address of a Dask scheduler, whose workers can read the runs at the same paths.

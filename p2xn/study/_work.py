@@ -109,7 +109,7 @@ class Work:
             bytes_needed(region.n_cells(scale), min(size, len(order)))
             for region, size in zip(regions, sizes, strict=True)
         ]
-        self.workforce.run(tasks, on_done, max(needs))
+        self.workforce.run(tasks, on_done, max(needs), fits=True)
         return [outcomes[number] for number in range(len(regions))]
 
     def _attributes(self, scale: Scale) -> dict[str, Any]:
@@ -138,7 +138,7 @@ def working(
     if workers and scheduler:
         raise InputError("A cluster has its own workers. Give either workers or a scheduler.")
     if job.device and not scheduler:
-        from p2xn.decomposition._arguments.device import choose_device
+        from p2xn._devices import choose_device
 
         choose_device(job.device)
     with closing(job):

@@ -9,7 +9,6 @@ from hypothesis import strategies as st
 import p2xn
 from benchmarks import slab_by_slab
 from benchmarks.scenarios import match
-from p2xn.kernels import _slabs
 
 pytestmark = pytest.mark.filterwarnings("ignore::p2xn.ConvergenceWarning")
 SHAPES = [(20, 12, 4), (14, 12, 7, 2), (8, 10, 6, 5, 2)]
@@ -27,11 +26,9 @@ def assert_same_as_oracle(model, expected, tensor):
 
 
 @pytest.mark.parametrize("shape", SHAPES)
-@pytest.mark.parametrize("kernels", ["pytorch", "fused", "all fused"])
+@pytest.mark.parametrize("kernels", ["pytorch", "fused"])
 def test_the_batched_solver_matches_the_oracle(shape, kernels, monkeypatch):
     monkeypatch.setenv("P2XN_FUSED", "0" if kernels == "pytorch" else "1")
-    if kernels == "all fused":
-        monkeypatch.setattr(_slabs, "_FEWEST_FUSED", 0)
     tensor = p2xn.simulate.region(shape, 3, snr=50, random_state=1).tensor
     work = {"n_init": 2, "n_iter_init": 6, "n_iter_max": 14, "tol": 0}
     model = p2xn.parafac2xn(tensor, 3, method="published", compression=False, device="cpu", **work)

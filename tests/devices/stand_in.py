@@ -9,16 +9,20 @@ import weakref
 from concurrent.futures import ProcessPoolExecutor
 from contextlib import contextmanager
 from dataclasses import dataclass, field
+from functools import partial
 from math import prod
 from multiprocessing import get_context
 from pathlib import Path
 from typing import NamedTuple
+from unittest.mock import patch
 
 import torch
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils.backend_registration import _setup_privateuseone_for_python_backend
 
 import p2xn
+from p2xn.kernels import _dispatch, _threads
+from p2xn.kernels._cpu import cache
 
 DEVICE = "standin"
 
@@ -35,6 +39,8 @@ _LONGEST_BATCHED_SIDE = {
     **dict.fromkeys(("_linalg_svd", "_linalg_eigh", "linalg_pinv"), 32),
     **dict.fromkeys(("linalg_qr", "linalg_householder_product", "linalg_eig", "linalg_lstsq"), 0),
 }
+# CUDA refuses these under `use_deterministic_algorithms`; `cumsum` only for floats.
+_NOT_DETERMINISTIC = {"median", "nanmedian", "kthvalue", "cumsum", "histc", "put_"}
 _LARGEST_EIGH_BATCH = 32_000
 _INDEXING = {"index", "index_put", "index_put_", "_index_put_impl_"}
 _SEQUENCES = (list, tuple)
@@ -131,6 +137,51 @@ class _Factories(TorchDispatchMode):
         return _run(func, args, kwargs or {})
 
 
+class _Sparse(NamedTuple):
+    """A CSR matrix on the stand-in, with the few operations that CUDA has for one."""
+
+    host: torch.Tensor
+
+    def __matmul__(self, dense):
+        return _launched("sparse_mv", torch.matmul, self, dense)
+
+    def values(self):
+        return DeviceTensor(self.host.values())
+
+
+def _csr(starts, columns, values, *rest, make=torch.sparse_csr_tensor, **options):
+    """PyTorch cannot make a sparse tensor on a device that is written in Python."""
+    if not isinstance(values, DeviceTensor):
+        return make(starts, columns, values, *rest, **options)
+    return _Sparse(make(starts.host, columns.host, values.host, *rest, **options))
+
+
+def _sampled(pattern, *dense, multiply=torch.sparse.sampled_addmm, **options):
+    if not isinstance(pattern, _Sparse):
+        return multiply(pattern, *dense, **options)
+    return _launched("sampled_addmm", partial(multiply, **options), pattern, *dense)
+
+
+def _launched(name, function, *arguments):
+    """Count one launch, and do its work on the host."""
+    if any(type(each) is torch.Tensor for each in arguments):
+        raise RuntimeError(f"{name} expected all tensors to be on the same device.")
+    dense = [each for each in arguments if isinstance(each, DeviceTensor)]
+    shapes, n_bytes = tuple(tuple(each.shape) for each in dense), sum(map(_distinct_bytes, dense))
+    _record.events.append(Event(name, shapes, "", n_bytes=n_bytes))
+    result = function(*(getattr(each, "host", each) for each in arguments))
+    if result is None:
+        return None
+    return _Sparse(result) if result.is_sparse_csr else DeviceTensor(result)
+
+
+def _launch_triton(name, n_items, *arguments):
+    """A Triton kernel is one launch. Its CPU twin takes the same arguments, and does the work."""
+    cache.compile_now()
+    dense = [each.contiguous() if torch.is_tensor(each) else each for each in arguments]
+    _launched(name, partial(_threads.spread_over_threads, cache._loaded[name], n_items, 0), *dense)
+
+
 def subprocess():
     """An executor whose one process has the device."""
     return ProcessPoolExecutor(1, get_context("spawn"), _install)
@@ -157,11 +208,17 @@ def _install():
 
 
 @contextmanager
-def recording(capacity=float("inf")):
+def recording(capacity=float("inf"), has_triton=True):
     """Use the device, with `capacity` bytes of memory. Yields its `Record`."""
     global _record
     _record = Record(capacity=capacity)
-    with _Factories():
+    with (
+        _Factories(),
+        patch.object(torch, "sparse_csr_tensor", _csr),
+        patch.object(torch.sparse, "sampled_addmm", _sampled),
+        patch.object(_dispatch, "TRITON_DEVICES", {DEVICE} if has_triton else set()),
+        patch.object(_dispatch, "launch_triton", _launch_triton),
+    ):
         yield _record
 
 
@@ -220,6 +277,9 @@ def _describe(name, args, kwargs, operands, goes_to_device):
         if uploads:
             kinds, moved = {"upload"}, sum(each.numel() for each in uploads)
 
+    is_one_median = "median" in name and len(args) == 1  # it has no index
+    if name in _NOT_DETERMINISTIC and args[0].is_floating_point() and not is_one_median:
+        raise RuntimeError(f"{name} has no deterministic implementation on CUDA.")
     if name in _WAITING or _has_data_dependent_shape(name, args, kwargs):
         kinds.add("wait")
     if name in _LONGEST_BATCHED_SIDE and (n_matrices := args[0].shape[:-2].numel()) > 1:

@@ -53,6 +53,7 @@ MISTAKES = {
     "numpy": (lambda x: x.numpy(), "to numpy"),
     "random": (torch.rand_like, "draws on the device"),
     "eigh": (lambda x: torch.linalg.eigh(x.new_ones(40_000, 1, 1)), "cuSOLVER"),
+    "median": (lambda x: x.median(1), "deterministic"),
     "memory": (lambda x: [x + step for step in range(30)], "out of memory"),
 }
 

@@ -118,6 +118,17 @@ def test_the_data_crosses_once_and_never_comes_back(on_stand_in, options):
     assert downloaded < 0.2 * WIDE.size
 
 
+def test_data_that_takes_most_of_the_device_still_crosses_once(on_stand_in):
+    _, record = on_stand_in(probes.fit, WIDE, 2, max_memory=1.6 * WIDE.nbytes, **SHORT)
+    assert sum(event.moved for event in record.of_kind("upload")) < 1.1 * WIDE.size
+
+
+def test_a_device_without_triton_gives_the_same_answer(on_stand_in):
+    model, record = on_stand_in(probes.fit, has_triton=False, **arguments("default"))
+    assert_same(model, probes.quiet_fit(device="cpu", **arguments("default")))
+    assert "nnls" not in {event.name for event in record.events}
+
+
 def test_a_device_smaller_than_the_data_gets_it_in_chunks(on_stand_in):
     model, record = on_stand_in(probes.fit, WIDE, 2, capacity=0.6 * WIDE.nbytes, **SHORT)
     assert 0 < record.peak < WIDE.nbytes

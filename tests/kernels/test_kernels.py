@@ -13,6 +13,13 @@ from p2xn import kernels
 seeds = st.integers(0, 10_000)
 
 
+@pytest.fixture(params=["fused", "pytorch"], autouse=True, scope="module")
+def _both_twins(request):
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv("P2XN_FUSED", "1" if request.param == "fused" else "0")
+        yield
+
+
 @given(seeds, st.integers(1, 12), st.sampled_from([0.0, 3.0]), st.booleans())
 def test_nnls_agrees_with_scipy(seed, size, collinearity, guessed):
     rng = np.random.default_rng(seed)

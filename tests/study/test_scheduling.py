@@ -57,15 +57,26 @@ def test_the_caller_does_the_work_if_no_helper_starts(monkeypatch):
 
 
 @pytest.mark.parametrize(
-    ("device", "bytes_each", "expected"),
-    [(None, 0, ["5", "7"]), ("cuda:1", 0, []), (None, 1e15, [])],
+    ("device", "fits", "is_usable", "bytes_each", "expected"),
+    [
+        (None, True, True, 0, ["5", "7", "-1", "-1"]),
+        ("auto", True, True, 0, ["5", "7", "-1", "-1"]),
+        ("auto", True, False, 0, ["-1"] * 4),
+        ("cuda", True, True, 0, ["5", "7"]),
+        ("cuda", False, True, 0, ["5", "7", "2", "5"]),
+        ("cuda:1", True, True, 0, []),
+        ("cuda:1", False, True, 0, ["2,5,7"] * 4),
+        (None, True, True, 1e15, []),
+    ],
 )
-def test_each_further_gpu_gets_a_helper_if_memory_allows(monkeypatch, device, bytes_each, expected):
+def test_the_cores_work_beside_the_gpus(monkeypatch, device, fits, is_usable, bytes_each, expected):
     monkeypatch.setattr(torch.cuda, "device_count", lambda: 3)
+    monkeypatch.setattr(torch.cuda, "is_available", lambda: is_usable)
     monkeypatch.setenv("CUDA_VISIBLE_DEVICES", "2,5,7")
+    monkeypatch.setattr(_local, "_cores", lambda: 5)
     monkeypatch.setattr(_local._Helper, "work", lambda helper, batch: None)
     pool = _local.LocalPool(None, device, None, int)
-    pool.run(dict.fromkeys(range(40), int), lambda key, outcome: None, bytes_each)
+    pool.run(dict.fromkeys(range(40), int), lambda key, outcome: None, bytes_each, fits)
     assert [helper._environment["CUDA_VISIBLE_DEVICES"] for helper in pool._helpers] == expected
 
 

@@ -2,26 +2,27 @@
 
 from typing import Protocol
 
+import tensorly as tl
 import torch
 from torch import Tensor
 
 from p2xn.decomposition._coupled.unfolding import Unfolding
 from p2xn.decomposition._signal.data import Compressed, Data
+from p2xn.kernels import matmul, mode_product
 
 
 def unfold(maps: Tensor, mode: int) -> Tensor:
     """Maps (S, R, L, …) as slabs along a drifting mode. The samples vary slowest."""
-    return maps.movedim(-1 - mode, -1).flatten(2, -2).transpose(1, 2)
+    return tl.partial_unfold(maps, maps.ndim - 3 - mode, skip_begin=2).permute(0, 3, 1, 2)
 
 
 def all_maps(unfoldings: list[Unfolding], shape: tuple[int, ...]) -> Tensor:
     """Each unfolding's B_s·D_s folded back, as (S, N, R, L, …) where (L, …) is `shape`."""
     maps = []
     for each in unfoldings:
-        others = list(shape)
-        del others[-1 - each.mode]
-        slabs = (each.profiles * each.slab_weights[..., None]).transpose(1, 2)
-        maps.append(slabs.unflatten(2, others).movedim(-1, -1 - each.mode))
+        slabs = (each.profiles * each.slab_weights[..., None]).permute(0, 2, 3, 1)
+        whole = (*slabs.shape[:2], *shape)
+        maps.append(tl.partial_fold(slabs, len(shape) - 1 - each.mode, whole, skip_begin=2))
     return torch.stack(maps, 1)
 
 
@@ -62,15 +63,17 @@ class CompressedSlabs:
 
     def project(self, spectra: Tensor) -> list[Tensor]:
         pairs = zip((spectra @ self._basis.T).unbind(1), self._scores, strict=True)
-        return [torch.tensordot(loadings, scores, 1).transpose(1, 2) for loadings, scores in pairs]
+        return [
+            mode_product(scores, loadings.flatten(0, 1), 0)
+            .unflatten(0, loadings.shape[:2])
+            .transpose(1, 2)
+            for loadings, scores in pairs
+        ]
 
     def accumulate(self, unfoldings: list[Unfolding]) -> Tensor:
         sums = []
         for each, scores in zip(unfoldings, self._scores, strict=True):
-            # Weighting each slab's few products is cheaper than weighting its profiles.
-            products = each.profiles.transpose(0, 1).flatten(1, 2) @ scores.permute(1, 2, 0)
-            weights = each.slab_weights.permute(0, 2, 1).flatten(0, 1)[:, None]
-            sums.append(
-                (weights @ products.transpose(0, 1)).view(len(each.profiles), -1, len(scores))
-            )
+            maps = (each.profiles * each.slab_weights[..., None]).transpose(1, 2)
+            products = matmul(tl.unfold(maps.flatten(0, 1), 0), tl.unfold(scores, 0).T)
+            sums.append(products.unflatten(0, maps.shape[:2]))
         return torch.stack(sums, 1) @ self._basis

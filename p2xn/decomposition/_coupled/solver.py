@@ -3,6 +3,7 @@
 from dataclasses import dataclass, field
 
 import torch
+from tensorly.tenalg import kronecker
 from torch import Tensor
 
 from p2xn.decomposition._arguments.settings import Constraints, Settings
@@ -29,12 +30,20 @@ class Problem:
         self.graph, self.modes = settings.coupling, range(settings.coupling.n_modes)
         self.shape = tuple(compressed.scores.shape[1:])
         self.n_channels = compressed.basis.shape[1]
-        self.laplacian = torch.from_numpy(self.graph.laplacian()).to(compressed.scores.device)
+        self._links: Tensor | None = None
+        self._laplacian = torch.from_numpy(self.graph.laplacian()).to(compressed.scores.device)
         energies = compressed.energies
         self.energies = [_strength.slab_energies(energies, mode) for mode in self.modes]
         self.total_energy = torch.cat(self.energies).sum() + tiny(energies)
         if settings.coupling_strength == "snr":
             self.snr = [_strength.slab_snr(compressed, mode) for mode in self.modes]
+
+    def links(self, n_free: int) -> Tensor:
+        """Laplacian ⊗ I, which ties `n_free` spectra of each unfolding to the others'."""
+        if self._links is None or len(self._links) != n_free * len(self.modes):
+            identity = torch.eye(n_free, dtype=self._laplacian.dtype, device=self._laplacian.device)
+            self._links = kronecker([self._laplacian, identity])
+        return self._links
 
 
 @dataclass
@@ -119,12 +128,10 @@ class Solver:
         products = self.problem.slabs.accumulate(self.unfoldings)[:, :, held:]
         grams = torch.stack([unfolding.model_grams.sum(1) for unfolding in self.unfoldings], 1)
         fixed, previous = self.spectra[:, :, :held], self.spectra[:, :, held:]
-        rhs = (products - grams[..., held:, :held] @ fixed).flatten(1, 2).double()
+        rhs = products - grams[..., held:, :held] @ fixed if held else products
+        rhs = rhs.flatten(1, 2).double()
 
-        identity = torch.eye(rank - held, dtype=rhs.dtype, device=rhs.device)
-        system = self.spectral_coupling[:, None, None] * torch.kron(
-            self.problem.laplacian, identity
-        )
+        system = self.spectral_coupling[:, None, None] * self.problem.links(rank - held)
         blocks = system.view(n_starts, n_modes, rank - held, n_modes, rank - held)
         blocks.diagonal(dim1=1, dim2=3).add_(grams[..., held:, held:].movedim(1, -1))
         if self.problem.constraints.non_negative_spectra:
@@ -136,7 +143,7 @@ class Solver:
             solution.to(fixed.dtype).view(n_starts, n_modes, -1, n_channels), -1
         )
         free = torch.where(norms[..., None] > tiny(norms), free, previous)  # so it can come back
-        self.spectra = torch.cat([fixed, free], dim=2)
+        self.spectra = torch.cat([fixed, free], dim=2) if held else free
         for u, unfolding in enumerate(self.unfoldings):
             unfolding.slab_weights[..., held:] *= norms[:, u, None]
 
@@ -168,5 +175,5 @@ class Solver:
         for unfolding in self.unfoldings:
             loss += (unfolding.coupling * unfolding.gaps).sum(1)
         for weight, gap in zip(self.problem.graph.weights, self.spectral_gaps(), strict=True):
-            loss += weight * self.spectral_coupling * gap
+            loss.addcmul_(self.spectral_coupling, gap, value=weight)
         self.losses.append(loss / self.problem.total_energy)

@@ -133,10 +133,14 @@ def _purest(points: np.ndarray, noise: float) -> list[int]:
     points = points / np.sqrt(np.square(points).sum(0) + _CLEAR**2 * noise)
     lengths = np.square(points).sum(0)
     picks: list[int] = []
+    n_kept = 0
     for _ in range(3 * len(points)):  # the first picks were made blind, so each is made again
-        picks = picks[len(picks) == len(points) :]
-        others = np.linalg.qr(points[:, picks]).Q
-        picks.append(int((lengths - np.square(others.T @ points).sum(0)).argmax()))
+        before, picks = picks[:1], picks[len(picks) == len(points) :]
+        others = np.linalg.qr(points[:, picks]).Q.T @ points if picks else points[:0]
+        picks.append(int((lengths - np.einsum("ij,ij->j", others, others)).argmax()))
+        n_kept = n_kept + 1 if picks[-1:] == before else 0
+        if n_kept == len(picks) == len(points):
+            break
     return picks
 
 

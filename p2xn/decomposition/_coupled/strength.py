@@ -41,19 +41,20 @@ def slab_energies(energies: Tensor, mode: int) -> Tensor:
 
 def from_snr(unfolding: Unfolding, residuals: Tensor, snr: Tensor) -> Tensor:
     """The paper's rule: 10^(−SNR/10) · ‖X_s − B_s·D_s·Aᵀ‖² / ‖B_s − P_s·B*‖²."""
-    return _floored(unfolding, 10 ** (-snr / 10) * _over_gaps(residuals, unfolding))
+    return _floored(_slab_scales(unfolding), 10 ** (-snr / 10) * _over_gaps(residuals, unfolding))
 
 
 def from_noise(unfolding: Unfolding, residuals: Tensor, n_channels: int) -> Tensor:
     """The likeliest weight: the noise's variance over that of the profiles about P_s·B*."""
-    rank = unfolding.slab_weights.shape[-1]
-    likeliest = _over_gaps(residuals, unfolding) * rank / n_channels
-    return _floored(unfolding, torch.minimum(likeliest, _WEAK * _slab_scales(unfolding)))
+    rank, scales = unfolding.slab_weights.shape[-1], _slab_scales(unfolding)
+    likeliest = _over_gaps(residuals, unfolding) * (rank / n_channels)
+    return _floored(scales, torch.minimum(likeliest, _WEAK * scales))
 
 
 def from_scale(unfolding: Unfolding, share: float) -> Tensor:
     """A fixed share of each slab's mean d²."""
-    return _floored(unfolding, share * _slab_scales(unfolding))
+    scales = _slab_scales(unfolding)
+    return _floored(scales, share * scales)
 
 
 def _slab_scales(unfolding: Unfolding) -> Tensor:
@@ -64,7 +65,6 @@ def _over_gaps(residuals: Tensor, unfolding: Unfolding) -> Tensor:
     return torch.where(unfolding.gaps > _CLOSED_GAP, residuals / unfolding.gaps, 0.0)
 
 
-def _floored(unfolding: Unfolding, coupling: Tensor) -> Tensor:
-    scales = _slab_scales(unfolding)
-    floor = _FLOOR_OF_SLAB * scales + _FLOOR_OF_ALL * scales.mean(-1, keepdim=True)
+def _floored(scales: Tensor, coupling: Tensor) -> Tensor:
+    floor = torch.add(_FLOOR_OF_ALL * scales.mean(-1, keepdim=True), scales, alpha=_FLOOR_OF_SLAB)
     return torch.maximum(coupling.to(scales.dtype), floor)

@@ -90,8 +90,9 @@ class Unfolding:
 
     def residuals(self, energies: Tensor, spectral_gram: Tensor) -> Tensor:
         """‖X_s − B_s·D_s·Aᵀ‖² from Gram matrices, in float64 because the terms nearly cancel."""
-        shared = (self.overlaps * self.slab_weights).sum(-1).double()
-        return (energies - 2 * shared + self.model_energies(spectral_gram)).clamp_min(0)
+        shared = (self.overlaps * self.slab_weights).sum(-1)
+        left = torch.sub(energies, shared, alpha=2)
+        return left.add_(self.model_energies(spectral_gram)).clamp_min_(0)
 
 
 def _times(slabs: Tensor, shared: Tensor) -> Tensor:

@@ -3,6 +3,7 @@
 from dataclasses import dataclass, replace
 
 import torch
+from tensorly.tenalg import mode_dot
 from torch import Tensor
 
 from p2xn.decomposition._arguments.request import Request, weighted
@@ -57,9 +58,8 @@ class Candidates:
                 [*dict.fromkeys([*self.chosen, len(basis) - 1])], device=basis.device
             )
             scores, basis = scores.index_select(0, which), basis.index_select(0, which)
-        level = quiet_level(
-            scores, torch.tensordot(basis.sum(1), scores, 1), readings.terms, widths
-        )
+        totals = mode_dot(scores, basis.sum(1), 0)
+        level = quiet_level(scores.cpu(), totals.cpu(), readings.terms.cpu(), widths).to(scores)
         size = max(1, min(int(widths[-1]), scores.shape[-1]))
         scores = binned(scores - evaluate(level, readings.terms), size)
         noise = readings.response.floors @ subspace.weights.square() / (size * readings.n_binned)

@@ -114,11 +114,11 @@ def grouping(
     # Weak ions tell compounds apart too, but they are also the first to stray.
     products, units = bent @ rows.T, normalise(spectra.double() * weights ** (1 / 3), 1)[0]
     shared = (products * solve(bent @ bent.mT, products)).sum(1)
-    own = ((1 - torch.maximum(shared, shared.T)) * (1 - (units @ units.T).square())).cpu()
-    leads = _leads(maps, spectra.double()).cpu()
+    own = (1 - torch.maximum(shared, shared.T)) * (1 - (units @ units.T).square())
+    leads = _leads(maps, spectra.double())
 
     members = torch.eye(len(rows), dtype=torch.float64, device="cpu")
-    kept, sizes = list(range(n_fixed)), sizes.cpu()
+    kept = list(range(n_fixed))
     for index in sizes.argsort(descending=True).tolist():
         nearest = min(kept, key=lambda other: float(own[index, other]), default=index)
         is_part = nearest != index and (

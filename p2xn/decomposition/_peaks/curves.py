@@ -8,40 +8,19 @@ u is the distance from the apex in σ. All are tabulated over u / (|u| + 3), whi
 from functools import cache
 
 import numpy as np
-import torch
 from scipy.special import log_ndtr
-from torch import Tensor
+
+from p2xn.kernels import NEAR
 
 N_DEPARTURES = 6
-_NEAR, _N_POINTS = 3.0, 501
-
-
-class Curves:
-    """Evaluates curves and their derivatives on the device of `like`."""
-
-    def __init__(self, like: Tensor) -> None:
-        self._table = torch.from_numpy(_table()).to(like)
-
-    def __call__(self, u: Tensor, shares: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """At `u` (R, L, n), for `shares` (R, L, M): the values, slopes and table's index."""
-        own = (self._table[0] + shares @ self._table[1:]).clamp_min_(0)
-        spans = u.abs().add_(_NEAR)
-        place = (u / spans).add_(1).mul_((_N_POINTS - 1) / 2)
-        index = place.nan_to_num_(0).clamp_(0, _N_POINTS - 2).long()
-        left = own.gather(2, index)
-        rise = own[..., 1:].gather(2, index).sub_(left)
-        values = torch.addcmul(left, rise, place.frac_())
-        return values, rise.mul_(_NEAR * (_N_POINTS - 1) / 2).div_(spans.square_()), index
-
-    def departures(self, index: Tensor) -> Tensor:
-        """The derivatives (M, R, L, n) by the shares."""
-        return self._table[1:].index_select(1, index.flatten()).view(-1, *index.shape)
+_N_POINTS = 501
 
 
 @cache
-def _table() -> np.ndarray:
+def curve_table() -> np.ndarray:
+    """The Gaussian and its departures, (1 + N_DEPARTURES, points)."""
     squeezed = np.linspace(-1, 1, _N_POINTS)
-    u = _NEAR * squeezed / (1 - np.abs(squeezed)).clip(1e-3)
+    u = NEAR * squeezed / (1 - np.abs(squeezed)).clip(1e-3)
     gaussian = np.exp(-(u**2) / 2)
     flat_top = np.exp(-(u**4) / (8 * np.log(2)))
     others = [_tailing(u, 1.0), _tailing(u, 4.0), _tailing(-u, 1.5), flat_top]

@@ -21,7 +21,7 @@ _BATCH = 2**16
 
 @dataclass(frozen=True)
 class Measured:
-    """Maps (R, L, …), and for each (R, L) what is known of it."""
+    """Maps (R, L, …) on the device; and on the host, what is known of each (R, L)."""
 
     maps: Tensor
     volume_variances: Tensor
@@ -31,21 +31,20 @@ class Measured:
 def measure_peaks(resolved: Resolved, weights: Tensor, non_negative: bool) -> Measured:
     """Fit peaks to every sample's least-squares maps, and bring them to the full resolution."""
     spectra, data, size = resolved.spectra, resolved.readings.data, resolved.readings.n_binned
-    maps = spectra.new_empty((len(spectra), *data.shape[1:]))
+    shape, on_host = (len(spectra), *data.shape[1:]), spectra.cpu()
     if not len(spectra):
-        return Measured(maps, *spectra.new_zeros((2, *maps.shape[:2])))
-    detail = data.project(filters_of(spectra, weights.square())) if size > 1 else maps
+        return Measured(spectra.new_empty(shape), *on_host.new_zeros((2, *shape[:2])))
+    # Each batch's plain least-squares maps are replaced by its final ones.
+    filters = filters_of(on_host, weights.cpu().square()).to(spectra)
+    maps = data.project(filters).cpu() if size > 1 else on_host.new_empty(shape)
     parts, first = [], 0
     for refiner, norms in _refiners(resolved, weights):
         raw, noise, objection = refiner.raw(), refiner.noise, refiner.objection()
         some = slice(first, first := first + raw.shape[1])
         peaks = refiner.shapes.unbinned(refiner.state.parameters, data.grid[-1], size) * norms
-        # Within a bin, the plain least-squares map says how the signal is spread.
         fine = raw * norms
-        if size > 1:
-            fine = detail[:, some] + _spread(
-                fine - binned(detail[:, some], size), size, data.grid[-1]
-            )
+        if size > 1:  # within a bin, the least-squares map says how the signal is spread
+            fine = maps[:, some] + _spread(fine - binned(maps[:, some], size), size, data.grid[-1])
         maps[:, some] = torch.lerp(peaks, fine, _spread(objection, size, data.grid[-1]))
         variances = refiner.volume_variances() * (size * norms.view(-1, 1)) ** 2
         strengths = matched_scores(raw, noise, refiner.blur).amax(2).clamp_min(0)
@@ -53,7 +52,8 @@ def measure_peaks(resolved: Resolved, weights: Tensor, non_negative: bool) -> Me
     variances, strengths, raw, noise = (torch.cat(each, 1) for each in zip(*parts, strict=True))
     if non_negative:
         maps = (maps + lifts(maps, maps) if len(resolved.readings.terms) else maps).clamp_min_(0)
-    return _with_absent(Measured(maps, variances, strengths), raw, noise, size, non_negative)
+    measured = _with_absent(Measured(maps, variances, strengths), raw, noise, size, non_negative)
+    return replace(measured, maps=measured.maps.to(spectra))
 
 
 def measure_maps(
@@ -80,12 +80,12 @@ def measure_maps(
     raw = torch.tensordot(filters @ filters.T, products, 1)
     strengths = matched_scores(raw, variances, Blur(widths, maps)).amax(2).clamp_min(0)
     volume_variances = variances.flatten(2).sum(2) * norms[:, None] ** 2
-    return Measured(maps * along_first(norms, maps), volume_variances, strengths)
+    return Measured(maps * along_first(norms, maps), volume_variances.cpu(), strengths.cpu())
 
 
 def _refiners(resolved: Resolved, weights: Tensor) -> Iterator[tuple[Refiner, Tensor]]:
     """The settled shapes of the samples, a batch at a time, with the norms of their spectra."""
-    readings, widths, terms = resolved.readings, resolved.widths, resolved.readings.terms
+    readings, widths, terms = resolved.readings, resolved.widths, resolved.readings.terms.cpu()
     n_samples = readings.data.shape[1]
     if resolved.last and len(readings.samples) == n_samples:
         model, before = resolved.last
@@ -113,8 +113,8 @@ def _refiners(resolved: Resolved, weights: Tensor) -> Iterator[tuple[Refiner, Te
 
 def _spread(values: Tensor, size: int, n_scans: int) -> Tensor:
     """Each bin's value in each of its scans. Those left over take the last one's."""
-    bins = (torch.arange(n_scans, device=values.device) // size).clamp_max(values.shape[-1] - 1)
-    return values.index_select(-1, bins) if size > 1 else values
+    spread = values.repeat_interleave(size, -1) if size > 1 else values
+    return torch.cat([spread, values[..., -1:].expand(*values.shape[:-1], n_scans % size)], -1)
 
 
 def _with_absent(
@@ -125,6 +125,9 @@ def _with_absent(
     `raw` and its `noise` are in means of `size` scans.
     """
     maps, is_found = measured.maps.flatten(2), measured.signal_to_noise >= DETECTABLE
+    is_gap = ~is_found & is_found.any(1, keepdim=True)
+    if not is_gap.any():
+        return measured
     weights = is_found / (torch.linalg.vector_norm(maps, dim=2) + tiny(maps))
     usual, _ = normalise(weights[:, None] @ maps, -1)
     coarse = binned(usual.view(len(maps), 1, *measured.maps.shape[2:]), size).flatten(2)
@@ -133,7 +136,6 @@ def _with_absent(
     # A sample without scans has no amount, though the filling gave it a map.
     amounts = (filters * raw.flatten(2)).sum(2) * errors * (noise.flatten(2).amin(2) < 1)
     amounts = amounts.clamp_min(0) if non_negative else amounts
-    is_gap = ~is_found & is_found.any(1, keepdim=True)
     return Measured(
         torch.where(is_gap[..., None], amounts[..., None] * usual, maps).view_as(measured.maps),
         torch.where(is_gap, errors * usual.sum(2).square(), measured.volume_variances),

@@ -11,6 +11,8 @@ tolerances κ together. A step is taken only if it lowers this loss:
 
 Each compound has its κ in each sample, so a map that is no peak has little say. A misfit of shape
 is a few smooth lobes and not many independent values, and t ≤ 1 counts it so.
+
+The maps are a few hundredths of the data and a step is many small ones, so this runs on the host.
 """
 
 from math import prod
@@ -22,7 +24,7 @@ from torch import Tensor
 from p2xn.decomposition._peaks.shapes import Shapes
 from p2xn.decomposition._peaks.sparsity import Sparsity
 from p2xn.decomposition._signal.instrument import ION_SCATTER
-from p2xn.kernels import Blur, tiny
+from p2xn.kernels import Blur, peak_normals, ridge_solve, tiny, tolerant_misfits
 
 # No real peak follows a curve better than this share of its height.
 _LEAST_TOLERANCE = 0.01
@@ -41,7 +43,9 @@ class State(NamedTuple):
     tolerances: Tensor
     peaks: Tensor
     residuals: Tensor
-    loss: Tensor
+    loss: float
+    weights: Tensor  # for the next step, with the wall below zero
+    pulls: Tensor  # the residuals likewise
 
 
 class Refiner:
@@ -51,8 +55,8 @@ class Refiner:
     """
 
     state: State
-    gain: Tensor
-    _damping: Tensor
+    gain: float
+    _damping: float
 
     def __init__(
         self,
@@ -69,7 +73,8 @@ class Refiner:
         self._others = maps.new_zeros((0, *self._maps.shape[1:]))
         self._sparsity: Sparsity | None = None
         self._normal = self.shapes.start.new_zeros((0, 0))
-        self._slack = 3 * self._noise.sqrt()
+        self._objection: tuple[State | None, Tensor] = None, noise
+        self._firmness = torch.zeros_like(self._noise)
         self._scales = self.shapes.start.new_zeros((len(maps), 0))
         start, tolerances = self.shapes.start, torch.full_like(self._maps[..., :1], 0.3)
         effects = torch.zeros_like(start[:, 0])
@@ -99,18 +104,20 @@ class Refiner:
         trial = self._state(
             state.parameters + steps, state.effects + effects, state.mix + mix, state.tolerances
         )
-        is_better = trial.loss < state.loss
-        self.state = State(
-            *(torch.where(is_better, *pair) for pair in zip(trial, state, strict=True))
-        )
-        self._damping = self._damping * torch.where(is_better, 0.1, 30.0)
-        self.gain = torch.where(is_better, state.loss - trial.loss, expected)
+        if trial.loss < state.loss:
+            self.state, self.gain, self._damping = (
+                trial,
+                state.loss - trial.loss,
+                self._damping / 10,
+            )
+        else:
+            self.gain, self._damping = float(expected), self._damping * 30
 
     def settle(self, n_steps: int) -> None:
-        """Step until the loss falls by less than 1 a peak. The host looks every other step."""
+        """Step until the loss falls by less than 1 a peak, in the second of two steps."""
         for done in range(1, n_steps + 1):
             self.step()
-            if done % 2 == 0 and float(self.gain) < self.state.tolerances.numel():
+            if done % 2 == 0 and self.gain < self.state.tolerances.numel():
                 return
 
     def try_without_overlap(self, n_steps: int) -> None:
@@ -138,7 +145,7 @@ class Refiner:
         self.state = self._state(
             parameters, self._released.effects, mix, torch.full_like(first.tolerances, _FOOT)
         )
-        self._damping = torch.full_like(self._damping, 1e-3)
+        self._damping = 1e-3
         self.settle(n_steps)
         if not self.state.loss < first.loss:
             self.state, self._normal = first, normal
@@ -154,12 +161,9 @@ class Refiner:
 
     def objection(self) -> Tensor:
         """0 where the misfit nearby is noise, rising to 1 where it is much more."""
-        count = self.blur.n_averaged
-        limit = 1 + _OBJECTION * (2 / count) ** 0.5 + _OBJECTION**2 / count
-        excess = self.blur(self.state.residuals.view_as(self.noise).square() / self.noise)
-        # A value that is noisier than the misfit around it, as in a gap, must not beat the shape.
-        trust = (excess / (self.blur(1 / self.noise) * self.noise)).clamp_max_(1)
-        return trust * (1 - (limit / excess.clamp_min_(limit)).square())
+        if self._objection[0] is not self.state:
+            self._objection = self.state, self._find_objection()
+        return self._objection[1]
 
     def denoised(self) -> Tensor:
         """The peaks where they fit, and the maps where they do not."""
@@ -168,14 +172,14 @@ class Refiner:
     def volume_variances(self) -> Tensor:
         """The variance (R, L) of each peak's sum, from the noise and from a misfit of its shape."""
         shapes, state = self.shapes, self.state
-        jacobian = torch.cat(shapes.jacobian(state.parameters)).permute(1, 2, 0, 3)
         misfit = (state.tolerances.square() - _LEAST_TOLERANCE**2).clamp(0, ION_SCATTER**2)
         variances = self._noise + self._lobe * misfit * self._nearby
-        normal = ((jacobian / variances[:, :, None]) @ jacobian.mT).double()
+        # With the variances for residuals, the last column sums the derivatives.
+        table = self._normals(1 / variances, variances, self._others[:0], self._scales[:, :0])
+        normal, sums = table[..., :-1, :-1], table[..., :-1, -1:]
         normal.diagonal(dim1=2, dim2=3).mul_(1 + 1e-6).add_(1 / shapes.spreads)
-        sums = jacobian.sum(3, keepdim=True).double()
         sums[:, :, shapes.height + 1 :] = 0
-        of_shape = (sums * torch.linalg.solve_ex(normal, sums).result).sum((2, 3)).to(jacobian)
+        of_shape = (sums * ridge_solve(normal, sums)).sum((2, 3)).to(variances)
         # Where the shape yields, the noise comes in whole; a gap has none that could.
         kept = (self.objection().square() * self.noise).flatten(2)
         return of_shape.abs() + torch.minimum(kept, state.residuals.square()).sum(2)
@@ -192,41 +196,45 @@ class Refiner:
         foot = _FOOT * nearby.amax(2, keepdim=True)
         # A first, rough shape may miss the baseline too. Later that would cost the area dearly.
         self._nearby = nearby.square() + is_rough * foot.square()
-        self._least = self._noise + (_LEAST_TOLERANCE * foot).square()
+        least = self._noise + (_LEAST_TOLERANCE * foot).square()
         systematic = (self._nearby + foot.square()) * (5 * _LEAST_TOLERANCE) ** 2
         self._counts = (self._noise + systematic) / (self._noise + self._lobe * systematic)
+        slack = 3 * self._noise.sqrt()
+        self._fields = torch.stack(
+            [self._noise, least, self._nearby, self._counts, slack, self._firmness]
+        )
         self.state = self._state(parameters, effects, torch.zeros_like(self._scales), tolerances)
-        self._damping = self.gain = self.state.loss.new_full((), 1e-3)
+        self._damping = self.gain = 1e-3
 
-    def _variances(self, tolerances: Tensor) -> Tensor:
-        return torch.addcmul(self._least, tolerances.square(), self._nearby)
+    def _find_objection(self) -> Tensor:
+        count = self.blur.n_averaged
+        limit = 1 + _OBJECTION * (2 / count) ** 0.5 + _OBJECTION**2 / count
+        excess = self.blur(self.state.residuals.view_as(self.noise).square() / self.noise)
+        # A value that is noisier than the misfit around it, as in a gap, must not beat the shape.
+        trust = (excess / (self.blur(1 / self.noise) * self.noise)).clamp_max_(1)
+        return trust * (1 - (limit / excess.clamp_min_(limit)).square())
 
-    def _depths(self, peaks: Tensor, residuals: Tensor) -> Tensor:
-        return (peaks + residuals).add_(self._slack).clamp_max_(0)
+    def _normals(self, weights: Tensor, residuals: Tensor, others: Tensor, by: Tensor) -> Tensor:
+        shapes, parameters = self.shapes, self.state.parameters
+        return peak_normals(parameters, shapes.frame, shapes.terms, others, by, weights, residuals)
 
     def _state(self, parameters: Tensor, effects: Tensor, mix: Tensor, tolerances: Tensor) -> State:
         """The residuals of these values, likelier tolerances for them, and the loss."""
         shapes, peaks = self.shapes, self.shapes.peaks(parameters)
         residuals = self._maps - peaks - shapes.offsets(parameters)
-        residuals -= torch.tensordot(mix.to(residuals), self._others, 1)
-        squares, variances = residuals.square(), self._variances(tolerances)
-        say = self._counts * self._nearby / variances
-        ratios = (say * squares / variances).sum(2) / (say.sum(2) + tiny(say))
-        tolerances = (tolerances * ratios.sqrt()[..., None]).clamp(_LEAST_TOLERANCE, 1e2)
-        variances = self._variances(tolerances)
-        misfits = (variances / self._noise).log_().addcdiv_(squares, variances).mul_(self._counts)
-
+        if len(self._others):
+            residuals -= torch.tensordot(mix.to(residuals), self._others, 1)
+        tolerances, misfits, *next_step = tolerant_misfits(
+            residuals, peaks, self._fields, tolerances, _LEAST_TOLERANCE, 1e2
+        )
         own = parameters - effects[:, None]
-        loss = misfits.sum(2).double().sum() + (own * shapes.own.gradient(own)).sum()
+        loss = misfits.sum() + (own * shapes.own.gradient(own)).sum()
         loss += (effects * shapes.compound.gradient(effects)).sum()
         if len(self._others):
             loss += (parameters[..., shapes.height].square() / self._height_noise).log1p().sum()
-            loss += (
-                (self._depths(peaks, residuals).square_() * self._firmness).sum(2).double().sum()
-            )
             loss += (mix / self._scales.clamp_min(1e-30)).square().sum()
-        loss = loss / 2 + (self._sparsity.loss(mix) if self._sparsity else 0)
-        return State(parameters, effects, mix, tolerances, peaks, residuals, loss)
+        total = float(loss) / 2 + (float(self._sparsity.loss(mix)) if self._sparsity else 0)
+        return State(parameters, effects, mix, tolerances, peaks, residuals, total, *next_step)
 
     def _solve(self) -> tuple[Tensor, Tensor, Tensor, Tensor]:
         """The steps of the parameters, the effects and the mixture, and the gain that they promise.
@@ -236,18 +244,8 @@ class Refiner:
         """
         state, shapes = self.state, self.shapes
         _, n_samples, n = state.parameters.shape
-        by_mix = self._others[:, None] * self._scales.T[..., None, None].to(self._maps)
-        weights, residuals = self._counts / self._variances(state.tolerances), state.residuals
-        if len(self._others):  # below zero there is no peak, so the same derivatives serve
-            depths = self._depths(state.peaks, residuals)
-            residuals = torch.addcmul(residuals * weights, depths, self._firmness)
-            weights = torch.addcmul(weights, self._firmness, depths < 0)
-            residuals /= weights
-        rows = torch.cat([*shapes.jacobian(state.parameters), by_mix, residuals[None]])
-        rows = rows.mul_(weights.sqrt_()).permute(1, 2, 0, 3)
-        table = (rows @ rows.mT).double()[
-            :, :, :-1
-        ]  # (R, L, ·, ·): normal equations, right side last
+        # (R, L, ·, ·): normal equations, with the right side last
+        table = self._normals(state.weights, state.pulls, self._others, self._scales)[:, :, :-1]
         table.diagonal(dim1=2, dim2=3).mul_(self._damping + (1 + 1e-6))
         if len(self._others):
             heights = state.parameters[..., shapes.height]
@@ -261,12 +259,12 @@ class Refiner:
         )
         table[..., :n, -1] -= pulls
         links = torch.cat([-springs.expand(*table.shape[:2], n, n), table[..., :n, n:]], 3)
-        shares = torch.linalg.solve_ex(table[..., :n, :n] + springs, links).result
+        shares = ridge_solve(table[..., :n, :n] + springs, links)
         shared = -links[..., :-1].flatten(1, 2).mT @ shares.flatten(1, 2)
         shared[:, :n, :n] += n_samples * springs + shapes.compound.stiffness.diag()
         shared[:, :n, -1] += pulls.sum(1) - shapes.compound.gradient(state.effects)
         shared[:, n:, n:] += table[..., n:, n:].sum(1)
-        by_effect = torch.linalg.solve_ex(shared[:, :n, :n], shared[:, :n, n:]).result
+        by_effect = ridge_solve(shared[:, :n, :n], shared[:, :n, n:])
         mix = self._solve_mix(shared[:, n:, n:] - shared[:, n:, :n] @ by_effect)
 
         effects = by_effect[..., -1:] - by_effect[..., :-1] @ mix[..., None]

@@ -38,6 +38,7 @@ class Resolved:
 
     They were found on `readings`, whose response is now the final one and whose peaks have σ of
     `widths`. `last` is the model there, and the refiner that shaped it, if there was one.
+    All but the spectra and the readings are on the host.
     """
 
     spectra: Tensor
@@ -49,7 +50,8 @@ class Resolved:
 
     @classmethod
     def exact(cls, spectra: Tensor, readings: Readings, widths: tuple[float, ...]) -> "Resolved":
-        return cls(spectra, 0 * spectra, spectra.new_zeros((len(spectra),) * 2), readings, widths)
+        zeros = torch.zeros_like(spectra, device="cpu")
+        return cls(spectra, zeros, zeros @ zeros.T, readings, widths)
 
 
 def resolve(
@@ -66,18 +68,21 @@ def resolve(
             refiner.denoised().flatten(2)
             * torch.linalg.vector_norm(model.spectra, dim=1)[:, None, None]
         )
-        is_peak = are_peaks(refiner.raw(), refiner.noise, resolved.widths)
-        members = grouping(maps, resolved.spectra, weights, is_peak, len(request.fixed), tolerance)
+        spectra, is_peak = (
+            resolved.spectra.cpu(),
+            are_peaks(refiner.raw(), refiner.noise, resolved.widths),
+        )
+        members = grouping(maps, spectra, weights.cpu(), is_peak, len(request.fixed), tolerance)
         if len(members) == len(start.spectra):
             return resolved
-        spectra = normalise(members.to(maps) @ resolved.spectra, 1)[0]
+        spectra = normalise(members.to(maps) @ spectra, 1)[0].to(weights)
         start = Resolved.exact(spectra, start.readings, start.widths)
     return start
 
 
 def _refined(start: Resolved, weights: Tensor, request: Request, progress: Progress) -> Resolved:
     """Alternate between the data and the priors until the mixture moves by less than its error."""
-    readings, n_fixed, terms = start.readings, len(request.fixed), start.readings.terms
+    readings, n_fixed, terms = start.readings, len(request.fixed), start.readings.terms.cpu()
     model = first_model(readings, start.spectra, weights.square())
     peaks = model.maps - evaluate(moments_of(model.maps, terms), terms)
     widths = peak_widths(normalise(peaks.flatten(1), 1)[0].view_as(peaks))
@@ -107,7 +112,8 @@ def _refined(start: Resolved, weights: Tensor, request: Request, progress: Progr
     spectra, norms = normalise(model.spectra, 1)
     squares = norms.square()[:, None] + tiny(norms)
     mix_variances = mix_variances.to(norms) * squares / squares.T
-    return Resolved(spectra, variances / squares, mix_variances, readings, widths, (model, refiner))
+    last = model, refiner
+    return Resolved(spectra.to(weights), variances / squares, mix_variances, readings, widths, last)
 
 
 def _remixed(
@@ -183,9 +189,12 @@ def lifts(signals: Tensor, maps: Tensor) -> Tensor:
 
 
 def _is_worse(readings: Readings, new: Bilinear, old: Bilinear, least: float) -> bool:
-    """Whether the new model fits much worse, with spectra of `least` or more: it has no peaks."""
+    """Whether the new model fits much worse, with spectra of `least` or more: it has no peaks.
+
+    No model fits better than the ions stray from their compounds.
+    """
     (new_misfit, energy), (old_misfit, _) = (
         misfit(readings, replace(each, spectra=each.spectra.clamp_min(least)))
         for each in (new, old)
     )
-    return new_misfit > 2 * old_misfit + NEGLIGIBLE / 10 * energy
+    return new_misfit > 2 * old_misfit + readings.response.scatter**2 * energy

@@ -9,12 +9,13 @@ So neighbours in a run share their shape, and a compound keeps its shape from ru
 
 from math import prod
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from p2xn.decomposition._peaks.curves import N_DEPARTURES, Curves
+from p2xn.decomposition._peaks.curves import N_DEPARTURES, curve_table
 from p2xn.decomposition._signal.subspace import smoother
-from p2xn.kernels import tiny
+from p2xn.kernels import Frame, peak_values, tiny
 
 # The σ of the effects (region, sample, compound, own), and the largest step that is taken at once.
 # Centres and slants are in units of the typical width, and widths are logarithms.
@@ -54,6 +55,7 @@ class Shapes:
     Attributes
     ----------
     start : (R, L, n)
+    frame : Frame
     height : int
         The height's place among the parameters.
     own, compound : Level
@@ -65,7 +67,7 @@ class Shapes:
     def __init__(
         self, maps: Tensor, noise: Tensor, widths: tuple[float, ...], terms: Tensor
     ) -> None:
-        self._curves, self._widths, self._sizes = Curves(maps), widths, tuple(maps.shape[2:])
+        self._widths, self._sizes = widths, tuple(maps.shape[2:])
         self.terms = terms.flatten(1) * prod(self._sizes) ** 0.5
         kinds = ["centre", "width", *["departure"] * N_DEPARTURES] * len(widths)
         kinds += ["slant", "broadening"] * (len(widths) - 1)
@@ -73,12 +75,8 @@ class Shapes:
         kinds += ["height", *["offset"] * len(terms)]
         table = torch.tensor([_EFFECTS[kind] for kind in kinds], dtype=torch.float64, device="cpu")
         region, sample, compound, own = variances = table[:, :4].T.clamp_min(1e-3).square()
-        self.own = Level(own.to(maps.device), sample.to(maps.device), len(maps))
-        self.compound = Level(compound.to(maps.device), region.to(maps.device), len(maps))
-        self.spreads, self.largest_steps = (
-            variances.sum(0).to(maps.device),
-            table[:, 4].to(maps.device),
-        )
+        self.own, self.compound = Level(own, sample, len(maps)), Level(compound, region, len(maps))
+        self.spreads, self.largest_steps = variances.sum(0), table[:, 4]
 
         blur, noise = smoother(widths, maps), noise * (noise < 1)  # a gap may well hold the summit
         smooth, spread = (
@@ -92,7 +90,7 @@ class Shapes:
             (summit // prod(self._sizes[mode + 1 :]) % size).to(maps)
             for mode, size in enumerate(self._sizes)
         ]
-        self._places = [self._place(mode, size, 1) for mode, size in enumerate(self._sizes)]
+        self.frame = self._frame(self._sizes[-1], 1)
         self.start = maps.new_zeros((*maps.shape[:2], len(kinds)), dtype=torch.float64)
         self.start[..., self.height] = heights / self.scales
 
@@ -104,7 +102,7 @@ class Shapes:
 
     def peaks(self, parameters: Tensor) -> Tensor:
         """The peaks (R, L, P) without their offsets."""
-        return self._evaluate(parameters, self._places, False)[0]
+        return peak_values(parameters, self.frame)
 
     def unbinned(self, parameters: Tensor, n_scans: int, n_binned: int) -> Tensor:
         """The peaks (R, L, …) on `n_scans` scans, if the maps were means of `n_binned`."""
@@ -113,52 +111,17 @@ class Shapes:
         narrowing = (1 - binning * (-2 * parameters[..., width]).exp()).clamp_min(0.25).sqrt()
         parameters[..., width] += narrowing.log()
         parameters[..., self.height] /= narrowing
-        places = [*self._places[:-1], self._place(len(self._sizes) - 1, n_scans, n_binned)]
-        return self._evaluate(parameters, places, False)[0].unflatten(
-            2, (*self._sizes[:-1], n_scans)
-        )
+        peaks = peak_values(parameters, self._frame(n_scans, n_binned))
+        return peaks.unflatten(2, (*self._sizes[:-1], n_scans))
 
-    def jacobian(self, parameters: Tensor) -> list[Tensor]:
-        """The derivatives by the parameters, in pieces (·, R, L, P)."""
-        offsets = self.terms[:, None, None] * self.scales[..., None]
-        return [*self._evaluate(parameters, self._places, True), offsets]
-
-    def _place(self, mode: int, size: int, n_binned: int) -> Tensor:
-        """The distances from the start's summit, in typical widths, along their own axis."""
-        steps = (
-            torch.arange(size, device=self.scales.device).to(self.scales) + 0.5
-        ) / n_binned - 0.5
-        shape = [size if each == mode else 1 for each in range(len(self._sizes))]
-        return ((steps - self._anchors[mode]) / self._widths[mode]).unflatten(2, shape)
-
-    def _evaluate(
-        self, parameters: Tensor, places: list[Tensor], is_jacobian: bool
-    ) -> list[Tensor]:
-        values, n_modes = parameters.to(self.scales), len(places)
-        each = values.view(*values.shape[:2], *[1] * n_modes, -1).unbind(-1)
-        factors, slopes = [], []
-        for mode, place in enumerate(places):
-            first = _PER_MODE * mode
-            centre, width = each[first], each[first + 1]
-            for n, slow in enumerate(places[:-1] if mode == n_modes - 1 else []):
-                slant, broadening = each[_PER_MODE * n_modes + 2 * n :][:2]
-                centre, width = centre + slant * slow, width + broadening * slow
-            narrowing = width.clamp(-3, 3).neg_().exp_()
-            u = (place - centre) * narrowing
-            shares = values[..., first + 2 : first + _PER_MODE]
-            curve, slope, index = self._curves(u.flatten(2), shares)
-            factors.append(curve.view(u.shape))
-            if is_jacobian:
-                moves = slope.view(u.shape).neg_() * torch.stack([narrowing.expand_as(u), u])
-                slopes.append(torch.cat([moves, self._curves.departures(index).view(-1, *u.shape)]))
-
-        unit = self.scales.view(each[0].shape)
-        height = unit * each[self.height]
-        if not is_jacobian:
-            return [prod(factors, start=height).flatten(2)]
-        pieces = [
-            slope * prod(factors[:mode] + factors[mode + 1 :], start=height)
-            for mode, slope in enumerate(slopes)
+    def _frame(self, n_scans: int, n_binned: int) -> Frame:
+        """Its places are distances from the start's summit, in typical widths."""
+        sizes = (*self._sizes[:-1], n_scans)
+        steps = [np.arange(size, dtype=float) for size in sizes]
+        steps[-1] = (steps[-1] + 0.5) / n_binned - 0.5
+        places = [
+            (torch.from_numpy(each).to(anchor) - anchor) / width
+            for each, anchor, width in zip(steps, self._anchors, self._widths, strict=True)
         ]
-        pieces += [pieces[-1][:2] * slow for slow in places[:-1]]
-        return [piece.flatten(3) for piece in (*pieces, prod(factors, start=unit)[None])]
+        table = torch.from_numpy(curve_table()).to(self.scales)
+        return Frame(table, torch.cat(places, 2), torch.from_numpy(np.array(sizes)), self.scales)

@@ -1,11 +1,13 @@
 """The background: for each sample and channel a constant, and a slope along each drifting mode."""
 
+from functools import lru_cache
 from math import prod
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from p2xn.decomposition._signal.data import Data, Index
+from p2xn.decomposition._signal.data import Index
 from p2xn.kernels import Blur, solve, tiny
 
 # A shorter mode has no room for a peak beside a slope.
@@ -15,10 +17,7 @@ _QUIET_ROUNDS = 4
 
 def baseline_terms(kind: str | None, grid: tuple[int, ...], like: Tensor) -> Tensor:
     """Orthonormal terms (Q, …grid): the constant, then the slopes. Q is 0 for no `kind`."""
-    terms = like.new_ones((1 + len(_sloping_axes(kind, grid)), *grid))
-    for term, axis in zip(terms[1:], _sloping_axes(kind, grid), strict=True):
-        term.movedim(axis, -1).mul_(_ramp(grid[axis], like))
-    return terms[: None if kind else 0] / prod(grid) ** 0.5
+    return torch.from_numpy(_terms(kind, grid)).to(like, copy=True)
 
 
 def n_terms(kind: str | None, grid: tuple[int, ...]) -> int:
@@ -26,16 +25,14 @@ def n_terms(kind: str | None, grid: tuple[int, ...]) -> int:
     return 1 + len(_sloping_axes(kind, grid)) if kind else 0
 
 
-def baseline_moments(data: Data, terms: Tensor) -> Tensor:
-    """The least-squares coefficients (J, L, Q) of the data on the terms, in one pass."""
-    if not len(terms):
-        return terms.new_zeros((*data.shape[:2], 0))
-    # Along any one axis each term is a constant or a ramp, so two sums along it are enough.
-    axis = max(range(len(data.grid)), key=lambda each: data.grid[each])
-    ramp = _ramp(data.grid[axis], terms)
-    pair = torch.stack([torch.ones_like(ramp), ramp]) / len(ramp) ** 0.5
-    reduced_terms = (terms.movedim(axis + 1, -1) @ pair.T).movedim(-1, axis + 1)
-    return moments_of(data.contract(pair, axis + 2), reduced_terms)
+def baseline_moments(sums: Tensor, moments: Tensor, terms: Tensor) -> Tensor:
+    """The least-squares coefficients (J, L, Q) on the terms, of data that is known by its traces.
+
+    Along the scans each term is a constant or a ramp, so the `sums` and `moments` are enough.
+    """
+    slope = ramp(terms.shape[-1], terms)
+    levels, slopes = terms.mean(-1, keepdim=True), (terms * slope).mean(-1, keepdim=True)
+    return moments_of(sums, levels) + moments_of(moments, slopes)
 
 
 def moments_of(maps: Tensor, terms: Tensor) -> Tensor:
@@ -89,7 +86,9 @@ def quiet_fit(scores: Tensor, totals: Tensor, terms: Tensor) -> Tensor:
     if not len(terms):
         return moments_of(scores, terms)
     totals = totals.flatten(1)
-    weights = (totals <= totals.nanmedian(1, keepdim=True).values).to(scores.dtype)
+    weights = (totals <= totals.nanquantile(0.5, 1, keepdim=True, interpolation="lower")).to(
+        scores.dtype
+    )
     for _ in range(_QUIET_ROUNDS):
         coefficients = weighted_fit(scores, weights.view(1, *scores.shape[1:]), terms)
         distances = (scores - evaluate(coefficients, terms)).square().sum(0).flatten(1) + 0 * totals
@@ -102,7 +101,18 @@ def _sloping_axes(kind: str | None, grid: tuple[int, ...]) -> list[int]:
     return [axis for axis, size in enumerate(grid) if kind == "linear" and size >= _SHORTEST_SLOPE]
 
 
-def _ramp(length: int, like: Tensor) -> Tensor:
+def ramp(length: int, like: Tensor) -> Tensor:
     """A straight line with mean 0 and mean square 1."""
-    centred = torch.arange(length, dtype=like.dtype, device=like.device) - (length - 1) / 2
-    return centred / max((length**2 - 1) / 12, 1e-9) ** 0.5
+    return torch.from_numpy(_ramp(length)).to(like)
+
+
+@lru_cache(maxsize=8)
+def _terms(kind: str | None, grid: tuple[int, ...]) -> np.ndarray:
+    terms = np.ones((n_terms(kind, grid), *grid))
+    for term, axis in zip(terms[1:], _sloping_axes(kind, grid), strict=True):
+        np.moveaxis(term, axis, -1)[:] = _ramp(grid[axis])
+    return terms / prod(grid) ** 0.5
+
+
+def _ramp(length: int) -> np.ndarray:
+    return (np.arange(length) - (length - 1) / 2) / max((length**2 - 1) / 12, 1e-9) ** 0.5

@@ -9,6 +9,7 @@ from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from math import prod
 
+import tensorly as tl
 import torch
 from torch import Tensor
 
@@ -18,6 +19,8 @@ Index = tuple[slice, ...]
 
 # On a CPU, blocks this small keep temporaries out of the peak memory and cost no speed.
 _CPU_BLOCK_BYTES = 32 * 2**20
+# A block this large keeps a GPU busy for far longer than its launch takes.
+_GPU_BLOCK_BYTES = 256 * 2**20
 # A pass over a value of the data costs about this many times less than a step on a map's.
 CHEAP_PASS = 4
 # Beyond this, squares of float32 values overflow or vanish.
@@ -36,10 +39,7 @@ class Compressed:
     energies: Tensor
 
     def project(self, spectra: Tensor) -> Tensor:
-        return torch.tensordot(spectra @ self.basis.T, self.scores, dims=1)
-
-    def accumulate(self, maps: Tensor) -> Tensor:
-        return maps.flatten(1) @ self.scores.flatten(1).T @ self.basis
+        return tl.tenalg.mode_dot(self.scores, spectra @ self.basis.T, 0)
 
 
 @dataclass(frozen=True)
@@ -79,18 +79,27 @@ class Data:
         return prod(self.shape) * self.weights.element_size()
 
     @property
+    def has_safe_squares(self) -> bool:
+        """Whether the unscaled values can be squared in float32."""
+        return 1 / _SAFE_SCALE < self.gain < _SAFE_SCALE
+
+    @property
+    def has_samples_outermost(self) -> bool:
+        """Whether `whole_traces` gives whole samples."""
+        return self._outermost(but=len(self.shape) - 1) == 1
+
+    @property
     def block_bytes(self) -> int:
-        return min(self.budget // 8, _CPU_BLOCK_BYTES if self.weights.is_cpu else self.budget)
+        return min(self.budget // 8, _CPU_BLOCK_BYTES if self.weights.is_cpu else _GPU_BLOCK_BYTES)
 
     def blocks(self, scan_multiple: int = 1) -> Iterator[tuple[Index, Tensor]]:
         """Unscaled slices along the outermost axis that is not the channels, with their place."""
-        axis = self._split_axis
-        multiple = scan_multiple if axis == len(self.shape) - 1 else 1
-        step = multiple * max(1, self.shape[axis] * self.block_bytes // (self.n_bytes * multiple))
-        for start in range(0, self.shape[axis], step):
-            index = [slice(None)] * len(self.shape)
-            index[axis] = slice(start, start + step)
-            yield tuple(index), self.read(tuple(index))
+        axis = self._outermost(but=0)
+        return self._slices(axis, scan_multiple if axis == len(self.shape) - 1 else 1)
+
+    def whole_traces(self) -> Iterator[tuple[Index, Tensor]]:
+        """The same along the outermost axis that is not the scans."""
+        return self._slices(self._outermost(but=len(self.shape) - 1), 1)
 
     def by_sample(self, samples: Sequence[int]) -> Iterator[Tensor]:
         """Unscaled blocks of whole `samples`, as many at a time as a block may hold."""
@@ -102,25 +111,20 @@ class Data:
             else:
                 yield torch.cat([self._samples(each, each + 1) for each in some], dim=1)
 
-    def channel_maxima(self, block: Tensor) -> Tensor:
-        """The largest value (J,) of each channel in a block, which may hold NaN."""
-        axes = tuple(range(1, block.ndim))
-        tops = block.amax(axes)
-        return block.nan_to_num(-torch.inf).amax(axes) if tops.isnan().any() else tops
-
     def mapped(self, change: Callable[[Index, Tensor], Tensor]) -> "Data":
         """The data with each unscaled block changed, kept on the device if there is room."""
         dtype = self.weights.dtype
         return replace(self, read=lambda index: change(index, self.read(index)).to(dtype)).kept()
 
-    def kept(self) -> "Data":
-        """The same data, read once and kept if there is room. Several copies may be alive."""
-        if self.n_bytes > self.budget // 2:
+    def kept(self, share: float = 0.5) -> "Data":
+        """The same data, read once and kept if that takes no more than a `share` of the budget."""
+        if self.n_bytes > share * self.budget:
             return self
-        values = self._zeros(self.shape)
+        values = self.empty(self.shape)
         for index, block in self.blocks():
             values[index] = block
-        return replace(self, read=values.__getitem__)
+        left = self.budget - self.n_bytes * (2 * self.n_bytes > self.budget)
+        return replace(self, read=values.__getitem__, budget=left)
 
     def project(self, spectra: Tensor) -> Tensor:
         """X·A: spectra (R, J) give maps (R, L, …)."""
@@ -134,22 +138,15 @@ class Data:
     def accumulate(self, maps: Tensor) -> Tensor:
         """Fᵀ·X: maps (R, L, …) give spectra (R, J)."""
         total = self.weights.new_zeros((self.n_channels, len(maps)))
+        maps = torch.mul(maps, self.gain, out=self.empty(tuple(maps.shape)))
         for index, block in self.blocks():
-            total += mode_gram(block, maps[index] * self.gain)
+            total += mode_gram(block, maps[index])
         return total.T * self.weights
 
     def expander(self, maps: Tensor, spectra: Tensor) -> Callable[[Index], Tensor]:
         """A function that gives blocks of F·Aᵀ, which lie in memory as the data's blocks do."""
-        arranged = self._zeros(tuple(maps.shape)).copy_(maps)
+        arranged = self.empty(tuple(maps.shape)).copy_(maps)
         return lambda index: mode_product(arranged[index], spectra.T, 0)
-
-    def contract(self, matrix: Tensor, axis: int) -> Tensor:
-        """Multiply a drifting `axis` by a `matrix` with few rows."""
-        result = self._zeros((*self.shape[:axis], len(matrix), *self.shape[axis + 1 :]))
-        for index, block in self.blocks():
-            place = (*index[:axis], slice(None), *index[axis + 1 :])
-            result[place] += mode_product(block, matrix[:, index[axis]] * self.gain, axis)
-        return along_first(self.weights, result) * result
 
     def energies(self) -> Tensor:
         """The sum of squares at each position, (L, …)."""
@@ -163,24 +160,30 @@ class Data:
     def total_energy(self) -> Tensor:
         """The sum of squares, without the weights, in float64."""
         total = self.weights.new_zeros((), dtype=torch.float64)
-        is_safe = 1 / _SAFE_SCALE < self.gain < _SAFE_SCALE
+        is_safe = self.has_safe_squares
         for _, block in self.blocks():
             ordered = (block if is_safe else block * self.gain).permute(self.order)
             # Short sums in the working precision, then one long sum in float64.
             total += torch.linalg.vector_norm(ordered, dim=(-2, -1)).double().square().sum()
         return total * self.gain**2 if is_safe else total
 
-    @property
-    def _split_axis(self) -> int:
-        return next((axis for axis in self.order if axis and self.shape[axis] > 1), 1)
+    def empty(self, shape: tuple[int, ...]) -> Tensor:
+        """An unset array that lies in memory as the data does."""
+        values = self.weights.new_empty([shape[axis] for axis in self.order])
+        return values.permute([self.order.index(axis) for axis in range(len(shape))])
+
+    def _outermost(self, but: int) -> int:
+        return next((axis for axis in self.order if axis != but and self.shape[axis] > 1), 1)
+
+    def _slices(self, axis: int, multiple: int) -> Iterator[tuple[Index, Tensor]]:
+        step = multiple * max(1, self.shape[axis] * self.block_bytes // (self.n_bytes * multiple))
+        for start in range(0, self.shape[axis], step):
+            index = [slice(None)] * len(self.shape)
+            index[axis] = slice(start, start + step)
+            yield tuple(index), self.read(tuple(index))
 
     def _samples(self, first: int, last: int) -> Tensor:
         return self.read((slice(None), slice(first, last), *[slice(None)] * len(self.grid)))
-
-    def _zeros(self, shape: tuple[int, ...]) -> Tensor:
-        """Zeros that lie in memory as the data does."""
-        zeros = self.weights.new_zeros([shape[axis] for axis in self.order])
-        return zeros.permute([self.order.index(axis) for axis in range(len(shape))])
 
 
 def along_first(vector: Tensor, like: Tensor) -> Tensor:

@@ -35,7 +35,7 @@ def take_excerpt(
     samples: Sequence[int] = range(data.shape[1])
     if len(samples) > count:
         samples = _most_telling(_scores(seen, max(1, rank), size), count)
-    response = Response(data.weights, threshold=find_threshold(data, samples))
+    response = Response(data.weights, threshold=find_threshold(data, samples, seen.share_of_zeros))
     readings = Readings(data, marks, samples, size, baseline, response)
     widths = (*seen.widths[:-1], seen.widths[-1] / size)
     return readings.with_noise(noise_from_neighbours(readings, widths[-1])), widths

@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass
 
-import torch
 from torch import Tensor
 from torch.nn.functional import pad, softplus
 
@@ -48,7 +47,7 @@ class Response:
         if not (self.gain or self.flicker):
             return floors
         size = signal.abs()
-        return torch.addcmul(floors, size, size * self.flicker**2 + self.gain)
+        return (size * self.flicker**2).add_(self.gain).mul_(size).add_(floors)
 
     def map_variances(self, filters: Tensor, spectra: Tensor, maps: Tensor) -> Tensor:
         """The variance at each position of ``filters @ X``, where X is `maps` times `spectra`."""

@@ -17,6 +17,7 @@ from p2xn.decomposition._signal import baseline as _baseline
 from p2xn.decomposition._signal.data import Data, Index
 from p2xn.decomposition._signal.regression import filters_of
 from p2xn.decomposition._signal.survey import peak_widths
+from p2xn.decomposition._signal.traces import read_traces
 from p2xn.kernels import Blur, normalise, solve, tiny
 
 # Rounds of power iteration, and of alternating least squares for each new component.
@@ -68,10 +69,11 @@ class Gaps:
         model = data.expander(maps, spectra)
 
         # Each sample's background may be its own, which no low rank holds.
-        flat = _baseline.baseline_terms("flat", data.grid, data.weights)
-        left = _baseline.baseline_moments(self._residual(model), flat)
-        levels = left / (_baseline.baseline_moments(self.marks, flat) + 1e-3 * flat.max())
-        levels = levels.view(*data.shape[:2], *[1] * len(data.grid))
+        left, counts = (
+            read_traces(each).sums.sum(tuple(range(2, len(data.shape))), keepdim=True)
+            for each in (self._residual(model), self.marks)
+        )
+        levels = left / (counts + 1e-3)
         return data.mapped(
             lambda at, block: torch.where(
                 block.isnan(), (model(at) + levels[at[:2]]) / data.gain, block

@@ -76,24 +76,26 @@ def _some_slabs(
     count = ceil(n_values * size / (n_scans * n_channels * len(readings.samples)))
     ranks = np.unique(np.geomspace(1, prod(slow), max(2, count)).round().astype(int)) - 1
     ranks = torch.from_numpy(ranks if count < prod(slow) else np.arange(prod(slow)))
-    parts = []
+    parts, terms = [], readings.terms.cpu() if model else None
     for chunk in readings:
-        signal = model.signal(chunk.samples, readings.terms) if model else None
-        slabs = [
-            each.unflatten(1, (-1, n_scans))
-            for each in (chunk.values, signal, chunk.observed)
-            if each is not None
-        ]
-        order = slabs[0].amax((2, 3)).argsort(descending=True, stable=True)
-        chosen = order.index_select(1, ranks.to(order.device))[..., None, None]
-        chosen = chosen.expand(-1, -1, n_scans, n_channels)
-        parts.append(torch.stack([binned(each.gather(1, chosen), size, -2) for each in slabs]))
-    taken = torch.cat(parts, 1).flatten(1, 2).cpu().double().numpy()
-    return (
-        taken[0],
-        taken[1 if model else 0],
-        taken[-1] if readings.marks else np.ones_like(taken[0]),
-    )
+        order = chunk.values.unflatten(1, (-1, n_scans)).amax((2, 3))
+        chosen = order.cpu().argsort(descending=True, stable=True)[:, ranks]
+        values = signal = _means(chunk.values, chosen, n_scans, size)
+        if model and terms is not None:  # it is linear, so one factor is averaged
+            design = _means(model.design(chunk.samples, terms), chosen, n_scans, size)
+            signal = design @ model.loadings(chunk.samples)[:, None]
+        seen = torch.ones_like(values)
+        if chunk.observed is not None:
+            seen = _means(chunk.observed, chosen, n_scans, size)
+        parts.append(torch.stack([values, signal, seen]))
+    taken = torch.cat(parts, 1).flatten(1, 2).double().numpy()
+    return taken[0], taken[1], taken[2]
+
+
+def _means(rows: Tensor, slabs: Tensor, n_scans: int, size: int) -> Tensor:
+    """On the host, the means of `size` scans in some `slabs` (l, n) of `rows` (l, P, ·)."""
+    index = slabs.to(rows.device)[..., None, None].expand(-1, -1, n_scans, rows.shape[2])
+    return binned(rows.unflatten(1, (-1, n_scans)).gather(1, index), size, -2).cpu()
 
 
 def _fitted(

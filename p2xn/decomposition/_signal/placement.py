@@ -1,7 +1,7 @@
 """Bringing the caller's values to the device, without a copy where that can be avoided."""
 
 from dataclasses import replace
-from math import isfinite, prod
+from math import inf, prod
 from types import SimpleNamespace
 
 import numpy as np
@@ -12,17 +12,29 @@ from p2xn._errors import InputError
 from p2xn.decomposition._arguments.input import Input
 from p2xn.decomposition._arguments.layout import Array
 from p2xn.decomposition._signal.data import Data, Index
+from p2xn.decomposition._signal.traces import Traces, read_traces
+
+_MOST_OF_A_DEVICE = 0.8
 
 
-def place(given: Input, device: torch.device, dtype: torch.dtype, budget: int) -> tuple[Data, bool]:
-    """The data scaled to a largest value of 1, with NaN where it is missing; and whether any is.
+def place(
+    given: Input, device: torch.device, dtype: torch.dtype, budget: int
+) -> tuple[Data, Traces]:
+    """The data scaled to a largest value of 1, with NaN where it is missing; and its traces.
 
     It crosses to the device once if it fits there, and block by block on every pass if not.
     """
     values, mask = given.values, given.mask
 
+    # Crossing to a device is slow, so the data may take most of its memory.
+    share = 0.5 if device.type == "cpu" else _MOST_OF_A_DEVICE
+    is_streamed = device.type == "cuda" and prod(values.shape) * dtype.itemsize > share * budget
+
     def read(index: Index) -> Tensor:
-        block = _as_tensor(values[index]).to(device, dtype)
+        block = _as_tensor(values[index])
+        if is_streamed and block.is_cpu:  # from pinned memory, it crosses beside the work
+            block = torch.empty_like(block, dtype=dtype, pin_memory=True).copy_(block)
+        block = block.to(device, dtype, non_blocking=is_streamed)
         if mask is None:
             return block
         return torch.where(_as_tensor(mask[index]).to(device) > 0, block, torch.nan)
@@ -32,28 +44,20 @@ def place(given: Input, device: torch.device, dtype: torch.dtype, budget: int) -
     weights = torch.ones(len(values), dtype=dtype, device=device)
     data = Data(read, tuple(values.shape), order, 1.0, weights, budget)
     if mask is not None or not _is_ready(values, weights):
-        data = data.kept()
+        data = data.kept(share)
 
-    largest = _largest(data)
-    has_missing = not isfinite(largest)
-    if has_missing:
-        largest = _largest(replace(data, read=lambda i: data.read(i).nan_to_num(0, np.inf, np.inf)))
-    if not isfinite(largest):
+    traces = read_traces(data)
+    if traces.largest == inf:
         raise InputError(
             f"The tensor holds values that are infinite in {str(dtype).removeprefix('torch.')}. "
             "Replace them by NaN, which leaves them out of the fit."
         )
-    if largest < torch.finfo(dtype).tiny:
+    if traces.largest < torch.finfo(dtype).tiny:
         raise InputError(
             f"All {prod(data.shape):,} values of the tensor are zero or missing, so there is "
             "nothing to fit. Check the window, the mass range and the mask."
         )
-    return replace(data, gain=1 / largest), has_missing
-
-
-def _largest(data: Data) -> float:
-    extremes = [each for _, block in data.blocks() for each in block.permute(data.order).aminmax()]
-    return float(torch.stack(extremes).abs().max())
+    return replace(data, gain=1 / traces.largest), traces
 
 
 def _is_ready(values: Array, like: Tensor) -> bool:

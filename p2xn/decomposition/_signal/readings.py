@@ -4,7 +4,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from math import prod
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -12,6 +12,10 @@ from torch import Tensor
 from p2xn.decomposition._signal.baseline import baseline_terms
 from p2xn.decomposition._signal.data import Data
 from p2xn.decomposition._signal.instrument import Response
+from p2xn.kernels import bin_sums
+
+# A chunk and its temporaries then stay in a CPU's cache.
+_CHUNK_BYTES = 2**22
 
 
 class Chunk(NamedTuple):
@@ -64,28 +68,61 @@ class Readings:
     def _kept(self) -> list[Chunk]:
         n_values = len(self.samples) * prod(self.grid) * self.data.n_channels
         has_room = n_values * self.data.weights.element_size() < self.data.budget // 8
-        return list(self._read()) if has_room else []
+        # Picking a few samples first saves the work of deskewing or marking the others.
+        is_few = len(self.samples) < self.data.shape[1]
+        is_costly = self.response.threshold or self.response.delays is not None or self.marks
+        by_sample = self.data.has_samples_outermost or (is_few and is_costly)
+        return list(self._read() if by_sample else self._read_at_once()) if has_room else []
 
     def _read(self) -> Iterator[Chunk]:
-        first, response = 0, self.response
-        marks = self.marks.by_sample(self.samples) if self.marks else None
+        """Sample by sample, which takes little memory."""
+        first, marks = 0, self.marks.by_sample(self.samples) if self.marks else None
         for block in self.data.by_sample(self.samples):
-            dropped = self._binned((block == 0).to(block.dtype)) if response.threshold else None
-            if response.delays is not None:
-                moved = response.deskewed(block.movedim(0, -1)).movedim(-1, 0)
-                block = moved * (block != 0) if response.threshold else moved
-            values = self._binned(block, self.data.gain)
-            part, first = slice(first, first + len(values)), first + len(values)
-            yield Chunk(part, values, self._binned(next(marks)) if marks else None, dropped)
+            parts = self._binned(block, next(marks) if marks else None, slice(None))
+            some = slice(first, first := first + block.shape[1])
+            parts = [None if each is None else each.contiguous() for each in parts]
+            del block
+            yield _chunk(some, parts)
 
-    def _binned(self, block: Tensor, gain: float = 1.0) -> Tensor:
-        """A block (J, l, …) as (l, P, J). It is read in the order in which it lies in memory."""
-        order = sorted(range(block.ndim), key=lambda axis: -block.stride()[axis])
-        means = binned(
-            block.permute(order), self.n_binned, order.index(block.ndim - 1) - block.ndim
-        )
-        means = means.permute([order.index(axis) for axis in (*range(1, block.ndim), 0)])
-        return torch.mul(means, gain, out=means.new_empty(means.shape)).flatten(1, -2)
+    def _read_at_once(self) -> Iterator[Chunk]:
+        """In the order of the memory, where the samples often vary fastest."""
+        data, samples, wholes = self.data, self.samples, None
+        chosen = None if len(samples) == data.shape[1] else torch.tensor(samples, device="cpu")
+        for index, block in data.whole_traces():
+            parts = self._binned(block, self.marks.read(index) if self.marks else None, index[0])
+            shape = len(samples), *self.grid, data.n_channels
+            wholes = wholes or [None if each is None else each.new_empty(shape) for each in parts]
+            for whole, part in zip(wholes, parts, strict=True):
+                if whole is not None and part is not None:
+                    part = part if chosen is None else part.index_select(0, chosen.to(part.device))
+                    whole[(*index[1:], index[0])] = part
+        assert wholes and wholes[0] is not None  # noqa: PT018
+        most = _CHUNK_BYTES if data.weights.is_cpu else data.block_bytes
+        step = max(1, most * len(samples) // wholes[0].nbytes)
+        for first in range(0, len(samples), step):
+            some = slice(first, min(first + step, len(samples)))
+            yield _chunk(some, [None if each is None else each[some] for each in wholes])
+
+    def _binned(self, block: Tensor, marks: Tensor | None, channels: slice) -> list[Tensor | None]:
+        """From a block (J, l, …): the values, and the observed and dropped shares, as (l, …, J)."""
+        response, dropped = self.response, None
+        if response.threshold:
+            dropped = (block == 0).to(block.dtype)
+        if response.delays is not None:
+            own = replace(response, delays=response.delays[channels])
+            moved = own.deskewed(block.movedim(0, -1)).movedim(-1, 0)
+            block = moved * (block != 0) if response.threshold else moved
+        size, parts = self.n_binned, ((block, self.data.gain), (marks, 1.0), (dropped, 1.0))
+        return [
+            None if each is None else bin_sums(each, size, -1, gain / size).movedim(0, -1)
+            for each, gain in parts
+        ]
+
+
+def _chunk(samples: slice, parts: list[Any]) -> Chunk:
+    values, observed, dropped = (None if each is None else each.flatten(1, -2) for each in parts)
+    assert values is not None
+    return Chunk(samples, values, observed, dropped)
 
 
 def binned(values: Tensor, size: int, axis: int = -1) -> Tensor:

@@ -2,10 +2,14 @@
 
 Each value is weighted by the instrument's noise at the modelled signal. A missing value has no
 weight, a dropped one takes its expected size, and an outlier has Huber's weight.
+
+The model is small and lives on the host. Each step takes it to the device that has the readings.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
+from functools import cache
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -13,7 +17,7 @@ from p2xn.decomposition._signal.baseline import evaluate, level_beneath, moments
 from p2xn.decomposition._signal.instrument import ION_SCATTER
 from p2xn.decomposition._signal.pedestals import pedestals
 from p2xn.decomposition._signal.readings import Chunk, Readings
-from p2xn.kernels import solve, tiny
+from p2xn.kernels import matmul, ridge_solve, solve, tiny, weighed_residuals
 
 # Residuals beyond this many σ count in proportion to their size, not to its square.
 OUTLIER = 3.0
@@ -29,6 +33,10 @@ class Bilinear:
     spectra: Tensor
     background: Tensor
 
+    def to(self, device: torch.device | str) -> "Bilinear":
+        """The same model there."""
+        return Bilinear(*(each.to(device) for each in (self.maps, self.spectra, self.background)))
+
     def lowered(self, offsets: Tensor, terms: Tensor) -> "Bilinear":
         """The same signal, with `offsets` (R, L, Q) moved from the maps to the background."""
         background = self.background + torch.tensordot(self.spectra.T, offsets, 1)
@@ -39,26 +47,30 @@ class Bilinear:
         maps = self.maps[:, samples].flatten(2).permute(1, 2, 0)
         return torch.cat([maps, terms.flatten(1).T.expand(len(maps), -1, -1)], dim=2)
 
-    def signal(self, samples: slice, terms: Tensor) -> Tensor:
-        """The model of some samples, (l, P, J)."""
+    def loadings(self, samples: slice) -> Tensor:
+        """The spectra above the background, (l, R + Q, J)."""
         background = self.background[:, samples].permute(1, 2, 0)
-        loadings = torch.cat([self.spectra.expand(len(background), -1, -1), background], dim=1)
-        return self.design(samples, terms) @ loadings
+        return torch.cat([self.spectra.expand(len(background), -1, -1), background], dim=1)
 
 
 def filters_of(spectra: Tensor, weights: Tensor | float = 1.0) -> Tensor:
     """The rows that give each spectrum's least-squares share of a scan, with channel `weights`."""
     weighted = spectra.double() * weights
-    return (_inverse(weighted @ spectra.double().T, tiny(spectra)) @ weighted).to(spectra.dtype)
+    return ridge_solve(weighted @ spectra.double().T, weighted, _RIDGE, tiny(spectra)).to(spectra)
 
 
 def first_model(readings: Readings, spectra: Tensor, weights: Tensor) -> Bilinear:
     """Maps and background for `spectra`, by `weights` (J,) that are the same everywhere."""
-    filters, terms = filters_of(spectra, weights), readings.terms
-    parts = [(chunk.values @ filters.T, terms.flatten(1) @ chunk.values) for chunk in readings]
-    maps, moments = (torch.cat(each).permute(2, 0, 1) for each in zip(*parts, strict=True))
-    maps = maps.unflatten(2, readings.grid).contiguous()
-    return Bilinear(maps, spectra, moments - torch.tensordot(spectra.T, moments_of(maps, terms), 1))
+    spectra, terms = spectra.cpu(), readings.terms
+    filters = filters_of(spectra, weights.cpu()).to(terms)
+    parts = [
+        (matmul(filters, chunk.values.mT), matmul(terms.flatten(1), chunk.values))
+        for chunk in readings
+    ]
+    maps, moments = (torch.cat(each).cpu() for each in zip(*parts, strict=True))
+    maps = maps.transpose(0, 1).unflatten(2, readings.grid).contiguous()
+    own = torch.tensordot(spectra.T, moments_of(maps, terms.cpu()), 1)
+    return Bilinear(maps, spectra, moments.permute(2, 0, 1) - own)
 
 
 def levelled(model: Bilinear, noise: Tensor, terms: Tensor, widths: tuple[float, ...]) -> Bilinear:
@@ -71,23 +83,35 @@ def levelled(model: Bilinear, noise: Tensor, terms: Tensor, widths: tuple[float,
 
 def solve_maps(readings: Readings, model: Bilinear) -> tuple[Bilinear, Tensor]:
     """The model with a new background and then new maps, of either sign; and their variances."""
-    maps, background = model.maps.flatten(2).clone(), model.background.clone()
-    variances, terms, spectra = torch.empty_like(maps), readings.terms.flatten(1), model.spectra
+    terms, spectra, parts = readings.terms.flatten(1), model.spectra, []
     if readings.marks:  # where a compound's ions are missing, its spectrum's noise must not decide
         spectra = spectra * (spectra.abs() > 1e-3 * spectra.abs().amax(1, keepdim=True))
+    there, used, background = model.to(terms.device), spectra.to(terms), model.background.clone()
     for chunk in readings:
-        residuals, weights = _weighed(readings, chunk, model)
-        if len(terms) and not readings.is_plain:  # else it is the best already
-            products = ((residuals * weights).mT @ terms.T)[..., None]
-            step = solve(_normals(weights, terms.T), products)
-            background[:, chunk.samples] += step[..., 0].transpose(0, 1)
-            residuals -= terms.T @ step[..., 0].mT
-        covariances = _inverse(_normals(weights.mT, spectra.T).double())
-        products = (residuals.mul_(weights) @ spectra.T).double()
-        maps[:, chunk.samples] += (covariances * products[..., None, :]).sum(-1).permute(2, 0, 1)
-        variances[:, chunk.samples] = covariances.diagonal(dim1=-2, dim2=-1).abs().permute(2, 0, 1)
-    shape = model.maps.shape
-    return Bilinear(maps.view(shape), spectra, background), variances.view(shape)
+        if readings.is_plain:  # the background is the best already, and no residual is needed
+            weights, (design, loadings) = _plain(readings, chunk, there)
+            filters = (used * weights[0]).T
+            products = matmul(chunk.values, filters) - design @ (loadings @ filters)
+        else:
+            weighted, weights = _weighed(readings, chunk, there)
+            if len(terms):
+                step = solve(_normals(weights, terms), matmul(terms, weighted).mT[..., None])[
+                    ..., 0
+                ]
+                background[:, chunk.samples] += step.transpose(0, 1).cpu()
+                weighted.addcmul_(weights, matmul(terms.T, step.mT.contiguous()), value=-1)
+            products = matmul(used, weighted.mT).mT
+        covariances = _inverse(_normals(weights.mT, used).double())
+        steps = (
+            (covariances * products[..., None, :]).sum(-1)
+            if len(weights[0]) > 1
+            else products.double() @ covariances[0]
+        )
+        own = covariances.diagonal(dim1=-2, dim2=-1).abs().expand_as(steps)
+        parts.append(torch.stack([steps, own]).to(terms))
+    steps, variances = torch.cat(parts, 1).permute(0, 3, 1, 2).cpu().contiguous()
+    maps = model.maps + steps.view_as(model.maps)
+    return Bilinear(maps, spectra, background), variances.view_as(maps)
 
 
 def solve_spectra(readings: Readings, model: Bilinear, n_fixed: int) -> tuple[Bilinear, Tensor]:
@@ -95,31 +119,37 @@ def solve_spectra(readings: Readings, model: Bilinear, n_fixed: int) -> tuple[Bi
 
     Each sample's background is eliminated from the channels' normal equations, and solved last.
     """
-    n_free, table, shares = len(model.spectra) - n_fixed, model.spectra.new_zeros(()), []
+    there, n_free = model.to(readings.terms.device), len(model.spectra) - n_fixed
+    table, shares = there.spectra.new_zeros(()), []
     for chunk in readings:
-        residuals, weights = _weighed(readings, chunk, model)
-        design = model.design(chunk.samples, readings.terms)[..., n_fixed:]
-        products = residuals.mul_(weights).mT @ design
+        if readings.is_plain:
+            weights, (whole, loadings) = _plain(readings, chunk, there)
+            design = whole[..., n_fixed:].mT
+            products = ((matmul(design, chunk.values) - design @ whole @ loadings) * weights).mT
+        else:
+            weighted, weights = _weighed(readings, chunk, there)
+            design = there.design(chunk.samples, readings.terms)[..., n_fixed:].mT
+            products = matmul(design, weighted).mT
         # In float32 the sums must stay within a sample, and the elimination needs float64.
         both = torch.cat([_normals(weights, design), products[..., None]], dim=-1).double()
         kept = torch.cat([both[..., :n_free], both[..., -1:]], dim=-1)
         shares.append(solve(both[..., n_free:, n_free:-1], kept[..., n_free:, :]))
-        table = table + (kept[..., :n_free, :] - both[..., :n_free, n_free:-1] @ shares[-1]).sum(0)
+        taken = torch.einsum("ljrq,ljqs->jrs", both[..., :n_free, n_free:-1], shares[-1])
+        table = table + (kept[..., :n_free, :].sum(0) - taken)
     covariances = _inverse(table[..., :-1])
-    step, share = covariances @ table[..., -1:], torch.cat(shares)
-    levels = (share[..., -1:] - share[..., :-1] @ step)[..., 0].transpose(0, 1)
+    step, share = (covariances @ table[..., -1:])[..., 0], torch.cat(shares)
+    levels = (share[..., -1] - (share[..., :-1] * step[:, None]).sum(-1)).transpose(0, 1)
+    is_seen = table[..., :-1].diagonal(dim1=-2, dim2=-1) > tiny(model.spectra)
     spectra, variances = model.spectra.clone(), torch.zeros_like(model.spectra)
-    spectra[n_fixed:] += step[..., 0].T
-    is_seen = table[..., :-1].diagonal(dim1=-2, dim2=-1) > tiny(spectra)
-    variances[n_fixed:] = (covariances.diagonal(dim1=-2, dim2=-1).abs() * is_seen).T
-    return replace(
-        model, spectra=spectra, background=model.background + levels.to(spectra)
-    ), variances
+    spectra[n_fixed:] += step.T.cpu()
+    variances[n_fixed:] = (covariances.diagonal(dim1=-2, dim2=-1).abs() * is_seen).T.cpu()
+    return Bilinear(model.maps, spectra, model.background + levels.to(spectra)), variances
 
 
 def misfit(readings: Readings, model: Bilinear) -> tuple[float, float]:
     """The sums of squares, without the baseline, of what the model leaves and of the data."""
-    terms, sums = readings.terms.flatten(1), model.spectra.new_zeros(())
+    terms, model = readings.terms.flatten(1), model.to(readings.terms.device)
+    sums = model.spectra.new_zeros(())
     for chunk in readings:
         maps = model.maps[:, chunk.samples].flatten(2).transpose(0, 1)
         maps = maps - maps @ terms.T @ terms
@@ -133,37 +163,52 @@ def misfit(readings: Readings, model: Bilinear) -> tuple[float, float]:
     return max(0.0, left), whole_sum
 
 
+def _plain(
+    readings: Readings, chunk: Chunk, model: Bilinear
+) -> tuple[Tensor, tuple[Tensor, Tensor]]:
+    """The weights (1, 1, J) of white noise, and the two factors of the model's signal."""
+    factors = model.design(chunk.samples, readings.terms), model.loadings(chunk.samples)
+    return readings.n_binned / readings.response.floors[None, None], factors
+
+
 def _weighed(readings: Readings, chunk: Chunk, model: Bilinear) -> tuple[Tensor, Tensor]:
-    """The residuals (l, P, J) and their weights, which may be (1, 1, J).
+    """The residuals (l, P, J) times their weights; and those.
 
     Within a channel the weights are those of counts, whose fit keeps the channel's sum. Flicker
     makes whole channels count less, but not so far that weak ions, with all their faults, decide.
     """
-    response, signal = readings.response, model.signal(chunk.samples, readings.terms)
-    residuals = chunk.values - signal
-    if readings.is_plain:
-        return residuals, readings.n_binned / response.floors[None, None]
+    response, values, n_binned = readings.response, chunk.values, readings.n_binned
+    design, loadings = model.design(chunk.samples, readings.terms), model.loadings(chunk.samples)
     if chunk.dropped is not None:
-        residuals.addcmul_(chunk.dropped, response.dropped(signal))
-    size = signal.abs_()
-    gains = response.gain + min(response.flicker, ION_SCATTER / 3) ** 2 * size.amax(1, keepdim=True)
-    counting = torch.addcmul(response.floors, size, gains).div_(readings.n_binned)
-    stray = max(response.flicker, 3 * ION_SCATTER) ** 2 / readings.n_binned
-    limits = torch.addcmul(counting, size, size, value=stray).sqrt_().mul_(OUTLIER)
-    weights = residuals.abs().div_(limits).clamp_min_(1).mul_(counting).reciprocal_()
-    return residuals, weights if chunk.observed is None else weights.mul_(chunk.observed)
+        values = torch.addcmul(values, chunk.dropped, response.dropped(matmul(design, loadings)))
+    flicker = min(response.flicker, ION_SCATTER / 3) ** 2
+    stray = max(response.flicker, 3 * ION_SCATTER) ** 2
+    law = response.floors / n_binned, response.gain / n_binned, flicker / n_binned, stray / n_binned
+    weighted, weights = weighed_residuals(values, design, loadings, *law, OUTLIER)
+    if chunk.observed is None:
+        return weighted, weights
+    return weighted.mul_(chunk.observed), weights.mul_(chunk.observed)
 
 
 def _normals(weights: Tensor, design: Tensor) -> Tensor:
-    """DᵀWD (l, m, C, C) for each column of `weights` (l, n, m), where `design` is (…, n, C)."""
-    pairs = (design[..., None] * design[..., None, :]).flatten(-2)
-    if weights.shape[1] != design.shape[-2]:  # one weight for all
-        pairs = pairs.sum(-2, keepdim=True)
-    return (weights.mT @ pairs).unflatten(-1, (design.shape[-1],) * 2)
+    """DᵀWD (l, m, C, C) for each column of `weights` (l, n, m), where `design` is Dᵀ (…, C, n)."""
+    size = design.shape[-2]
+    if weights.shape[1] != design.shape[-1]:  # one weight for all
+        return weights.mT[..., None] * (design @ design.mT).unsqueeze(-3)
+    rows, columns, places = (torch.from_numpy(each).to(design.device) for each in _half(size))
+    pairs = design.index_select(-2, rows) * design.index_select(-2, columns)
+    return matmul(pairs, weights).index_select(1, places).mT.unflatten(-1, (size, size))
 
 
-def _inverse(normals: Tensor, least: float = 1e-4) -> Tensor:
+@cache
+def _half(size: int) -> tuple[np.ndarray, ...]:
+    """The rows and the columns of a symmetric matrix's lower half, and each entry's place in it."""
+    (rows, columns), places = np.tril_indices(size), np.empty((size, size), np.int64)
+    places[rows, columns] = places[columns, rows] = range(len(rows))
+    return rows, columns, places.ravel()
+
+
+def _inverse(normals: Tensor) -> Tensor:
     """Their inverses, in which what was never observed has a variance far above the data's size."""
-    diagonals = normals.diagonal(dim1=-2, dim2=-1)
-    ridge = _RIDGE * diagonals.abs() + least
-    return torch.linalg.inv_ex(normals + ridge.diag_embed()).inverse
+    identity = torch.eye(normals.shape[-1], dtype=normals.dtype, device=normals.device)
+    return ridge_solve(normals, identity, _RIDGE, 1e-4)

@@ -3,13 +3,15 @@
 from dataclasses import dataclass, replace
 from math import prod
 
+import numpy as np
 import torch
 from scipy import linalg
+from scipy.linalg import lapack
 from torch import Tensor
 
 from p2xn.decomposition._signal.instrument import ION_SCATTER
 from p2xn.decomposition._signal.readings import Readings
-from p2xn.kernels import Blur, tiny
+from p2xn.kernels import Blur, gram_of, matmul, tiny
 
 # The noise's top eigenvalue scatters, and its law is an estimate.
 _MARGIN = 1.5
@@ -63,9 +65,8 @@ def find_subspace(
     gram = weights.new_zeros((len(weights),) * 2, dtype=torch.float64)
     by_channel, by_position = torch.zeros_like(weights), []
     for chunk in readings:
-        peaks = (chunk.values - terms.T @ (terms @ chunk.values)).unflatten(1, grid)
-        rows = blur(peaks)[..., stride // 2 :: stride, :].flatten(0, -2).double()
-        gram.addmm_(rows.T, rows, alpha=stride)
+        peaks = matmul(-terms.T, matmul(terms, chunk.values)).add_(chunk.values).unflatten(1, grid)
+        gram.add_(gram_of(blur(peaks)[..., stride // 2 :: stride, :].flatten(0, -2)), alpha=stride)
         variances = (
             response.variances(chunk.values).view(-1, *chunk.values.shape[1:])
             if response.gain or response.flicker
@@ -76,15 +77,15 @@ def find_subspace(
         by_position.append((variances @ in_use[..., None]).expand(-1, prod(grid), 1))
 
     gram, known = (gram * torch.outer(weights, weights)).cpu(), known.cpu().double()
-    directions, strengths, n_known = leading_directions(gram, known, max(size, 2 * _BULK + 1))
+    directions, strengths, n_known = leading_directions(gram, known, size)
     # Whatever the noise's colour, its eigenvalues rise smoothly to their edge.
     bulk = strengths[n_known:][_BULK::_BULK][:2]
     n_rows = len(readings.samples) * prod(grid) // stride
     has_bulk = len(bulk) == 2 and size < _BULK < n_rows // 4
     least = float(4 * bulk[0] - 3 * bulk[1]) if has_bulk else 0.0
-    directions, strengths = directions[: n_known + size].to(weights), strengths[: n_known + size]
-    scores = torch.cat([chunk.values @ (directions * weights).T for chunk in readings])
-    scores = scores.permute(2, 0, 1).contiguous()
+    directions, strengths = directions.to(weights), strengths[: len(directions)]
+    scores = torch.cat([matmul(directions * weights, chunk.values.mT) for chunk in readings])
+    scores = scores.transpose(0, 1).contiguous()
     peaks = (scores - scores @ terms.T @ terms).unflatten(2, grid)
     activity = smoother(widths, peaks)(peaks).flatten(1).square()
     # A matrix of noise has a largest singular value of about ‖a row‖ + ‖a column‖.
@@ -100,20 +101,36 @@ def find_subspace(
 
 
 def leading_directions(gram: Tensor, known: Tensor, size: int) -> tuple[Tensor, Tensor, int]:
-    """Rows that span `known` (F, J), then `size` eigenvectors; strengths; the former's count."""
-    _, values, known = torch.linalg.svd(known, full_matrices=False)
-    known = known[values > 1e-10]
-    strengths = (known @ gram * known).sum(1)
-    used = (gram.diagonal() > 0) | (known != 0).any(0)  # real data has many empty channels
-    used |= used.sum() < len(known) + size
-    gram, part = gram if used.all() else gram[used][:, used], known[:, used]
-    if len(known):
-        gram = gram - part.T @ (part @ gram)
-        gram = gram - (gram @ part.T) @ part - (1 + gram.trace()) * part.T @ part
-    others = gram.new_zeros((min(size, len(gram) - len(known)), len(used)))
-    if len(others):
-        top = (len(gram) - len(others), len(gram) - 1)
-        values, vectors = map(torch.from_numpy, linalg.eigh(gram.numpy(), subset_by_index=top))
-        others[:, used] = vectors.T.flip(0)
-        strengths = torch.cat([strengths, values.flip(0).clamp_min(0)])
-    return torch.cat([known, others]), strengths, len(known)
+    """Rows that span `known` (F, J), then `size` eigenvectors; all strengths; the span's size."""
+    span, strengths, matrix = known.numpy(), np.empty(0), gram.numpy()
+    if len(span):
+        _, values, span = np.linalg.svd(span, full_matrices=False)
+        span = span[values > 1e-10]
+        strengths = (span @ matrix * span).sum(1)
+    used = (matrix.diagonal() > 0) | span.any(0)  # real data has many empty channels
+    used |= used.sum() < len(span) + max(size, 2 * _BULK + 1)
+    matrix, part = matrix if used.all() else matrix[np.ix_(used, used)], span[:, used]
+    if len(span):
+        matrix = matrix - part.T @ (part @ matrix)
+        matrix = matrix - (matrix @ part.T) @ part - (1 + matrix.trace()) * part.T @ part
+    n_others = len(matrix) - len(span)
+    others = np.zeros((min(size, n_others), len(used)))
+    values, others[:, used] = _eigenpairs(matrix, len(others))
+    strengths = np.concatenate([strengths, values[:n_others].clip(0)])
+    return torch.from_numpy(np.vstack([span, others])), torch.from_numpy(strengths), len(span)
+
+
+def _eigenpairs(matrix: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
+    """All eigenvalues from the largest down, and the first `count` eigenvectors as rows.
+
+    LAPACK's drivers give as many of one as of the other, in twice the time.
+    """
+    size = len(matrix)
+    if size < 2 * _BULK or not 0 < count < size // 2:
+        values, vectors = np.linalg.eigh(matrix)
+        return values[::-1], vectors.T[::-1][:count]
+    packed, main, beside, taus, _ = lapack.dsytrd(matrix.T, lower=1, lwork=16 * size)
+    values = lapack.dsterf(main, beside)[0]
+    vectors = linalg.eigh_tridiagonal(main, beside, False, "i", (size - count, size - 1), False)[1]
+    vectors[1:] = lapack.dormqr("L", "N", packed[1:, :-1], taus, vectors[1:], 64 * (count + 65))[0]
+    return values[::-1], vectors.T[::-1]

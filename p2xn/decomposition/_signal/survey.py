@@ -11,11 +11,13 @@ from math import log, prod
 
 import numpy as np
 import torch
+from scipy import fft
 from torch import Tensor
 
 from p2xn.decomposition._signal.baseline import baseline_moments, baseline_terms, evaluate
 from p2xn.decomposition._signal.data import Data
-from p2xn.kernels import mode_product
+from p2xn.decomposition._signal.traces import Traces
+from p2xn.kernels import gram_of, mode_product
 
 # The narrowest σ, in steps, that sampling can show.
 _NARROWEST = 0.5
@@ -35,38 +37,43 @@ class Survey:
         A typical peak's σ along each axis of the grid.
     terms, moments
         The baseline's terms (Q, …) and the data's coefficients on them (J, L, Q).
+    energy, share_of_zeros : float
+        The scaled data's sum of squares, and how much of it is zero.
     """
 
     data: Data
     widths: tuple[float, ...]
     terms: Tensor
     moments: Tensor
+    energy: float
+    share_of_zeros: float
 
     @cached_property
     def grams(self) -> tuple[Tensor, Tensor]:
-        """The Gram matrices (J, J), on the host, of the means less the baseline, and of wiggles."""
+        """On the host: the Gram matrix (J, J) of the means less the baseline; Σ wiggle² (J,)."""
         data = self.data
         filters = _group_filters(data.shape[1:], self.widths[-1]).to(data.weights)
         size = filters.shape[1]
         smooth_terms = _grouped(self.terms, size) @ filters[0]
-        grams = filters.new_zeros((2, data.n_channels, data.n_channels), dtype=torch.float64)
+        gram = filters.new_zeros((data.n_channels,) * 2, dtype=torch.float64)
+        squares, order = torch.zeros_like(gram[0]), [*(axis for axis in data.order if axis), 0]
         for index, block in data.blocks(scan_multiple=size):
             if block.shape[-1] < size:
                 continue
             both = mode_product(_grouped(block, size), filters * data.gain, -1)
-            smooth, rough = both.movedim(-1, 0).contiguous()
             first = (index[-1].start or 0) // size
-            groups = (*index[:-1], slice(first, first + smooth.shape[-1]))
-            smooth = (smooth - evaluate(self.moments, smooth_terms, groups)).flatten(1).double()
-            grams[0].addmm_(smooth, smooth.T)
-            grams[1] += rough.flatten(1) @ rough.flatten(1).T
-        smooth, rough = grams.cpu()
-        # Peaks under a scan wide may show in the wiggles alone.
-        return smooth + 1e-3 * (self.widths[-1] < 1) * rough, rough
+            groups = (*index[:-1], slice(first, first + both.shape[-2]))
+            smooth, rough = both.unbind(-1)
+            smooth = smooth - evaluate(self.moments, smooth_terms, groups)
+            gram += gram_of(smooth.permute(order).reshape(-1, data.n_channels))
+            squares += rough.square().sum(tuple(range(1, rough.ndim)))
+            if self.widths[-1] < 1:  # peaks under a scan wide may show in the wiggles alone
+                gram += 1e-3 * gram_of(rough.permute(order).reshape(-1, data.n_channels))
+        return gram.cpu(), squares.cpu()
 
     def channel_weights(self) -> Tensor:
         """About 1/σ by the wiggles, on the host. No channel counts as far quieter than the mean."""
-        variances = self.grams[1].diagonal()
+        variances = self.grams[1]
         # The wiggle of two scans holds much of a narrow peak, and would mute the strongest ions.
         if not variances.any() or _group_filters(self.data.shape[1:], self.widths[-1]).shape[1] < 3:
             return torch.ones_like(variances)
@@ -74,21 +81,23 @@ class Survey:
         return weights / weights.max()
 
 
-def survey(data: Data, baseline: str | None) -> Survey:
+def survey(data: Data, traces: Traces, baseline: str | None) -> Survey:
     terms = baseline_terms(baseline, data.grid, data.weights)
-    moments = baseline_moments(data, terms)
+    moments = baseline_moments(traces.sums, traces.moments, terms) * data.gain
+    energy = traces.energy * data.gain**2 if data.has_safe_squares else float(data.total_energy())
     totals = data.project(data.weights[None]) - evaluate(moments.sum(0, keepdim=True), terms)
-    return Survey(data, peak_widths(totals), terms, moments)
+    return Survey(data, peak_widths(totals), terms, moments, energy, traces.share_of_zeros)
 
 
 def peak_widths(totals: Tensor) -> tuple[float, ...]:
     """Fit a Gaussian to the fall of the autocovariance. Lag 0 is left out: it holds the noise."""
-    widths = []
+    widths, values = [], totals.numpy(force=True)
     for axis in range(2, totals.ndim):
         length = totals.shape[axis]
-        rows = totals.movedim(axis, -1).reshape(-1, length)
-        power = torch.view_as_real(torch.fft.rfft(rows, n=2 * length)).square().sum((0, 2)).cpu()
-        covariances = np.fft.irfft(power.double().numpy())[:length]
+        padded = fft.next_fast_len(2 * length, real=True)
+        waves = fft.rfft(np.moveaxis(values, axis, -1).reshape(-1, length), padded)
+        power = (np.square(waves.real) + np.square(waves.imag)).sum(0, dtype=float)
+        covariances = fft.irfft(power, padded)[:length]
         width = _NARROWEST
         if length > 3 and covariances[1] > 4 * covariances[0] / totals.numel() ** 0.5:
             ratios = np.append(covariances[2:] / covariances[1], 0)

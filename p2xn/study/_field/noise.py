@@ -74,16 +74,20 @@ class Noise:
     def learnt(self, residuals: Tensor, signal: Tensor, n_scans: float, is_fitted: bool) -> Self:
         """The noise in `residuals` (J, n). Each term is a quantile of what its values imply."""
         share, usual = _QUANTILES[is_fitted]
+        # A few thousand pixels are selected from, by masks and by rank: work for the host.
+        residuals, signal, offsets, least = (
+            each.cpu() for each in (residuals, signal, self.offsets, self.least)
+        )
 
         def quantile(values: Tensor) -> Tensor:
             return values.kthvalue(1 + int(share * (values.shape[-1] - 1))).values
 
         squares = residuals.square() * (n_scans / usual)
-        above = (signal - self.offsets[:, None]).clamp_min(0)
+        above = (signal - offsets[:, None]).clamp_min(0)
         counted, strayed = self.gain * signal, n_scans * (self.scatter * above).square()
-        floors = quantile(squares - counted - strayed).clamp_min(self.least)
+        floors = quantile(squares - counted - strayed).clamp_min(least)
         if not is_fitted:
-            return replace(self, floors=floors)
+            return replace(self, floors=floors.to(self.floors))
         gain, scatter, squares = self.gain, self.scatter, squares - floors[:, None]
         # Counting noise shows in the middle of the range, and scatter at its top.
         is_high = n_scans * (_VISIBLE * above).square() > floors[:, None] + counted
@@ -96,7 +100,7 @@ class Noise:
         else:
             scatter = max(scatter / _EASING, _VISIBLE)
         scatter = max(min(scatter, _SCATTER[1]), _SCATTER[0], self.flicker)
-        return replace(self, floors=floors, gain=gain, scatter=scatter)
+        return replace(self, floors=floors.to(self.floors), gain=gain, scatter=scatter)
 
     @classmethod
     def guess(cls, scale: Scale, unit: float, n_scans: float, like: Tensor) -> Self:

@@ -51,7 +51,9 @@ class ClusterPool:
                 "`dask scheduler` and give its address, or give none to use this machine."
             ) from error
 
-    def run(self, tasks: Mapping[int, Task], on_done: OnDone, bytes_each: float = 0) -> None:
+    def run(
+        self, tasks: Mapping[int, Task], on_done: OnDone, bytes_each: float = 0, fits: bool = False
+    ) -> None:
         """Run the tasks in the order given, and report each outcome, one at a time."""
         from distributed import KilledWorker
         from distributed.comm import CommClosedError

@@ -25,6 +25,7 @@ from p2xn.study._machinery.tasks import ATTEMPTS, Failure, OnDone, Task, attempt
 
 _HELPER_BYTES = 5e8  # an interpreter with PyTorch
 _ONE_THREAD = {f"{library}_NUM_THREADS": "1" for library in ("OMP", "MKL", "OPENBLAS")}
+_NO_GPU = "-1"  # Windows would take an empty value for none at all
 _CONTAINER_QUOTA = Path("/sys/fs/cgroup/cpu.max")
 # The caller's import path comes first: p2xn may be found only through it.
 _START = (
@@ -34,8 +35,9 @@ _START = (
 
 
 class LocalPool:
-    """`workers` tasks at a time; by default one for each core, or for each GPU if they are used.
+    """`workers` tasks at a time; by default one for each core.
 
+    Unless a `device` is named, one worker sees each GPU, and the others keep to their core.
     Together their tasks take no more than `max_memory`. A helper runs `warm_up` before its first.
     """
 
@@ -46,18 +48,26 @@ class LocalPool:
         self._max_memory = max_memory
         self._helpers: list[_Helper] = []
 
-    def run(self, tasks: Mapping[int, Task], on_done: OnDone, bytes_each: float = 0) -> None:
-        """Run the tasks in the order given, and report each outcome, one at a time."""
+    def run(
+        self, tasks: Mapping[int, Task], on_done: OnDone, bytes_each: float = 0, fits: bool = False
+    ) -> None:
+        """Run the tasks in the order given, and report each outcome, one at a time.
+
+        Only `fits` use the device.
+        """
         if not tasks:
             return
-        gpus = _gpus(self._device)
-        wanted = self._asked or min(len(gpus) or _cores(), len(tasks))
+        gpus, is_named = _gpus(self._device), self._device not in (None, "auto")
+        wanted = self._asked or (
+            len(gpus) if gpus and is_named and fits else max(_cores(), len(gpus))
+        )
         room = int(available_memory() // (bytes_each + _HELPER_BYTES))
         if self._max_memory and bytes_each:
             room = min(room, int(self._max_memory // bytes_each))
         n_helpers = max(min(wanted, room, len(tasks)) - 1, 0)
         for seat in range(len(self._helpers) + 1, n_helpers + 1):
-            gpu = {"CUDA_VISIBLE_DEVICES": gpus[seat % len(gpus)]} if gpus else {}
+            seen = gpus[seat % len(gpus)] if gpus and (is_named or seat < len(gpus)) else _NO_GPU
+            gpu = {"CUDA_VISIBLE_DEVICES": seen}
             self._helpers.append(_Helper(os.environ | _ONE_THREAD | gpu, self._warm_up))
 
         batch = _Batch(tasks, on_done)
@@ -210,9 +220,9 @@ def _gpus(device: str | None) -> list[str]:
     """What CUDA_VISIBLE_DEVICES is for each GPU's helper; nothing if the work is on the CPU."""
     if device == "cpu":
         return []
-    import torch
+    from p2xn._devices import n_gpus
 
-    count, listed = torch.cuda.device_count(), os.environ.get("CUDA_VISIBLE_DEVICES")
+    count, listed = n_gpus(), os.environ.get("CUDA_VISIBLE_DEVICES")
     visible = listed.split(",")[:count] if listed else [str(number) for number in range(count)]
     # A device that the user named is shared by all workers, which must see it by that name.
-    return visible if device in (None, "cuda") else [",".join(visible)]
+    return visible if device in (None, "auto", "cuda") or not count else [",".join(visible)]

@@ -1,0 +1,23 @@
+"""Changing a setting of the whole process for as long as any thread needs it."""
+
+import threading
+from collections.abc import Callable
+
+
+class SharedSetting:
+    """A context. The first to enter calls `change`, and the last to leave what that returned."""
+
+    def __init__(self, change: Callable[[], Callable[[], object]]) -> None:
+        self._change, self._lock, self._n_inside = change, threading.Lock(), 0
+
+    def __enter__(self) -> None:
+        with self._lock:
+            if not self._n_inside:
+                self._restore = self._change()
+            self._n_inside += 1
+
+    def __exit__(self, *_: object) -> None:
+        with self._lock:
+            self._n_inside -= 1
+            if not self._n_inside:
+                self._restore()

@@ -1,0 +1,139 @@
+"""Having the CPU twins compiled without ever waiting for them.
+
+Numba takes most of a minute over them. So the first fit on a machine uses plain PyTorch, and
+leaves a process behind that fills the cache. Later fits, in any process, load the twins from there.
+"""
+
+import hashlib
+import os
+import shutil
+import subprocess
+import sys
+import threading
+import traceback
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager, suppress
+from contextvars import ContextVar
+from functools import cache
+from importlib import import_module, metadata
+from pathlib import Path
+from typing import Any
+
+import psutil
+import torch
+from platformdirs import user_cache_path
+
+_MODULES = ("systems", "roots", "passes", "curves")
+_HERE = Path(__file__).parent
+_START = f"import sys; sys.path[:] = sys.argv[1:]; from {__name__} import _build; _build()"
+
+_loaded: dict[str, Any] = {}
+_loading = threading.Lock()
+_pinned: ContextVar[Mapping[str, Any] | None] = ContextVar("pinned", default=None)
+
+
+def twins() -> Mapping[str, Any]:
+    """The twins by name; none while they are not compiled yet."""
+    if (pinned := _pinned.get()) is not None:
+        return pinned
+    if not _loaded and _has("ready"):
+        with suppress(Exception):  # a damaged cache costs speed only, and `compile_now` says why
+            _load()
+    return _loaded
+
+
+@contextmanager
+def same_kernels() -> Iterator[None]:
+    """Keep to one form of the kernels throughout a fit. Afterwards, have the twins compiled."""
+    is_wanted = os.environ.get("P2XN_FUSED") not in ("0", "triton")
+    token = _pinned.set(dict(twins()) if is_wanted else {})
+    try:
+        yield
+    finally:
+        _pinned.reset(token)
+    if is_wanted and not _loaded:
+        _start_building()
+
+
+def compile_now() -> None:
+    """Wait for the twins, and keep them for later if there is a place."""
+    _load()
+    if folder := _folder():
+        (folder / "ready").touch()
+
+
+def _load() -> None:
+    import numba
+
+    config: Any = numba.config
+    with _loading:
+        before, config.CACHE_DIR = config.CACHE_DIR, str(_folder() or "")
+        try:
+            modules = [import_module(f"{__package__}.{name}") for name in _MODULES]
+        finally:
+            config.CACHE_DIR = before
+        _loaded.update({name: getattr(each, name) for each in modules for name in each.__all__})
+
+
+@cache
+def _start_building() -> None:
+    folder = _folder()
+    if not folder or _has("ready") or _has("failed") or getattr(sys, "frozen", False):
+        return
+    with suppress(OSError, ValueError, psutil.Error):
+        if _has("building") and _is_building(int((folder / "building").read_text())):
+            return
+    with suppress(OSError):
+        process = subprocess.Popen(
+            [sys.executable, "-P", "-c", _START, *map(str, sys.path)],
+            stdin=subprocess.DEVNULL,
+            stdout=subprocess.DEVNULL,
+            stderr=subprocess.DEVNULL,
+            start_new_session=True,
+            creationflags=getattr(subprocess, "CREATE_NO_WINDOW", 0),
+        )
+        threading.Thread(target=process.wait, daemon=True).start()
+        (folder / "building").write_text(str(process.pid))
+        psutil.Process(process.pid).nice(getattr(psutil, "BELOW_NORMAL_PRIORITY_CLASS", 10))
+
+
+def _is_building(process_id: int) -> bool:
+    return _START in psutil.Process(process_id).cmdline()
+
+
+def _build() -> None:
+    """The life of the compiling process. It clears away what older sources left."""
+    folder = _folder()
+    assert folder
+    os.chdir(Path.home().anchor)  # Windows cannot remove a folder in which a process runs
+    for other in folder.parent.iterdir():
+        if other != folder:
+            shutil.rmtree(other, ignore_errors=True)
+    try:
+        compile_now()
+    except Exception:
+        (folder / "failed").write_text(traceback.format_exc(), encoding="utf-8")
+
+
+def _has(mark: str) -> bool:
+    return (folder := _folder()) is not None and (folder / mark).exists()
+
+
+@cache
+def _folder() -> Path | None:
+    """A folder for this installation on this kind of processor, and in it one for these sources."""
+    home = os.environ.get("NUMBA_CACHE_DIR") or user_cache_path("p2xn", appauthor=False)
+    installation = _digest(_HERE, sys.prefix, torch.backends.cpu.get_cpu_capability())
+    files = [*sorted(_HERE.glob("*.py")), _HERE.parent / "_tiles.py"]
+    stamps = [(each.name, each.stat().st_mtime, each.stat().st_size) for each in files]
+    sources = _digest(stamps, sys.version, metadata.version("numba"))
+    for base in (Path(home).absolute(), _HERE / "__pycache__"):
+        with suppress(OSError):
+            (folder := base / f"kernels-{installation}" / sources).mkdir(0o777, True, True)
+            if os.access(folder, os.W_OK):
+                return folder
+    return None
+
+
+def _digest(*facts: object) -> str:
+    return hashlib.sha256(repr(facts).encode()).hexdigest()[:12]

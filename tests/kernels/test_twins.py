@@ -1,0 +1,104 @@
+"""The CPU twins that have no other reference, against the PyTorch forms that define them."""
+
+import os
+from unittest.mock import patch
+
+import numpy as np
+import pytest
+import torch
+from hypothesis import given
+from hypothesis import strategies as st
+
+from p2xn import kernels
+from p2xn.kernels._cpu import cache
+
+seeds = st.integers(0, 10_000)
+dtypes = st.sampled_from([torch.float32, torch.float64])
+
+
+def assert_twins_agree(name, function, *arguments):
+    """The twin `name` must be what ran."""
+    calls, twin = [], cache.twins()[name]
+    with patch.dict(cache._loaded, {name: lambda *given: calls.append(twin(*given))}):
+        with patch.dict(os.environ, P2XN_FUSED="1"):
+            found = function(*arguments)
+        assert calls
+    with patch.dict(os.environ, P2XN_FUSED="0"):
+        expected = function(*arguments)
+    is_single = any(torch.is_tensor(each) and each.dtype == torch.float32 for each in arguments)
+    pairs = [(found, expected)] if torch.is_tensor(found) else zip(found, expected, strict=True)
+    for one, other in pairs:
+        slack = (2e-3 if is_single else 1e-9) * float(other.nan_to_num(0, 0, 0).abs().max())
+        torch.testing.assert_close(one, other, atol=slack, rtol=0, equal_nan=True)
+
+
+def drawn(seed, dtype):
+    rng = np.random.default_rng(seed)
+    return lambda *shape, low=-1.0: torch.tensor(rng.uniform(low, 1, shape), dtype=dtype)
+
+
+@pytest.mark.parametrize("kernel", kernels.CHECKED, ids=lambda kernel: kernel.name)
+@given(st.integers(1, 14), st.integers(1, 11), dtypes)
+def test_small_systems(kernel, size, count, dtype):
+    assert_twins_agree(kernel.name, kernel, *kernel.examples(size, count, dtype))
+
+
+@given(seeds, dtypes, st.integers(1, 37), st.integers(33, 150), st.integers(16, 1100))
+def test_products_of_any_shape_and_layout(seed, dtype, m, k, n):
+    draw, count = drawn(seed, dtype), 1 + 250_000 // (m * k * n)
+    left, right = draw(count, m, k), draw(count, k, n + 3)[..., 1 : n + 1]
+    assert_twins_agree("product", kernels.matmul, left.mT.contiguous().mT, right)
+    assert_twins_agree("product", kernels.matmul, left[0], right)
+    assert_twins_agree("dots", kernels.matmul, left, right.mT.contiguous().mT)
+    assert_twins_agree("product", kernels.gram_of, right[0, :, :90].double())
+    assert_twins_agree("bin_rows", kernels.bin_sums, right, min(m, k), 1, 0.3)
+
+
+@given(seeds, dtypes, st.permutations(range(4)), st.integers(1, 21))
+def test_traces_in_any_memory_order(seed, dtype, order, length):
+    values = drawn(seed, dtype)(5, 3, 7, length).clamp_min(-0.5).add(0.5)
+    values = values.permute(order).contiguous().permute(np.argsort(order).tolist())
+    ramp = torch.linspace(-1, 1, length, dtype=dtype)
+    assert_twins_agree("summarise", kernels.summarise, values, ramp, -1)
+    seen = kernels.summarise(values, ramp, -1)
+    torch.testing.assert_close(seen.tops, values.amax(-1, keepdim=True))
+    torch.testing.assert_close(seen.moments[..., 0], values @ ramp)
+
+
+def test_a_gap_spoils_a_traces_sums_and_not_its_extremes():
+    values = torch.tensor([[1.0, torch.nan, 5, -2], [torch.nan] * 4, [0, torch.inf, 0, 1]])
+    seen = kernels.summarise(values, torch.ones(4), 1)
+    assert seen.tops[:, 0].tolist() == [5, -torch.inf, torch.inf]
+    assert seen.lows[:, 0].tolist() == [-2, torch.inf, 0]
+    assert seen.sums[:, 0].isnan().tolist() == [True, True, False]
+
+
+@given(seeds, dtypes, st.integers(1, 40))
+def test_robust_weights(seed, dtype, n_channels):
+    draw = drawn(seed, dtype)
+    arrays = draw(2, 35, n_channels), draw(2, 35, 3), draw(2, 3, n_channels)
+    floors = draw(n_channels, low=0.1) / 50
+    assert_twins_agree("weigh", kernels.weighed_residuals, *arrays, floors, 0.01, 0.02, 0.01, 3.0)
+
+
+@given(seeds, dtypes, st.lists(st.integers(1, 19), min_size=1, max_size=3), st.integers(0, 2))
+def test_peaks_in_any_number_of_modes(seed, dtype, sizes, n_others):
+    draw, n_points = drawn(seed, dtype), int(np.prod(sizes))
+    waves = torch.linspace(0, 1, 501, dtype=dtype) * torch.arange(1, 8)[:, None] * torch.pi
+    places, scales = 2 * draw(2, 3, sum(sizes)), draw(2, 3, low=0.5)
+    frame = kernels.Frame(waves.sin(), places, torch.tensor(sizes), scales)
+    parameters = (draw(2, 3, 10 * len(sizes) + 1) / 5).to(dtype)
+    assert_twins_agree("peak_values", kernels.peak_values, parameters, frame)
+    # In float32, a place on the border of two entries of the table takes either's slope.
+    if dtype == torch.float64:
+        rest = draw(2, n_points), draw(n_others, 3, n_points), draw(2, n_others)
+        rows = draw(2, 3, n_points, low=0), draw(2, 3, n_points)
+        assert_twins_agree("peak_normals", kernels.peak_normals, parameters, frame, *rest, *rows)
+
+
+@given(seeds, dtypes, st.integers(1, 50))
+def test_tolerant_misfits(seed, dtype, length):
+    draw = drawn(seed, dtype)
+    rows, fields = (draw(2, 3, length), draw(2, 3, length)), draw(6, 2, 3, length, low=0.1)
+    arguments = *rows, fields, draw(2, 3, 1, low=0.1), 0.2, 0.9
+    assert_twins_agree("tolerant_misfits", kernels.tolerant_misfits, *arguments)
