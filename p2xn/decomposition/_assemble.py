@@ -21,6 +21,7 @@ from p2xn.decomposition._peaks.measure import Measured
 from p2xn.decomposition._peaks.resolve import Resolved
 from p2xn.decomposition._signal import baseline as _baseline
 from p2xn.decomposition._signal.faults import Faults
+from p2xn.decomposition._signal.host import put, to_host
 from p2xn.decomposition._signal.missing import Gaps
 from p2xn.decomposition._signal.survey import Survey
 from p2xn.kernels import normalise, tiny, unimodal_regression
@@ -141,15 +142,16 @@ def _components(fit: Fit, request: Request) -> tuple[Tensor, Tensor, Tensor, Ten
         spare = torch.cat([spare, spectra.new_ones((n_spare - len(spare), spectra.shape[1]))])
         spectra = torch.cat([spectra, valid(spare, request.constraints)])
         parts = [torch.cat([each, each.new_zeros((n_spare, *each.shape[1:]))]) for each in parts]
-    return spectra, parts[0], parts[1].to(spectra), parts[2].to(spectra)
+    return spectra, parts[0], parts[1], parts[2].to(spectra)
 
 
 def _area_errors(resolved: Resolved, measured: Measured) -> Tensor:
     """The noise under each peak, and the uncertainty of its spectrum and of the mixture. (R, L)."""
-    sums, volumes = resolved.spectra.sum(1).cpu(), measured.maps.flatten(2).sum(2).cpu()
-    of_volumes = measured.volume_variances + resolved.mix_variances @ volumes.square()
-    of_sums = resolved.variances.sum(1) + sums.square() @ resolved.mix_variances
-    return (of_volumes * sums[:, None].square() + of_sums[:, None] * volumes.square()).sqrt()
+    sums, volumes = to_host(resolved.spectra.sum(1)), to_host(measured.maps.flatten(2).sum(2))
+    of_volumes = to_host(measured.volume_variances) + resolved.mix_variances @ volumes**2
+    of_sums = resolved.variances.sum(1) + sums**2 @ resolved.mix_variances
+    variances = of_volumes * sums[:, None] ** 2 + of_sums[:, None] * volumes**2
+    return put(np.sqrt(variances), measured.maps)
 
 
 def _elution_order(profiles: Tensor, detected: Tensor) -> Tensor:

@@ -12,11 +12,12 @@ from p2xn.decomposition._peaks.candidates import Candidates, find_candidates
 from p2xn.decomposition._peaks.measure import Measured, measure_peaks
 from p2xn.decomposition._peaks.resolve import Resolved, resolve
 from p2xn.decomposition._peaks.unmodelled import unmodelled_peaks
-from p2xn.decomposition._signal.data import Data
+from p2xn.decomposition._signal.data import CHEAP_PASS, Data
 from p2xn.decomposition._signal.excerpt import take_excerpt
+from p2xn.decomposition._signal.readings import Readings
 from p2xn.decomposition._signal.survey import Survey
 from p2xn.decomposition._unrefined import averaged_fit
-from p2xn.kernels import normalise
+from p2xn.kernels import normalise, threads_for
 
 
 @dataclass(frozen=True)
@@ -40,7 +41,14 @@ def fit(seen: Survey, marks: Data | None, request: Request, progress: Progress) 
     excerpt, widths = take_excerpt(
         seen, marks, settings.baseline, request.rank or settings.max_rank
     )
-    found = find_candidates(excerpt, widths, request)
+    with threads_for(excerpt.n_values // CHEAP_PASS):
+        return _from_excerpt(seen, excerpt, widths, request, progress)
+
+
+def _from_excerpt(
+    seen: Survey, excerpt: Readings, widths: tuple[float, ...], request: Request, progress: Progress
+) -> Fit:
+    settings, found = request.settings, find_candidates(excerpt, widths, request)
     if settings.refine or not (request.rank or found.rank):
         weights = found.subspace.weights
         spectra, outcome = weighted(request.fixed, torch.ones_like(weights)), None
@@ -57,7 +65,9 @@ def fit(seen: Survey, marks: Data | None, request: Request, progress: Progress) 
             request,
             progress,
         )
-        measured = measure_peaks(resolved, weights, any(request.constraints.non_negative_profiles))
+        measured = measure_peaks(
+            seen, resolved, weights, any(request.constraints.non_negative_profiles)
+        )
     else:
         outcome, resolved, measured = averaged_fit(seen, found, widths, request, progress)
     unmodelled = unmodelled_peaks(seen, resolved, measured.maps, found.spectra(found.prominent))

@@ -7,6 +7,7 @@ from dataclasses import replace
 from math import isnan, prod
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -105,11 +106,12 @@ def _prepared_for(device: torch.device, n_values: int) -> Iterator[None]:
     with (
         torch.inference_mode(),
         torch.autocast("cuda" if device.type == "cuda" else "cpu", enabled=False),
+        np.errstate(all="ignore"),  # as in PyTorch: a step to NaN is simply not taken
         full_precision,
         on_backend("pytorch"),
-        threads_for(n_values // CHEAP_PASS),
-        one_blas_thread,
         same_kernels(),
+        threads_for(n_values // CHEAP_PASS**3),
+        one_blas_thread,
     ):
         yield
 

@@ -13,7 +13,6 @@ from p2xn.kernels._curves import Frame as Frame
 from p2xn.kernels._curves import peak_normals as peak_normals
 from p2xn.kernels._curves import peak_values as peak_values
 from p2xn.kernels._misfit import tolerant_misfits as tolerant_misfits
-from p2xn.kernels._misfit import weighed_residuals as weighed_residuals
 from p2xn.kernels._nnls import NNLS, SOLVE, nnls, solve
 from p2xn.kernels._nnls import ridge_solve as ridge_solve
 from p2xn.kernels._polar import INVERSE_SQRT, inverse_sqrt, polar_by_svd
@@ -22,8 +21,10 @@ from p2xn.kernels._products import gram_of as gram_of
 from p2xn.kernels._products import matmul as matmul
 from p2xn.kernels._products import mode_gram, mode_product, normalise, tiny
 from p2xn.kernels._resample import resample
+from p2xn.kernels._robust import weighed_residuals as weighed_residuals
 from p2xn.kernels._slabs import PULLED_NNLS, pulled_nnls, pulled_system, summed
 from p2xn.kernels._threads import one_blas_thread as one_blas_thread
+from p2xn.kernels._threads import side_by_side as side_by_side
 from p2xn.kernels._threads import threads_for
 from p2xn.kernels._tiles import NEAR as NEAR
 from p2xn.kernels._traces import summarise as summarise

@@ -102,6 +102,13 @@ class Kernel(Generic[Result]):
         launch_triton(self.name, n_items, *arguments)
 
 
+def host_launch(name: str) -> Launch | None:
+    """For a kernel on NumPy arrays: its twin, if that is to be used."""
+    if os.environ.get("P2XN_FUSED") in ("0", "triton") or not (twins := cache.twins()):
+        return None
+    return partial(spread_over_threads, twins[name])
+
+
 def launch_triton(name: str, n_items: int, *arguments: Any) -> None:
     """Queue a Triton twin. Triton is imported only now, since it may be missing."""
     dense = [each.contiguous() if isinstance(each, Tensor) else each for each in arguments]

@@ -2,21 +2,25 @@
 
 import ctypes
 import os
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
-from contextvars import ContextVar
+from contextvars import ContextVar, copy_context
 from functools import cache
 from itertools import pairwise
+from typing import TypeVar
 
+import numpy as np
 import torch
 from threadpoolctl import ThreadpoolController
 from torch import Tensor
 
 from p2xn._shared import SharedSetting
 
-# Below about this many operations, waking a thread costs more than it saves.
-_WORK_PER_THREAD = 200_000
+Result = TypeVar("Result")
+
+# Below about this many values in PyTorch, or operations in a twin, waking a thread does not pay.
+_WORK_PER_THREAD, _TWINS_WORK = 200_000, 500_000
 _LONG = 20_000_000
 _callers_threads = ContextVar("callers_threads", default=0)
 _TASK = ctypes.CFUNCTYPE(None, ctypes.c_void_p)
@@ -27,9 +31,9 @@ def spread_over_threads(
 ) -> None:
     """Call ``kernel(first, last, *arguments)`` over `n_items`, in parallel if that pays."""
     arrays = [each.numpy() if isinstance(each, Tensor) else each for each in arguments]
-    n_threads = torch.get_num_threads()
+    n_threads = _callers_threads.get() or torch.get_num_threads()
     # Each part waits for Python's lock, so only long work is cut finer than the threads.
-    n_parts = min(n_items, work // _WORK_PER_THREAD, n_threads * (1 if work < _LONG else 4))
+    n_parts = min(n_items, work // _TWINS_WORK, n_threads * (1 if work < _LONG else 4))
     if n_parts < 2 or n_threads < 2:
         kernel(0, n_items, *arrays)
         return
@@ -67,6 +71,36 @@ def threads_for(n_values: int) -> Iterator[None]:
         yield
     finally:
         openmp.omp_set_num_threads(before)
+        _callers_threads.reset(token)
+
+
+def side_by_side(tasks: Sequence[Callable[[], Result]], most_threads: int) -> list[Result]:
+    """Run tasks that are mostly NumPy and twins, each on one thread."""
+    n_threads = min(_callers_threads.get() or torch.get_num_threads(), most_threads, len(tasks))
+    if n_threads < 2:
+        return [task() for task in tasks]
+    handling = np.geterr()
+
+    def alone(task: Callable[[], Result]) -> Result:
+        _callers_threads.set(1)
+        with np.errstate(**handling), threads_for(0):
+            return task()
+
+    pool = ThreadPoolExecutor(n_threads, "p2xn")
+    try:
+        futures = [pool.submit(copy_context().run, alone, task) for task in tasks]
+        return [future.result() for future in futures]
+    finally:
+        pool.shutdown(cancel_futures=True)
+
+
+@contextmanager
+def sparing_a_core() -> Iterator[None]:
+    """Within this, `threads_for` leaves a core to another process, or all threads would wait."""
+    token = _callers_threads.set(max(torch.get_num_threads() - 1, 1))
+    try:
+        yield
+    finally:
         _callers_threads.reset(token)
 
 

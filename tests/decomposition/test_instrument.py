@@ -109,9 +109,9 @@ def test_every_step_of_the_refinement_lowers_its_loss(monkeypatch):
     step, changes = Refiner.step, []
 
     def watched(self):
-        before = float(self.state.loss)
+        before = self.state.loss
         step(self)
-        changes.append(float(self.state.loss) - before)
+        changes.append(self.state.loss - before)
 
     monkeypatch.setattr(Refiner, "step", watched)
     p2xn.parafac2xn(narrow(**FAULTS).tensor)

@@ -26,8 +26,8 @@ def assert_twins_agree(name, function, *arguments):
     with patch.dict(os.environ, P2XN_FUSED="0"):
         expected = function(*arguments)
     is_single = any(torch.is_tensor(each) and each.dtype == torch.float32 for each in arguments)
-    pairs = [(found, expected)] if torch.is_tensor(found) else zip(found, expected, strict=True)
-    for one, other in pairs:
+    pairs = zip(found, expected, strict=True) if isinstance(found, tuple) else [(found, expected)]
+    for one, other in (map(torch.as_tensor, pair) for pair in pairs):
         slack = (2e-3 if is_single else 1e-9) * float(other.nan_to_num(0, 0, 0).abs().max())
         torch.testing.assert_close(one, other, atol=slack, rtol=0, equal_nan=True)
 
@@ -81,24 +81,22 @@ def test_robust_weights(seed, dtype, n_channels):
     assert_twins_agree("weigh", kernels.weighed_residuals, *arrays, floors, 0.01, 0.02, 0.01, 3.0)
 
 
-@given(seeds, dtypes, st.lists(st.integers(1, 19), min_size=1, max_size=3), st.integers(0, 2))
-def test_peaks_in_any_number_of_modes(seed, dtype, sizes, n_others):
-    draw, n_points = drawn(seed, dtype), int(np.prod(sizes))
-    waves = torch.linspace(0, 1, 501, dtype=dtype) * torch.arange(1, 8)[:, None] * torch.pi
-    places, scales = 2 * draw(2, 3, sum(sizes)), draw(2, 3, low=0.5)
-    frame = kernels.Frame(waves.sin(), places, torch.tensor(sizes), scales)
-    parameters = (draw(2, 3, 10 * len(sizes) + 1) / 5).to(dtype)
+@given(seeds, st.lists(st.integers(1, 19), min_size=1, max_size=3), st.integers(0, 2))
+def test_peaks_in_any_number_of_modes(seed, sizes, n_others):
+    draw, n_points = np.random.default_rng(seed).uniform, int(np.prod(sizes))
+    waves = np.sin(np.outer(np.arange(1, 8), np.linspace(0, np.pi, 501)))
+    places, scales = draw(-2, 2, (2, 3, sum(sizes))), draw(0.5, 1, (2, 3))
+    frame = kernels.Frame(waves, places, np.array(sizes, np.int64), scales)
+    parameters = draw(-0.2, 0.2, (2, 3, 10 * len(sizes) + 1))
     assert_twins_agree("peak_values", kernels.peak_values, parameters, frame)
-    # In float32, a place on the border of two entries of the table takes either's slope.
-    if dtype == torch.float64:
-        rest = draw(2, n_points), draw(n_others, 3, n_points), draw(2, n_others)
-        rows = draw(2, 3, n_points, low=0), draw(2, 3, n_points)
-        assert_twins_agree("peak_normals", kernels.peak_normals, parameters, frame, *rest, *rows)
+    shapes = (2, n_points), (n_others, 3, n_points), (2, n_others), *[(2, 3, n_points)] * 2
+    rest = [draw(0, 1, shape) for shape in shapes]
+    assert_twins_agree("peak_normals", kernels.peak_normals, parameters, frame, *rest)
 
 
-@given(seeds, dtypes, st.integers(1, 50))
-def test_tolerant_misfits(seed, dtype, length):
-    draw = drawn(seed, dtype)
-    rows, fields = (draw(2, 3, length), draw(2, 3, length)), draw(6, 2, 3, length, low=0.1)
-    arguments = *rows, fields, draw(2, 3, 1, low=0.1), 0.2, 0.9
+@given(seeds, st.integers(1, 50))
+def test_tolerant_misfits(seed, length):
+    draw = np.random.default_rng(seed).uniform
+    rows, fields = draw(-1, 1, (2, 2, 3, length)), draw(0.1, 1, (6, 2, 3, length))
+    arguments = *rows, fields, draw(0.1, 1, (2, 3, 1)), 0.2, 0.9
     assert_twins_agree("tolerant_misfits", kernels.tolerant_misfits, *arguments)

@@ -59,7 +59,7 @@ class Candidates:
             )
             scores, basis = scores.index_select(0, which), basis.index_select(0, which)
         totals = mode_dot(scores, basis.sum(1), 0)
-        level = quiet_level(scores.cpu(), totals.cpu(), readings.terms.cpu(), widths).to(scores)
+        level = quiet_level(scores, totals, readings.terms, widths)
         size = max(1, min(int(widths[-1]), scores.shape[-1]))
         scores = binned(scores - evaluate(level, readings.terms), size)
         noise = readings.response.floors @ subspace.weights.square() / (size * readings.n_binned)

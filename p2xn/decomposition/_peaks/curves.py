@@ -25,7 +25,8 @@ def curve_table() -> np.ndarray:
     flat_top = np.exp(-(u**4) / (8 * np.log(2)))
     others = [_tailing(u, 1.0), _tailing(u, 4.0), _tailing(-u, 1.5), flat_top]
     far = [0.1 * (1 - gaussian) * (side * u > 0) * np.exp(-np.abs(u) / 2) for side in (1, -1)]
-    return np.array([gaussian, *(each - gaussian for each in others), *far])
+    table = np.array([gaussian, *(each - gaussian for each in others), *far])
+    return table * (np.abs(table) > 1e-30)  # products of smaller ones would be subnormal, and slow
 
 
 def _tailing(u: np.ndarray, tau: float) -> np.ndarray:

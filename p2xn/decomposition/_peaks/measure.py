@@ -1,22 +1,29 @@
 """The last step: each compound's map, amount and uncertainty in every sample."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from functools import partial
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from p2xn.decomposition._peaks.count import DETECTABLE, matched_scores
 from p2xn.decomposition._peaks.refine import Refiner
 from p2xn.decomposition._peaks.resolve import MOST_STEPS, Resolved, lifts
+from p2xn.decomposition._signal.bilinear import Bilinear
 from p2xn.decomposition._signal.data import Data, along_first
+from p2xn.decomposition._signal.host import Floats, put
 from p2xn.decomposition._signal.instrument import Response
 from p2xn.decomposition._signal.readings import binned
-from p2xn.decomposition._signal.regression import filters_of, first_model, levelled, solve_maps
-from p2xn.kernels import Blur, nnls, normalise, solve, tiny
+from p2xn.decomposition._signal.regression import filters_of, first_model, plain_model, solve_maps
+from p2xn.decomposition._signal.survey import Survey
+from p2xn.kernels import Blur, nnls, normalise, side_by_side, solve, tiny
 
 # The shapes are fitted to this many values of the maps at a time, which bounds the temporaries.
 _BATCH = 2**16
+_BATCH_BYTES = 10**8  # ample for those of one batch
+# Far tails below this are zero: their squares would be subnormal, on which processors are slow.
+_NOTHING = 1e-14
 
 
 @dataclass(frozen=True)
@@ -28,31 +35,38 @@ class Measured:
     signal_to_noise: Tensor
 
 
-def measure_peaks(resolved: Resolved, weights: Tensor, non_negative: bool) -> Measured:
+def measure_peaks(
+    seen: Survey, resolved: Resolved, weights: Tensor, non_negative: bool
+) -> Measured:
     """Fit peaks to every sample's least-squares maps, and bring them to the full resolution."""
-    spectra, data, size = resolved.spectra, resolved.readings.data, resolved.readings.n_binned
-    shape, on_host = (len(spectra), *data.shape[1:]), spectra.cpu()
+    spectra, data, size = resolved.spectra, seen.data, resolved.readings.n_binned
     if not len(spectra):
-        return Measured(spectra.new_empty(shape), *on_host.new_zeros((2, *shape[:2])))
-    # Each batch's plain least-squares maps are replaced by its final ones.
-    filters = filters_of(on_host, weights.cpu().square()).to(spectra)
-    maps = data.project(filters).cpu() if size > 1 else on_host.new_empty(shape)
-    parts, first = [], 0
-    for refiner, norms in _refiners(resolved, weights):
-        raw, noise, objection = refiner.raw(), refiner.noise, refiner.objection()
-        some = slice(first, first := first + raw.shape[1])
-        peaks = refiner.shapes.unbinned(refiner.state.parameters, data.grid[-1], size) * norms
-        fine = raw * norms
-        if size > 1:  # within a bin, the least-squares map says how the signal is spread
-            fine = maps[:, some] + _spread(fine - binned(maps[:, some], size), size, data.grid[-1])
-        maps[:, some] = torch.lerp(peaks, fine, _spread(objection, size, data.grid[-1]))
-        variances = refiner.volume_variances() * (size * norms.view(-1, 1)) ** 2
-        strengths = matched_scores(raw, noise, refiner.blur).amax(2).clamp_min(0)
-        parts.append((variances, strengths, raw * norms, noise * norms**2))
-    variances, strengths, raw, noise = (torch.cat(each, 1) for each in zip(*parts, strict=True))
-    if non_negative:
-        maps = (maps + lifts(maps, maps) if len(resolved.readings.terms) else maps).clamp_min_(0)
-    measured = _with_absent(Measured(maps, variances, strengths), raw, noise, size, non_negative)
+        none = spectra.new_empty((0, *data.shape[1:]))
+        return Measured(none, *none.new_zeros((2, *none.shape[:2]), device="cpu"))
+    model, noise, before, maps = _least_squares(seen, resolved, weights)
+    norms = np.linalg.norm(model.spectra, axis=1).reshape(-1, *[1] * (noise.ndim - 1))
+
+    def measure(some: slice) -> list[Floats]:
+        given = model.maps[:, some].copy(), noise[:, some].copy(), resolved.widths, model.terms
+        if (rough := before) is None:
+            rough = Refiner(*given)
+            rough.settle(MOST_STEPS)
+        refiner = Refiner(*given, rough)
+        refiner.settle(2)
+        _sharpen(maps.numpy()[:, some], refiner, norms, size)
+        variances = refiner.volume_variances() * (size * norms.reshape(-1, 1)) ** 2
+        strengths = matched_scores(refiner.raw(), refiner.noise, refiner.blur).max(2).clip(0)
+        return [variances, strengths, refiner.raw() * norms, refiner.noise * norms**2]
+
+    n_batches = 1 if before else min(data.shape[1], 1 + noise.size // _BATCH)
+    batches = np.array_split(range(data.shape[1]), n_batches)
+    tasks = [partial(measure, slice(each[0], each[-1] + 1)) for each in batches]
+    parts = zip(*side_by_side(tasks, data.budget // _BATCH_BYTES), strict=True)
+    variances, strengths, raw, raw_noise = (put(np.concatenate(each, 1), maps) for each in parts)
+    if non_negative and len(model.terms):
+        maps += torch.from_numpy(lifts(maps.numpy()))
+    measured = Measured(maps.clamp_min_(0) if non_negative else maps, variances, strengths)
+    measured = _with_absent(measured, raw, raw_noise, size, non_negative)
     return replace(measured, maps=measured.maps.to(spectra))
 
 
@@ -83,38 +97,49 @@ def measure_maps(
     return Measured(maps * along_first(norms, maps), volume_variances.cpu(), strengths.cpu())
 
 
-def _refiners(resolved: Resolved, weights: Tensor) -> Iterator[tuple[Refiner, Tensor]]:
-    """The settled shapes of the samples, a batch at a time, with the norms of their spectra."""
-    readings, widths, terms = resolved.readings, resolved.widths, resolved.readings.terms.cpu()
-    n_samples = readings.data.shape[1]
-    if resolved.last and len(readings.samples) == n_samples:
-        model, before = resolved.last
-        model, noise = solve_maps(readings, model)
-        batches = [(model.maps, noise)]
+def _least_squares(
+    seen: Survey, resolved: Resolved, weights: Tensor
+) -> tuple[Bilinear, Floats, Refiner | None, Tensor]:
+    """The binned model of all samples; its maps' variances; a refiner to go on from; full maps.
+
+    Those are on the host, and are set only if the scans are binned.
+    """
+    readings, spectra, data = resolved.readings, resolved.spectra, seen.data
+
+    def full_maps() -> Tensor:
+        if readings.n_binned == 1:
+            return spectra.new_empty((len(spectra), *data.shape[1:]), device="cpu")
+        return data.project(filters_of(spectra, weights.square())).cpu()
+
+    if resolved.last and len(readings.samples) == data.shape[1]:
+        return *solve_maps(readings, resolved.last[0]), resolved.last[1], full_maps()
+    if readings.is_plain:
+        model, noise, maps = plain_model(readings, spectra, seen.moments)
     else:
-        readings, before = replace(readings, samples=range(n_samples)), None
-        model = first_model(readings, resolved.spectra, weights.square())
-        for _ in range(1 if readings.is_plain else 3):
-            model, noise = solve_maps(readings, model)
-        model = levelled(model, noise, terms, widths)
-        n_batches = min(n_samples, 1 + noise.numel() // _BATCH)
-        batches = [
-            *zip(*(each.tensor_split(n_batches, 1) for each in (model.maps, noise)), strict=True)
-        ]
-    for maps, variances in batches:
-        given = maps.contiguous(), variances.contiguous(), widths, terms
-        if (rough := before) is None:
-            rough = Refiner(*given)
-            rough.settle(MOST_STEPS)
-        refiner = Refiner(*given, rough)
-        refiner.settle(2)
-        yield refiner, along_first(torch.linalg.vector_norm(model.spectra, dim=1), maps)
+        every = replace(readings, samples=range(data.shape[1]))
+        model = first_model(every, spectra, weights.square())
+        for _ in range(3):
+            model, noise = solve_maps(every, model)
+        del every  # it holds a binned copy of the data
+        maps = full_maps()
+    return model.levelled(noise, resolved.widths), noise, None, maps
 
 
-def _spread(values: Tensor, size: int, n_scans: int) -> Tensor:
-    """Each bin's value in each of its scans. Those left over take the last one's."""
-    spread = values.repeat_interleave(size, -1) if size > 1 else values
-    return torch.cat([spread, values[..., -1:].expand(*values.shape[:-1], n_scans % size)], -1)
+def _sharpen(maps: np.ndarray, refiner: Refiner, norms: Floats, size: int) -> None:
+    """Turn full least-squares `maps` into the fitted peaks, but for where those do not fit."""
+    n_bins, raw = refiner.noise.shape[-1], refiner.raw() * norms
+    counts = np.append(np.full(n_bins - 1, size), size + maps.shape[-1] % size)
+    peaks = refiner.shapes.unbinned(refiner.state.parameters, maps.shape[-1], size)
+    peaks *= norms
+    peaks[np.abs(peaks) < _NOTHING] = 0
+    if size == 1:
+        maps[:] = raw
+    else:  # within a bin, the least-squares map says how the signal is spread
+        means = maps[..., : n_bins * size].reshape(*raw.shape, size) @ np.full(size, 1 / size)
+        maps += (raw - means).astype(maps.dtype).repeat(counts, -1)
+    maps -= peaks
+    maps *= refiner.objection().astype(maps.dtype).repeat(counts, -1)
+    maps += peaks
 
 
 def _with_absent(

@@ -11,20 +11,18 @@ tolerances κ together. A step is taken only if it lowers this loss:
 
 Each compound has its κ in each sample, so a map that is no peak has little say. A misfit of shape
 is a few smooth lobes and not many independent values, and t ≤ 1 counts it so.
-
-The maps are a few hundredths of the data and a step is many small ones, so this runs on the host.
 """
 
 from math import prod
 from typing import NamedTuple
 
-import torch
-from torch import Tensor
+import numpy as np
 
 from p2xn.decomposition._peaks.shapes import Shapes
 from p2xn.decomposition._peaks.sparsity import Sparsity
+from p2xn.decomposition._signal.host import TINY, Floats, diagonals, flat, inverse, solve
 from p2xn.decomposition._signal.instrument import ION_SCATTER
-from p2xn.kernels import Blur, peak_normals, ridge_solve, tiny, tolerant_misfits
+from p2xn.kernels import Blur, peak_normals, tolerant_misfits
 
 # No real peak follows a curve better than this share of its height.
 _LEAST_TOLERANCE = 0.01
@@ -37,15 +35,15 @@ _OBJECTION = 4.0
 class State(NamedTuple):
     """The shapes' `parameters` (R, L, n), the compounds' `effects` on them (R, n), and the rest."""
 
-    parameters: Tensor
-    effects: Tensor
-    mix: Tensor
-    tolerances: Tensor
-    peaks: Tensor
-    residuals: Tensor
+    parameters: Floats
+    effects: Floats
+    mix: Floats
+    tolerances: Floats
+    peaks: Floats
+    residuals: Floats
     loss: float
-    weights: Tensor  # for the next step, with the wall below zero
-    pulls: Tensor  # the residuals likewise
+    weights: Floats  # for the next step, with the wall below zero
+    pulls: Floats  # the residuals likewise
 
 
 class Refiner:
@@ -60,64 +58,57 @@ class Refiner:
 
     def __init__(
         self,
-        maps: Tensor,
-        noise: Tensor,
+        maps: Floats,
+        noise: Floats,
         widths: tuple[float, ...],
-        terms: Tensor,
+        terms: Floats,
         before: "Refiner | None" = None,
     ) -> None:
         self.shapes: Shapes = before.shapes if before else Shapes(maps, noise, widths, terms)
         self.blur, self.noise = Blur(widths, maps), noise
-        self._maps, self._noise = maps.flatten(2), noise.flatten(2)
+        self._maps, self._noise = flat(maps), flat(noise)
         self._lobe = prod(max(1.0, 1.5 * width) for width in widths)
-        self._others = maps.new_zeros((0, *self._maps.shape[1:]))
+        self._others, self._firmness = self._maps[:0], np.zeros(self._noise.shape)
+        self._scales, self._normal = np.zeros((len(maps), 0)), np.zeros((0, 0))
         self._sparsity: Sparsity | None = None
-        self._normal = self.shapes.start.new_zeros((0, 0))
-        self._objection: tuple[State | None, Tensor] = None, noise
-        self._firmness = torch.zeros_like(self._noise)
-        self._scales = self.shapes.start.new_zeros((len(maps), 0))
-        start, tolerances = self.shapes.start, torch.full_like(self._maps[..., :1], 0.3)
-        effects = torch.zeros_like(start[:, 0])
+        self._objection: tuple[State | None, Floats] = None, noise
+        start, tolerances = self.shapes.start, np.full((*maps.shape[:2], 1), 0.3)
+        effects = np.zeros_like(start[:, 0])
         if before:
             start, effects, _, tolerances, *_ = before.state
             maps = before.denoised()
         self._begin(maps, start, effects, tolerances, is_rough=not before)
 
-    def release(self, sparsity: Sparsity | None, scales: Tensor, non_negative: bool) -> None:
+    def release(self, sparsity: Sparsity | None, scales: Floats, non_negative: bool) -> None:
         """From now on, change the mixture too: by about `scales` (R, R), where 0 holds it."""
         denoised, state = self.denoised(), self.state
-        self._others, self._sparsity, self._scales = denoised.flatten(2), sparsity, scales
-        tops = _LEAST_TOLERANCE * self._others.abs().amax(2, keepdim=True)
-        self._firmness = non_negative * self._counts / (self._noise + tops.square())
-        unit = state.parameters.clone()
+        self._others, self._sparsity, self._scales = flat(denoised), sparsity, scales
+        tops = _LEAST_TOLERANCE * np.abs(self._others).max(2, keepdims=True)
+        self._firmness = non_negative * self._counts / (self._noise + tops**2)
+        unit = state.parameters.copy()
         unit[..., self.shapes.height] = 1
-        precisions = (self.shapes.peaks(unit).square() / self._noise).sum(2).double()
-        self._height_noise = 1 / (precisions + tiny(denoised)) + _LEAST_TOLERANCE**2
+        precisions = (self.shapes.peaks(unit) ** 2 / self._noise).sum(2)
+        self._height_noise = 1 / (precisions + TINY) + _LEAST_TOLERANCE**2
         self._begin(denoised, state.parameters, state.effects, state.tolerances)
         self._released = self.state
 
     def step(self) -> None:
         """Try one step. `gain` is then what the loss fell by, or was expected to."""
         state = self.state
-        steps, effects, mix, expected = self._solve()
-        steps /= (steps.abs() / self.shapes.largest_steps).amax(2, keepdim=True).clamp_min(1)
+        steps, effects, mix, self.gain = self._solve()
+        steps /= np.maximum((np.abs(steps) / self.shapes.largest_steps).max(2, keepdims=True), 1)
         trial = self._state(
             state.parameters + steps, state.effects + effects, state.mix + mix, state.tolerances
         )
         if trial.loss < state.loss:
-            self.state, self.gain, self._damping = (
-                trial,
-                state.loss - trial.loss,
-                self._damping / 10,
-            )
-        else:
-            self.gain, self._damping = float(expected), self._damping * 30
+            self.state, self.gain = trial, state.loss - trial.loss
+        self._damping *= 0.1 if self.state is trial else 30
 
     def settle(self, n_steps: int) -> None:
         """Step until the loss falls by less than 1 a peak, in the second of two steps."""
         for done in range(1, n_steps + 1):
             self.step()
-            if done % 2 == 0 and self.gain < self.state.tolerances.numel():
+            if done % 2 == 0 and self.gain < self.state.tolerances.size:
                 return
 
     def try_without_overlap(self, n_steps: int) -> None:
@@ -125,167 +116,161 @@ class Refiner:
 
         Mixed so far, two peaks fit one curve, and no small step would part them.
         """
-        maps = self._others.clamp_min(0)
-        slack = maps + 2 * self._noise.sqrt()
-        is_main = maps > 2 * _FOOT * maps.amax(2, keepdim=True).maximum(10 * self._noise.sqrt())
-        wholes = torch.stack(
-            [torch.where(is_main, each / maps, torch.inf).amin((1, 2)) for each in slack]
-        )
-        sizes = torch.linalg.vector_norm(maps, dim=(1, 2)) + tiny(maps)
-        shares = (wholes.nan_to_num(0, 0) * sizes / sizes[:, None] * (self._scales > 0)).double()
-        if not float(shares.max()) > 3 * _FOOT:
+        maps, spread = np.maximum(self._others, 0), np.sqrt(self._noise)
+        slack = maps + 2 * spread
+        is_main = maps > 2 * _FOOT * np.maximum(maps.max(2, keepdims=True), 10 * spread)
+        wholes = np.zeros(self._scales.shape)
+        for other in np.flatnonzero(is_main.any((1, 2))):
+            wholes[:, other] = (slack[:, is_main[other]] / maps[other, is_main[other]]).min(1)
+        energies = (maps**2).sum(2)
+        sizes = np.sqrt(energies.sum(1)) + TINY
+        shares = wholes * sizes / sizes[:, None] * (self._scales > 0)
+        if not shares.max() > 3 * _FOOT:
             return
-        mix = torch.where(shares == shares.max(), wholes, 0).double()
-        left = maps - torch.tensordot(mix.to(maps), maps, 1)
-        first, normal = self.state, self._normal
-        parameters = self._released.parameters.clone()
-        parameters[..., self.shapes.height] *= (left * maps).sum(2) / (
-            maps.square().sum(2) + tiny(maps)
-        )
-        self.state = self._state(
-            parameters, self._released.effects, mix, torch.full_like(first.tolerances, _FOOT)
-        )
+        mix = np.where(shares == shares.max(), wholes, 0)
+        left = maps - np.tensordot(mix, maps, 1)
+        first, normal, parameters = self.state, self._normal, self._released.parameters.copy()
+        parameters[..., self.shapes.height] *= (left * maps).sum(2) / (energies + TINY)
+        tolerances = np.full_like(first.tolerances, _FOOT)
+        self.state = self._state(parameters, self._released.effects, mix, tolerances)
         self._damping = 1e-3
         self.settle(n_steps)
         if not self.state.loss < first.loss:
             self.state, self._normal = first, normal
 
-    def mix_variances(self) -> Tensor:
+    def mix_variances(self) -> Floats:
         """The posterior variances (R, R) of the mixture, after a step."""
-        variances = torch.linalg.inv_ex(self._normal).inverse.diagonal()
-        return variances.view_as(self._scales) * self._scales.square()
+        return inverse(self._normal).diagonal().reshape(self._scales.shape) * self._scales**2
 
-    def raw(self) -> Tensor:
+    def raw(self) -> Floats:
         """The maps after mixing, without their offsets: unbiased, noisy, of either sign."""
-        return (self.state.peaks + self.state.residuals).view_as(self.noise)
+        return (self.state.peaks + self.state.residuals).reshape(self.noise.shape)
 
-    def objection(self) -> Tensor:
+    def objection(self) -> Floats:
         """0 where the misfit nearby is noise, rising to 1 where it is much more."""
         if self._objection[0] is not self.state:
             self._objection = self.state, self._find_objection()
         return self._objection[1]
 
-    def denoised(self) -> Tensor:
+    def denoised(self) -> Floats:
         """The peaks where they fit, and the maps where they do not."""
-        return torch.lerp(self.state.peaks.view_as(self.noise), self.raw(), self.objection())
+        kept = flat(self.objection()) * self.state.residuals
+        return (self.state.peaks + kept).reshape(self.noise.shape)
 
-    def volume_variances(self) -> Tensor:
+    def volume_variances(self) -> Floats:
         """The variance (R, L) of each peak's sum, from the noise and from a misfit of its shape."""
         shapes, state = self.shapes, self.state
-        misfit = (state.tolerances.square() - _LEAST_TOLERANCE**2).clamp(0, ION_SCATTER**2)
+        misfit = (state.tolerances**2 - _LEAST_TOLERANCE**2).clip(0, ION_SCATTER**2)
         variances = self._noise + self._lobe * misfit * self._nearby
         # With the variances for residuals, the last column sums the derivatives.
         table = self._normals(1 / variances, variances, self._others[:0], self._scales[:, :0])
         normal, sums = table[..., :-1, :-1], table[..., :-1, -1:]
-        normal.diagonal(dim1=2, dim2=3).mul_(1 + 1e-6).add_(1 / shapes.spreads)
+        diagonals(normal)[:] = diagonals(normal) * (1 + 1e-6) + 1 / shapes.spreads
         sums[:, :, shapes.height + 1 :] = 0
-        of_shape = (sums * ridge_solve(normal, sums)).sum((2, 3)).to(variances)
+        of_shape = (sums * solve(normal, sums)).sum((2, 3))
         # Where the shape yields, the noise comes in whole; a gap has none that could.
-        kept = (self.objection().square() * self.noise).flatten(2)
-        return of_shape.abs() + torch.minimum(kept, state.residuals.square()).sum(2)
+        kept = flat(self.objection()) ** 2 * self._noise
+        return np.abs(of_shape) + np.minimum(kept, state.residuals**2).sum(2)
 
     def _begin(
         self,
-        maps: Tensor,
-        parameters: Tensor,
-        effects: Tensor,
-        tolerances: Tensor,
+        maps: Floats,
+        parameters: Floats,
+        effects: Floats,
+        tolerances: Floats,
         is_rough: bool = False,
     ) -> None:
-        nearby = self.blur(maps.clamp_min(0)).flatten(2)
-        foot = _FOOT * nearby.amax(2, keepdim=True)
+        nearby = flat(self.blur(np.maximum(maps, 0)))
+        foot = (_FOOT * nearby.max(2, keepdims=True)) ** 2
         # A first, rough shape may miss the baseline too. Later that would cost the area dearly.
-        self._nearby = nearby.square() + is_rough * foot.square()
-        least = self._noise + (_LEAST_TOLERANCE * foot).square()
-        systematic = (self._nearby + foot.square()) * (5 * _LEAST_TOLERANCE) ** 2
+        self._nearby = nearby**2 + is_rough * foot
+        least, slack = self._noise + _LEAST_TOLERANCE**2 * foot, 3 * np.sqrt(self._noise)
+        systematic = (self._nearby + foot) * (5 * _LEAST_TOLERANCE) ** 2
         self._counts = (self._noise + systematic) / (self._noise + self._lobe * systematic)
-        slack = 3 * self._noise.sqrt()
-        self._fields = torch.stack(
-            [self._noise, least, self._nearby, self._counts, slack, self._firmness]
-        )
-        self.state = self._state(parameters, effects, torch.zeros_like(self._scales), tolerances)
+        fields = self._noise, least, self._nearby, self._counts, slack, self._firmness
+        self._fields = np.array(fields)
+        self.state = self._state(parameters, effects, np.zeros_like(self._scales), tolerances)
         self._damping = self.gain = 1e-3
 
-    def _find_objection(self) -> Tensor:
+    def _find_objection(self) -> Floats:
         count = self.blur.n_averaged
         limit = 1 + _OBJECTION * (2 / count) ** 0.5 + _OBJECTION**2 / count
-        excess = self.blur(self.state.residuals.view_as(self.noise).square() / self.noise)
+        excess = self.blur(self.state.residuals.reshape(self.noise.shape) ** 2 / self.noise)
         # A value that is noisier than the misfit around it, as in a gap, must not beat the shape.
-        trust = (excess / (self.blur(1 / self.noise) * self.noise)).clamp_max_(1)
-        return trust * (1 - (limit / excess.clamp_min_(limit)).square())
+        trust = np.minimum(excess / (self.blur(1 / self.noise) * self.noise), 1)
+        return trust * (1 - (limit / np.maximum(excess, limit)) ** 2)
 
-    def _normals(self, weights: Tensor, residuals: Tensor, others: Tensor, by: Tensor) -> Tensor:
+    def _normals(self, weights: Floats, residuals: Floats, others: Floats, by: Floats) -> Floats:
         shapes, parameters = self.shapes, self.state.parameters
         return peak_normals(parameters, shapes.frame, shapes.terms, others, by, weights, residuals)
 
-    def _state(self, parameters: Tensor, effects: Tensor, mix: Tensor, tolerances: Tensor) -> State:
+    def _state(self, parameters: Floats, effects: Floats, mix: Floats, tolerances: Floats) -> State:
         """The residuals of these values, likelier tolerances for them, and the loss."""
         shapes, peaks = self.shapes, self.shapes.peaks(parameters)
         residuals = self._maps - peaks - shapes.offsets(parameters)
         if len(self._others):
-            residuals -= torch.tensordot(mix.to(residuals), self._others, 1)
-        tolerances, misfits, *next_step = tolerant_misfits(
+            residuals -= (mix @ flat(self._others, 1)).reshape(peaks.shape)
+        tolerances, misfits, weights, pulls = tolerant_misfits(
             residuals, peaks, self._fields, tolerances, _LEAST_TOLERANCE, 1e2
         )
         own = parameters - effects[:, None]
-        loss = misfits.sum() + (own * shapes.own.gradient(own)).sum()
-        loss += (effects * shapes.compound.gradient(effects)).sum()
+        loss = misfits.sum() + np.vdot(own, shapes.own.gradient(own))
+        loss += np.vdot(effects, shapes.compound.gradient(effects))
         if len(self._others):
-            loss += (parameters[..., shapes.height].square() / self._height_noise).log1p().sum()
-            loss += (mix / self._scales.clamp_min(1e-30)).square().sum()
-        total = float(loss) / 2 + (float(self._sparsity.loss(mix)) if self._sparsity else 0)
-        return State(parameters, effects, mix, tolerances, peaks, residuals, total, *next_step)
+            loss += np.log1p(parameters[..., shapes.height] ** 2 / self._height_noise).sum()
+            loss += ((mix / np.maximum(self._scales, 1e-30)) ** 2).sum()
+        loss = loss / 2 + (self._sparsity.loss(mix) if self._sparsity else 0)
+        return State(parameters, effects, mix, tolerances, peaks, residuals, loss, weights, pulls)
 
-    def _solve(self) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    def _solve(self) -> tuple[Floats, Floats, Floats, float]:
         """The steps of the parameters, the effects and the mixture, and the gain that they promise.
 
         Each peak's parameters are eliminated, and then each compound's effects. That leaves one
         small system for the mixture.
         """
         state, shapes = self.state, self.shapes
-        _, n_samples, n = state.parameters.shape
+        rank, n_samples, n = state.parameters.shape
         # (R, L, ·, ·): normal equations, with the right side last
         table = self._normals(state.weights, state.pulls, self._others, self._scales)[:, :, :-1]
-        table.diagonal(dim1=2, dim2=3).mul_(self._damping + (1 + 1e-6))
+        diagonals(table)[:] *= self._damping + (1 + 1e-6)
         if len(self._others):
             heights = state.parameters[..., shapes.height]
-            stiffness = 1 / (heights.square() + self._height_noise)
+            stiffness = 1 / (heights**2 + self._height_noise)
             table[..., shapes.height, shapes.height] += stiffness
             table[..., shapes.height, -1] -= stiffness * heights
 
-        springs, pulls = (
-            shapes.own.stiffness.diag(),
-            shapes.own.gradient(state.parameters - state.effects[:, None]),
-        )
+        springs = shapes.own.stiffness
+        pulls = shapes.own.gradient(state.parameters - state.effects[:, None])
         table[..., :n, -1] -= pulls
-        links = torch.cat([-springs.expand(*table.shape[:2], n, n), table[..., :n, n:]], 3)
-        shares = ridge_solve(table[..., :n, :n] + springs, links)
-        shared = -links[..., :-1].flatten(1, 2).mT @ shares.flatten(1, 2)
-        shared[:, :n, :n] += n_samples * springs + shapes.compound.stiffness.diag()
+        diagonals(table)[..., :n] += springs
+        links = table[..., :n, :].copy()
+        links[..., :n] = np.diag(-springs)
+        shares = solve(table[..., :n, :n], links)
+        by_compound = links.reshape(rank, n_samples * n, -1)[..., :-1].swapaxes(1, 2)
+        shared = -(by_compound @ shares.reshape(rank, n_samples * n, -1))
+        diagonals(shared)[:, :n] += n_samples * springs + shapes.compound.stiffness
         shared[:, :n, -1] += pulls.sum(1) - shapes.compound.gradient(state.effects)
         shared[:, n:, n:] += table[..., n:, n:].sum(1)
-        by_effect = ridge_solve(shared[:, :n, :n], shared[:, :n, n:])
+        by_effect = solve(shared[:, :n, :n], shared[:, :n, n:])
         mix = self._solve_mix(shared[:, n:, n:] - shared[:, n:, :n] @ by_effect)
 
         effects = by_effect[..., -1:] - by_effect[..., :-1] @ mix[..., None]
-        both = torch.cat([effects, mix[..., None]], 1)
+        both = np.concatenate([effects, mix[..., None]], 1)
         steps = (shares[..., -1:] - shares[..., :-1] @ both[:, None])[..., 0]
-        gain = (shares[..., -1] * links[..., -1]).sum() + (
-            both[..., 0] * shared[..., -1]
-        ).sum().abs()
+        gain = np.vdot(shares[..., -1], links[..., -1]) + abs(np.vdot(both, shared[..., -1]))
         return steps, effects[..., 0], mix * self._scales, gain / 2
 
-    def _solve_mix(self, tables: Tensor) -> Tensor:
+    def _solve_mix(self, tables: Floats) -> Floats:
         """The mixture's step in units of its scales, from each row's equations (R, R, R + 1)."""
         if not len(self._others):
-            return torch.zeros_like(self._scales)
-        scales, mix = self._scales.flatten(), self.state.mix
-        normal, pulls = torch.block_diag(*tables[..., :-1]), tables[..., -1].flatten()
-        normal.diagonal().add_(1)
-        pulls = pulls - mix.flatten() / scales.clamp_min(1e-30)
+            return np.zeros_like(self._scales)
+        scales, mix, rows = self._scales.ravel(), self.state.mix, np.arange(len(tables))
+        normal = np.eye(mix.size)
+        normal.reshape(2 * mix.shape)[rows, :, rows] += tables[..., :-1]
+        pulls = tables[..., -1].ravel() - mix.ravel() / np.maximum(scales, 1e-30)
         if self._sparsity:
             curvature, gradient = self._sparsity.derivatives(mix)
-            normal += curvature * torch.outer(scales, scales) * (1 + self._damping)
+            normal += curvature * np.outer(scales, scales) * (1 + self._damping)
             pulls -= gradient * scales
         self._normal = normal
-        return torch.linalg.solve_ex(normal, pulls).result.view_as(mix)
+        return solve(normal, pulls[:, None]).reshape(mix.shape)

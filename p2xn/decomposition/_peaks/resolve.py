@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, replace
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -11,17 +12,11 @@ from p2xn.decomposition._peaks.count import are_peaks, grouping
 from p2xn.decomposition._peaks.refine import Refiner
 from p2xn.decomposition._peaks.sparsity import Sparsity, cleared, gains
 from p2xn.decomposition._signal.baseline import evaluate, moments_of
-from p2xn.decomposition._signal.data import along_first
+from p2xn.decomposition._signal.bilinear import Bilinear
+from p2xn.decomposition._signal.host import TINY, Floats, flat, put
 from p2xn.decomposition._signal.noise import noise_from_model
 from p2xn.decomposition._signal.readings import Readings
-from p2xn.decomposition._signal.regression import (
-    Bilinear,
-    first_model,
-    levelled,
-    misfit,
-    solve_maps,
-    solve_spectra,
-)
+from p2xn.decomposition._signal.regression import first_model, misfit, solve_maps, solve_spectra
 from p2xn.decomposition._signal.survey import peak_widths
 from p2xn.kernels import normalise, tiny
 
@@ -38,19 +33,18 @@ class Resolved:
 
     They were found on `readings`, whose response is now the final one and whose peaks have σ of
     `widths`. `last` is the model there, and the refiner that shaped it, if there was one.
-    All but the spectra and the readings are on the host.
     """
 
     spectra: Tensor
-    variances: Tensor
-    mix_variances: Tensor
+    variances: Floats
+    mix_variances: Floats
     readings: Readings
     widths: tuple[float, ...]
     last: tuple[Bilinear, Refiner] | None = None
 
     @classmethod
     def exact(cls, spectra: Tensor, readings: Readings, widths: tuple[float, ...]) -> "Resolved":
-        zeros = torch.zeros_like(spectra, device="cpu")
+        zeros = np.zeros(tuple(spectra.shape))
         return cls(spectra, zeros, zeros @ zeros.T, readings, widths)
 
 
@@ -64,28 +58,23 @@ def resolve(
         if request.rank:
             return resolved
         model, refiner = resolved.last
-        maps = (
-            refiner.denoised().flatten(2)
-            * torch.linalg.vector_norm(model.spectra, dim=1)[:, None, None]
-        )
-        spectra, is_peak = (
-            resolved.spectra.cpu(),
-            are_peaks(refiner.raw(), refiner.noise, resolved.widths),
-        )
+        signals = flat(refiner.denoised()) * _norms(model.spectra)[:, None, None]
+        maps, raw, noise = map(torch.from_numpy, (signals, refiner.raw(), refiner.noise))
+        spectra, is_peak = resolved.spectra.cpu(), are_peaks(raw, noise, resolved.widths)
         members = grouping(maps, spectra, weights.cpu(), is_peak, len(request.fixed), tolerance)
         if len(members) == len(start.spectra):
             return resolved
-        spectra = normalise(members.to(maps) @ spectra, 1)[0].to(weights)
+        spectra = normalise(members.to(spectra) @ spectra, 1)[0].to(weights)
         start = Resolved.exact(spectra, start.readings, start.widths)
     return start
 
 
 def _refined(start: Resolved, weights: Tensor, request: Request, progress: Progress) -> Resolved:
     """Alternate between the data and the priors until the mixture moves by less than its error."""
-    readings, n_fixed, terms = start.readings, len(request.fixed), start.readings.terms.cpu()
+    readings, n_fixed = start.readings, len(request.fixed)
     model = first_model(readings, start.spectra, weights.square())
-    peaks = model.maps - evaluate(moments_of(model.maps, terms), terms)
-    widths = peak_widths(normalise(peaks.flatten(1), 1)[0].view_as(peaks))
+    peaks = model.maps - evaluate(moments_of(model.maps, model.terms), model.terms)
+    widths = peak_widths((peaks.T / _norms(peaks)).T)
     model, _ = solve_maps(readings, model)
     model, _ = solve_spectra(readings, model, n_fixed)
     response = noise_from_model(readings, model, widths[-1], request.settings.weighting)
@@ -93,99 +82,92 @@ def _refined(start: Resolved, weights: Tensor, request: Request, progress: Progr
     while True:
         model, variances = solve_spectra(readings, model, n_fixed)
         model, noise = solve_maps(readings, model)
-        model = model if refiner else levelled(model, noise, terms, widths)
-        is_first, refiner = not refiner, Refiner(model.maps, noise, widths, terms, refiner)
+        model = model if refiner else model.levelled(noise, widths)
+        is_first, refiner = not refiner, Refiner(model.maps, noise, widths, model.terms, refiner)
         refiner.settle((3 if readings.marks else 1) * MOST_STEPS if is_first else 2)
         model, mix_variances, change = _remixed(
             readings, model, _REPEATED * variances, refiner, request, is_first
         )
         # A faint compound's spectrum is better once its map has been denoised.
-        is_faint = is_first and bool(
-            (variances.sum(1) > NEGLIGIBLE * model.spectra.square().sum(1)).any()
-        )
-        if progress.refined(max(change, is_faint)):
+        is_faint = is_first and (variances.sum(1) > NEGLIGIBLE * _norms(model.spectra) ** 2).any()
+        if progress.refined(max(change, float(is_faint))):
             break
 
     if request.constraints.non_negative_spectra:
         free = cleared(model.spectra, _REPEATED * variances)[n_fixed:]
-        model = replace(model, spectra=torch.cat([model.spectra[:n_fixed], free]))
-    spectra, norms = normalise(model.spectra, 1)
-    squares = norms.square()[:, None] + tiny(norms)
-    mix_variances = mix_variances.to(norms) * squares / squares.T
-    last = model, refiner
-    return Resolved(spectra.to(weights), variances / squares, mix_variances, readings, widths, last)
+        model = replace(model, spectra=np.vstack([model.spectra[:n_fixed], free]))
+    norms = _norms(model.spectra)[:, None]
+    spectra, squares = put(model.spectra / norms, weights), norms**2 + tiny(weights)
+    mix_variances, last = mix_variances * squares / squares.T, (model, refiner)
+    return Resolved(spectra, variances / squares, mix_variances, readings, widths, last)
 
 
 def _remixed(
     readings: Readings,
     model: Bilinear,
-    variances: Tensor,
+    variances: Floats,
     refiner: Refiner,
     request: Request,
     is_first: bool,
-) -> tuple[Bilinear, Tensor, float]:
+) -> tuple[Bilinear, Floats, float]:
     """The model in its best mixture; that mixture's variances; and its step beyond its error."""
     limits, n_fixed = request.constraints, len(request.fixed)
     unmixed = _denoised(model, model.spectra, refiner, limits.non_negative_profiles)
     # A mixture is much if it takes half of a map, or adds half of a spectrum.
-    maps = refiner.denoised().flatten(1).double()
-    energies = maps.square().sum(1) + maps.shape[1] / (1 / refiner.noise).flatten(1).mean(1)
-    sizes = energies.sqrt()
-    norms = torch.linalg.vector_norm(model.spectra, dim=1).double() + tiny(variances)
-    scales = torch.minimum(sizes[:, None] / sizes, norms / norms[:, None]).fill_diagonal_(0) / 2
+    maps, others = flat(refiner.denoised(), 1), 1 - np.eye(len(model.spectra))
+    energies = (maps**2).sum(1) + maps.shape[1] / flat(1 / refiner.noise, 1).mean(1)
+    sizes, norms = np.sqrt(energies), _norms(model.spectra)
+    scales = np.minimum(sizes[:, None] / sizes, norms / norms[:, None]) * others / 2
     scales[:, :n_fixed] = 0
     if len(sizes) in (1, n_fixed):
         return unmixed, 0 * scales, 0.0
 
     before = refiner.state
     # Ions stray from their compound, and the regression gives a share of that to those it overlaps.
-    overlaps = (maps @ maps.T).abs().fill_diagonal_(0) / energies
-    leaks = readings.response.scatter * scales.maximum(overlaps / 2)
+    overlaps = np.abs(maps @ maps.T) * others / energies
+    leaks = readings.response.scatter * np.maximum(scales, overlaps / 2)
     sparsity = Sparsity(model.spectra, variances, leaks) if limits.non_negative_spectra else None
     refiner.release(sparsity, scales, any(limits.non_negative_profiles))
     refiner.settle(MOST_STEPS)
     if is_first and any(limits.non_negative_profiles):
         refiner.try_without_overlap(MOST_STEPS)
     mix = refiner.state.mix
-    spectra = (
-        sparsity.mixed(mix) if sparsity else model.spectra + gains(mix).T @ model.spectra.double()
-    )
-    mixed = _denoised(model, spectra.to(variances), refiner, limits.non_negative_profiles)
+    spectra = sparsity.mixed(mix) if sparsity else model.spectra + gains(mix).T @ model.spectra
+    mixed = _denoised(model, spectra, refiner, limits.non_negative_profiles)
     cosines = overlaps * sizes / sizes[:, None]
-    mix_variances = refiner.mix_variances() + 2.5 * leaks.square() * cosines * (scales > 0)
-    change = float(((mix.abs() - 2 * mix_variances.sqrt()) / scales.clamp_min(1e-30)).max())
-    if change > 0 and _is_worse(readings, mixed, unmixed, 0 if sparsity else -torch.inf):
+    mix_variances = refiner.mix_variances() + 2.5 * leaks**2 * cosines * (scales > 0)
+    change = float(((np.abs(mix) - 2 * np.sqrt(mix_variances)) / np.maximum(scales, 1e-30)).max())
+    if change > 0 and _is_worse(readings, mixed, unmixed, 0 if sparsity else -np.inf):
         refiner.state = before
         return unmixed, mix_variances, 0.0
     return mixed, mix_variances, change
 
 
 def _denoised(
-    model: Bilinear, spectra: Tensor, refiner: Refiner, non_negative: tuple[bool, ...]
+    model: Bilinear, spectra: Floats, refiner: Refiner, non_negative: tuple[bool, ...]
 ) -> Bilinear:
     """The model with the refiner's maps, on their offsets, and the `spectra` that go with them."""
     maps = refiner.denoised()
     if any(non_negative):
-        signals = maps * along_first(torch.linalg.vector_norm(spectra, dim=1), maps)
-        maps = maps.maximum(-lifts(signals, maps) * bool(len(refiner.shapes.terms)))
-    return Bilinear(
-        maps + refiner.shapes.offsets(refiner.state.parameters).view_as(maps),
-        spectra,
-        model.background,
-    )
+        maps = np.maximum(maps, -lifts(maps, _norms(spectra)) * bool(len(model.terms)))
+    offsets = refiner.shapes.offsets(refiner.state.parameters).reshape(maps.shape)
+    return replace(model, maps=maps + offsets, spectra=spectra)
 
 
-def lifts(signals: Tensor, maps: Tensor) -> Tensor:
+def lifts(maps: np.ndarray, norms: Floats | float = 1.0) -> np.ndarray:
     """What raises `maps` to zero, (R, L, 1, …), for those that are no peaks and have no flat part.
 
-    Such a map swings about its offset. `signals` are the maps for spectra of unit norm.
+    Such a map swings about its offset. `norms` are those of their spectra.
     """
-    below = signals.clamp_max(0).flatten(1).square().sum(1)
-    swings = (below > NEGLIGIBLE * signals.square().sum()) & (
-        below > 0.02 * signals.flatten(1).square().sum(1)
-    )
-    depths = -maps.flatten(2).amin(2).clamp_max(0) * swings[:, None]
-    return depths.view(*depths.shape, *[1] * (maps.ndim - 2))
+    below = np.array([np.vdot(part := np.minimum(each, 0), part) for each in maps]) * norms**2
+    energies = (_norms(maps) * norms) ** 2
+    swings = (below > NEGLIGIBLE * energies.sum()) & (below > 0.02 * energies)
+    depths = -np.minimum(flat(maps).min(2), 0) * swings[:, None]
+    return depths.reshape(*depths.shape, *[1] * (maps.ndim - 2))
+
+
+def _norms(rows: np.ndarray) -> Floats:
+    return np.sqrt([np.vdot(each, each) for each in rows], dtype=float) + TINY
 
 
 def _is_worse(readings: Readings, new: Bilinear, old: Bilinear, least: float) -> bool:
@@ -194,7 +176,7 @@ def _is_worse(readings: Readings, new: Bilinear, old: Bilinear, least: float) ->
     No model fits better than the ions stray from their compounds.
     """
     (new_misfit, energy), (old_misfit, _) = (
-        misfit(readings, replace(each, spectra=each.spectra.clamp_min(least)))
+        misfit(readings, replace(each, spectra=np.maximum(each.spectra, least)))
         for each in (new, old)
     )
     return new_misfit > 2 * old_misfit + readings.response.scatter**2 * energy

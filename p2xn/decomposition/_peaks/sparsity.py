@@ -1,9 +1,8 @@
 """The prior on a spectrum: no channel is negative, and many are zero."""
 
-import torch
-from torch import Tensor
+import numpy as np
 
-from p2xn.kernels import normalise, tiny
+from p2xn.decomposition._signal.host import TINY, Floats
 
 # The odds against a channel's being within its error of zero by chance.
 _ODDS = 3.0
@@ -15,56 +14,61 @@ class Sparsity:
     `leaks` (R, R) are the shares of an ion of compound r that may turn up in spectrum s by error.
     """
 
-    def __init__(self, spectra: Tensor, variances: Tensor, leaks: Tensor) -> None:
-        self._spectra, variances = spectra.double(), variances.double()
+    def __init__(self, spectra: Floats, variances: Floats, leaks: Floats) -> None:
+        self._spectra = spectra
         # What is mixed in has no noise, which the mixture would otherwise be chosen to cancel.
-        self._clear = cleared(self._spectra, variances)
-        self._precisions = 1 / (variances + leaks.T.square() @ self._clear.square() + tiny(spectra))
+        self._clear = cleared(spectra, variances)
+        self._precisions = 1 / (variances + leaks.T**2 @ self._clear**2 + TINY)
         # The channels of a smooth spectrum, such as a UV one, count as a few and not as many.
-        roughness = normalise(self._clear, 1)[0].diff().square().sum(1).mean().sqrt()
-        self._count = roughness.clamp(1 / spectra.shape[1], 1)
+        squares = (np.diff(self._clear) ** 2).sum(1) / ((self._clear**2).sum(1) + TINY**2)
+        self._count = min(max(squares.mean() ** 0.5, 1 / spectra.shape[1]), 1)
 
-    def mixed(self, mix: Tensor) -> Tensor:
+    def mixed(self, mix: Floats) -> Floats:
         """The spectra, when map r loses ``mix[r, s]`` times map s."""
         return self._spectra + gains(mix).T @ self._clear
 
-    def loss(self, mix: Tensor) -> Tensor:
+    def loss(self, mix: Floats) -> float:
         """Above zero, a narrow bell on a flat floor. Below, a wall that one outlier cannot move."""
         spectra = self.mixed(mix)
-        squares = spectra.square() * self._precisions
-        bell = -(_ODDS * (squares * (spectra > 0) / -2).exp()).log1p()
-        return self._count * (bell + 4 * (1 + squares * (spectra < 0) / 4).sqrt()).sum()
+        squares = spectra**2 * self._precisions
+        bell = -np.log1p(_odds(squares * (spectra > 0)))
+        return self._count * (bell + 4 * np.sqrt(1 + squares * (spectra < 0) / 4)).sum()
 
-    def derivatives(self, mix: Tensor) -> tuple[Tensor, Tensor]:
+    def derivatives(self, mix: Floats) -> tuple[Floats, Floats]:
         """The loss's curvature (R², R²) and gradient (R²,), by reweighted least squares."""
-        inverse = gains(mix)
-        change = inverse.T @ self._clear
+        change = (inverse := gains(mix)).T @ self._clear
         spectra, moved = self._spectra + change, self._clear + change
-        inverse.diagonal().add_(1)
-        squares = spectra.square() * self._precisions
-        odds = _ODDS * (squares / -2).exp()
-        weights = torch.where(spectra > 0, odds / (1 + odds), (1 + squares / 4).rsqrt())
+        inverse += np.eye(len(mix))
+        squares = spectra**2 * self._precisions
+        odds = _odds(squares)
+        weights = np.where(spectra > 0, odds / (1 + odds), 1 / np.sqrt(1 + squares / 4))
         weights *= self._count * self._precisions
         grams = (moved * weights[:, None]) @ moved.T
-        curvature = torch.einsum("st,ut,trq->rsqu", inverse, inverse, grams)
-        return curvature.reshape(mix.numel(), -1), (
-            moved @ (weights * spectra).T @ inverse.T
-        ).flatten()
+        # Σ_t inverse[s, t] · inverse[u, t] · grams[t, r, q], in the order r, s, q, u
+        curvature = (inverse[:, None] * inverse) @ grams.reshape(len(mix), -1)
+        curvature = curvature.reshape(2 * mix.shape).transpose(2, 0, 3, 1).reshape(mix.size, -1)
+        return curvature, (moved @ (weights * spectra).T @ inverse.T).ravel()
 
 
-def gains(mix: Tensor) -> Tensor:
+def gains(mix: Floats) -> Floats:
     """(I − mix)⁻¹ − I: how much of spectrum r goes into spectrum s."""
-    identity = torch.eye(len(mix), dtype=mix.dtype, device=mix.device)
-    return torch.linalg.solve_ex(identity - mix, mix).result
+    try:
+        return np.asarray(np.linalg.solve(np.eye(len(mix)) - mix, mix), float)
+    except np.linalg.LinAlgError:  # its loss is NaN, so no step leads there
+        return mix * np.nan
 
 
-def cleared(spectra: Tensor, variances: Tensor) -> Tensor:
+def cleared(spectra: Floats, variances: Floats) -> Floats:
     """Non-negative spectra with the same sums, as far as clearing up to 3 σ of noise keeps them.
 
     Clipping alone would leave the positive half of the noise, and inflate every area.
     """
-    cuts = torch.linspace(0, 3, 25, dtype=spectra.dtype, device=spectra.device)
-    pull = variances / spectra.clamp_min(tiny(spectra))
-    options = (spectra - cuts[:, None, None].square() * pull).clamp_min(0)
-    best = (options - spectra).sum(2).abs().argmin(0)
-    return options.gather(0, best.view(1, -1, 1).expand(1, *spectra.shape))[0]
+    cuts = np.arange(25)[:, None, None] / 8
+    options = np.maximum(spectra - cuts**2 * (variances / np.maximum(spectra, TINY)), 0)
+    best = np.abs((options - spectra).sum(2)).argmin(0)
+    return options[best, np.arange(len(spectra))]
+
+
+def _odds(squares: Floats) -> Floats:
+    """They are cut off long before the exponential underflows, where it is slow."""
+    return _ODDS * np.exp(np.minimum(squares, 400) / -2)

@@ -2,13 +2,16 @@
 
 from functools import lru_cache
 from math import prod
+from typing import Any, TypeVar
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from p2xn.decomposition._signal.data import Index
-from p2xn.kernels import Blur, solve, tiny
+from p2xn.decomposition._signal.host import ROUNDING, TINY, Floats, flat, put, solve, to_host
+from p2xn.kernels import Blur
+
+Values = TypeVar("Values", Tensor, np.ndarray)
 
 # A shorter mode has no room for a peak beside a slope.
 _SHORTEST_SLOPE = 6
@@ -35,40 +38,33 @@ def baseline_moments(sums: Tensor, moments: Tensor, terms: Tensor) -> Tensor:
     return moments_of(sums, levels) + moments_of(moments, slopes)
 
 
-def moments_of(maps: Tensor, terms: Tensor) -> Tensor:
+def moments_of(maps: Values, terms: Values) -> Values:
     """The products (R, L, Q) of maps with the terms."""
-    return maps.flatten(2) @ terms.flatten(1).T
+    size = prod(terms.shape[1:])
+    return maps.reshape(*maps.shape[:2], size) @ terms.reshape(len(terms), size).T
 
 
-def evaluate(coefficients: Tensor, terms: Tensor, index: Index | None = None) -> Tensor:
+def evaluate(coefficients: Values, terms: Values, index: Any = None) -> Values:
     """The background (R, L, …) with `coefficients` (R, L, Q), or the block of it at `index`."""
     if index is not None:
         coefficients, terms = coefficients[index[:2]], terms[(slice(None), *index[2:])]
-    return (coefficients @ terms.flatten(1)).unflatten(-1, terms.shape[1:])
+    values = coefficients @ terms.reshape(len(terms), prod(terms.shape[1:]))
+    return values.reshape(*values.shape[:-1], *terms.shape[1:])
 
 
-def weighted_fit(maps: Tensor, weights: Tensor, terms: Tensor) -> Tensor:
-    """Coefficients (R, L, Q) by weighted least squares."""
-    normal = moments_of(weights, (terms[:, None] * terms).flatten(0, 1))
-    normal = normal.unflatten(-1, (len(terms), len(terms)))
-    return solve(normal, moments_of(weights * maps, terms)[..., None])[..., 0]
-
-
-def level_beneath(maps: Tensor, noise: Tensor, terms: Tensor, widths: tuple[float, ...]) -> Tensor:
+def level_beneath(maps: Floats, noise: Floats, terms: Floats, widths: tuple[float, ...]) -> Floats:
     """The baseline (R, L, Q) that the maps rest on. Far values lose weight, most of all above."""
-    level = moments_of(maps, terms)
+    level, fit = moments_of(maps, terms), _WeightedFit(terms)
     blur = Blur([width / 2 for width in widths], maps)
-    smooth = blur.mean(maps - evaluate(level, terms))
-    heights = smooth.abs().amax(tuple(range(2, maps.ndim)), keepdim=True)
-    margins = 4 * blur.mean(noise) / blur.n_averaged + (heights / 100).square() + tiny(maps)
-    smooth = smooth + evaluate(level, terms)
+    smooth = flat(blur.mean(maps - evaluate(level, terms)))
+    heights = np.abs(smooth).max(2, keepdims=True)
+    margins = 4 * flat(blur.mean(noise)) / blur.n_averaged + (heights / 100) ** 2 + TINY
+    smooth += level @ fit.terms
     for _ in range(2 * _QUIET_ROUNDS):
-        misses = smooth - evaluate(level, terms)
-        weights = 1 / (margins + misses.square())
-        weights *= torch.where(misses > 0, margins * weights, 1)
-        level = weighted_fit(
-            smooth, weights / weights.amax(tuple(range(2, maps.ndim)), keepdim=True), terms
-        )
+        misses = smooth - level @ fit.terms
+        weights = 1 / (margins + misses * misses)
+        weights *= np.where(misses > 0, margins * weights, 1)
+        level = fit(smooth, weights)
     return level
 
 
@@ -85,16 +81,34 @@ def quiet_fit(scores: Tensor, totals: Tensor, terms: Tensor) -> Tensor:
     """
     if not len(terms):
         return moments_of(scores, terms)
-    totals = totals.flatten(1)
-    weights = (totals <= totals.nanquantile(0.5, 1, keepdim=True, interpolation="lower")).to(
-        scores.dtype
-    )
+    rows, sums, fit = flat(to_host(scores)), flat(to_host(totals), 1), _WeightedFit(to_host(terms))
+    weights = (sums <= _lower_quantile(sums, 0.5)).astype(float)
     for _ in range(_QUIET_ROUNDS):
-        coefficients = weighted_fit(scores, weights.view(1, *scores.shape[1:]), terms)
-        distances = (scores - evaluate(coefficients, terms)).square().sum(0).flatten(1) + 0 * totals
-        typical = distances.nanquantile(0.25, 1, keepdim=True, interpolation="lower")
-        weights = ((1 + distances / (2 * typical + tiny(scores))) ** -2).nan_to_num(0)
-    return coefficients
+        coefficients = fit(rows, weights[None])
+        misses = rows - coefficients @ fit.terms
+        distances = np.einsum("clp,clp->lp", misses, misses) + 0 * sums
+        weights = (
+            np.fmax(1 / (1 + distances / (2 * _lower_quantile(distances, 0.25) + TINY)), 0) ** 2
+        )
+    return put(coefficients, scores)
+
+
+class _WeightedFit:
+    """Gives coefficients (R, L, Q) of rows (R, L, P) on the terms, by weighted least squares."""
+
+    def __init__(self, terms: Floats) -> None:
+        self.terms = flat(terms, 1)
+        self._pairs = (self.terms[:, None] * self.terms).reshape(len(terms) ** 2, -1)
+
+    def __call__(self, rows: Floats, weights: Floats) -> Floats:
+        normals = (weights @ self._pairs.T).reshape(*weights.shape[:2], len(self.terms), -1)
+        return solve(normals, ((weights * rows) @ self.terms.T)[..., None], ROUNDING)[..., 0]
+
+
+def _lower_quantile(rows: Floats, share: float) -> Floats:
+    """Of each row's values that are not NaN, as a column."""
+    ranks = (share * (rows.shape[1] - np.isnan(rows).sum(1) - 1)).astype(int)
+    return np.sort(rows)[np.arange(len(rows)), ranks, None]
 
 
 def _sloping_axes(kind: str | None, grid: tuple[int, ...]) -> list[int]:

@@ -6,6 +6,7 @@ the data is (J, L, K, I). An array of this layout with one entry a component is 
 """
 
 from collections.abc import Callable, Iterator, Sequence
+from contextlib import AbstractContextManager
 from dataclasses import dataclass, replace
 from math import prod
 
@@ -84,13 +85,17 @@ class Data:
         return 1 / _SAFE_SCALE < self.gain < _SAFE_SCALE
 
     @property
-    def has_samples_outermost(self) -> bool:
-        """Whether `whole_traces` gives whole samples."""
-        return self._outermost(but=len(self.shape) - 1) == 1
+    def has_samples_outside(self) -> bool:
+        """Whether `blocks` or `whole_traces` cut the data between samples."""
+        return 1 in (self._outermost(but=0), self._outermost(but=len(self.shape) - 1))
 
     @property
     def block_bytes(self) -> int:
         return min(self.budget // 8, _CPU_BLOCK_BYTES if self.weights.is_cpu else _GPU_BLOCK_BYTES)
+
+    def passing(self) -> AbstractContextManager[None]:
+        """The threads for one pass over the data."""
+        return threads_for(prod(self.shape) // CHEAP_PASS)
 
     def blocks(self, scan_multiple: int = 1) -> Iterator[tuple[Index, Tensor]]:
         """Unscaled slices along the outermost axis that is not the channels, with their place."""
@@ -130,7 +135,7 @@ class Data:
         """X·A: spectra (R, J) give maps (R, L, …)."""
         maps = self.weights.new_empty((len(spectra), *self.shape[1:]))
         matrix = spectra * self.weights * self.gain
-        with threads_for(prod(self.shape) // CHEAP_PASS):
+        with self.passing():
             for index, block in self.blocks():
                 maps[index] = mode_product(block, matrix, 0)
         return maps
@@ -139,8 +144,9 @@ class Data:
         """Fᵀ·X: maps (R, L, …) give spectra (R, J)."""
         total = self.weights.new_zeros((self.n_channels, len(maps)))
         maps = torch.mul(maps, self.gain, out=self.empty(tuple(maps.shape)))
-        for index, block in self.blocks():
-            total += mode_gram(block, maps[index])
+        with self.passing():
+            for index, block in self.blocks():
+                total += mode_gram(block, maps[index])
         return total.T * self.weights
 
     def expander(self, maps: Tensor, spectra: Tensor) -> Callable[[Index], Tensor]:

@@ -46,8 +46,8 @@ def _scores(seen: Survey, rank: int, size: int) -> Tensor:
     smooth, weights = seen.grams[0], seen.channel_weights()
     directions = leading_directions(smooth * torch.outer(weights, weights), smooth[:0], rank)[0]
     filters = (directions * weights).to(seen.moments)
-    baseline = evaluate(torch.tensordot(filters, seen.moments, 1), seen.terms)
-    return binned(seen.data.project(filters) - baseline, size)
+    baseline = evaluate(torch.tensordot(filters, seen.moments, 1), binned(seen.terms, size))
+    return binned(seen.data.project(filters), size) - baseline
 
 
 def _most_telling(scores: Tensor, count: int) -> list[int]:

@@ -66,7 +66,7 @@ class Response:
         if self.delays is None:
             return values
         steps = pad(values.diff(dim=-2), (0, 0, 1, 1))
-        before, after = parabola_weights(self.delays)
+        before, after = -(self.delays**2 + self.delays) / 2, (self.delays**2 - self.delays) / 2
         return values + before * steps[..., :-1, :] + after * steps[..., 1:, :]
 
     def report(self, unit: float, ceiling: float | None, n_spikes: int) -> Instrument:
@@ -80,8 +80,3 @@ class Response:
             skew=0.0 if self.delays is None else float(self.delays[-1] - self.delays[0]),
             n_spikes=n_spikes,
         )
-
-
-def parabola_weights(delays: Tensor) -> tuple[Tensor, Tensor]:
-    """The shares of the step before a scan, and of the step after it, that undo `delays`."""
-    return -(delays**2 + delays) / 2, (delays**2 - delays) / 2

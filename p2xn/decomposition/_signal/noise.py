@@ -6,6 +6,7 @@ counts as it does in an area. A few slabs tell the law, so the work is done on t
 
 from dataclasses import replace
 from math import ceil, prod
+from statistics import median
 
 import numpy as np
 import torch
@@ -13,9 +14,11 @@ from numpy.lib.stride_tricks import sliding_window_view
 from scipy import optimize
 from torch import Tensor
 
+from p2xn.decomposition._signal.bilinear import Bilinear
+from p2xn.decomposition._signal.host import to_host
 from p2xn.decomposition._signal.instrument import ION_SCATTER, Response
 from p2xn.decomposition._signal.readings import Readings, binned
-from p2xn.decomposition._signal.regression import OUTLIER, Bilinear
+from p2xn.decomposition._signal.regression import OUTLIER
 
 # Noise-free data is given this σ, relative to its largest value: a little above float32's rounding.
 _LEAST_NOISE = 1e-6
@@ -74,28 +77,38 @@ def _some_slabs(
     (*slow, n_scans), n_channels = readings.grid, readings.data.n_channels
     n_values = _N_VALUES * (4 if readings.response.threshold else 1)  # most of those are zeros
     count = ceil(n_values * size / (n_scans * n_channels * len(readings.samples)))
-    ranks = np.unique(np.geomspace(1, prod(slow), max(2, count)).round().astype(int)) - 1
-    ranks = torch.from_numpy(ranks if count < prod(slow) else np.arange(prod(slow)))
-    parts, terms = [], readings.terms.cpu() if model else None
+    ranks = np.arange(prod(slow))
+    if count < prod(slow):
+        ranks = np.unique(_geometric(1, prod(slow), max(2, count)).round().astype(int)) - 1
+    parts = []
     for chunk in readings:
-        order = chunk.values.unflatten(1, (-1, n_scans)).amax((2, 3))
-        chosen = order.cpu().argsort(descending=True, stable=True)[:, ranks]
+        heights = to_host(chunk.values.unflatten(1, (-1, n_scans)).amax((2, 3)))
+        chosen = np.argsort(-heights, kind="stable")[:, ranks]
         values = signal = _means(chunk.values, chosen, n_scans, size)
-        if model and terms is not None:  # it is linear, so one factor is averaged
-            design = _means(model.design(chunk.samples, terms), chosen, n_scans, size)
-            signal = design @ model.loadings(chunk.samples)[:, None]
-        seen = torch.ones_like(values)
+        if model:  # it is linear, so one factor is averaged
+            design = torch.from_numpy(model.design(chunk.samples)).mT
+            signal = _means(design, chosen, n_scans, size) @ model.loadings(chunk.samples)[:, None]
+        seen = np.ones_like(values)
         if chunk.observed is not None:
             seen = _means(chunk.observed, chosen, n_scans, size)
-        parts.append(torch.stack([values, signal, seen]))
-    taken = torch.cat(parts, 1).flatten(1, 2).double().numpy()
+        parts.append(np.stack([values, signal, seen]))
+    taken = np.concatenate(parts, 1).reshape(3, -1, *values.shape[2:])
     return taken[0], taken[1], taken[2]
 
 
-def _means(rows: Tensor, slabs: Tensor, n_scans: int, size: int) -> Tensor:
-    """On the host, the means of `size` scans in some `slabs` (l, n) of `rows` (l, P, ·)."""
-    index = slabs.to(rows.device)[..., None, None].expand(-1, -1, n_scans, rows.shape[2])
-    return binned(rows.unflatten(1, (-1, n_scans)).gather(1, index), size, -2).cpu()
+def _means(rows: Tensor, slabs: np.ndarray, n_scans: int, size: int) -> np.ndarray:
+    """The means of `size` scans in some `slabs` (l, n) of `rows` (l, P, ·)."""
+    every = rows.reshape(-1, n_scans, rows.shape[2])
+    index = slabs + len(every) // len(rows) * np.arange(len(rows))[:, None]
+    chosen = every.index_select(0, torch.from_numpy(index.ravel()).to(rows.device))
+    return to_host(binned(chosen, size, -2).unflatten(0, slabs.shape))
+
+
+def _geometric(first: int, last: int, count: int) -> np.ndarray:
+    """As `numpy.geomspace`, in a tenth of its time."""
+    steps = first * (last / first) ** (np.arange(count) / (count - 1))
+    steps[-1] = last
+    return steps
 
 
 def _fitted(
@@ -126,11 +139,10 @@ def _law(squares: np.ndarray, signal: np.ndarray) -> tuple[float, float, float]:
     order = np.argsort(signal)
     ends = (
         len(order)
-        - np.unique(np.geomspace(min(30, len(order)), len(order), _N_LEVELS).astype(int))[::-1]
+        - np.unique(_geometric(min(30, len(order)), len(order), _N_LEVELS).astype(int))[::-1]
     )
-    groups = [each for each in np.split(order, ends[1:]) if len(each)]
-    starts = np.cumsum([0, *map(len, groups[:-1])])
-    counts, squares, signal = np.array([*map(len, groups)]), squares[order], signal[order]
+    starts = np.unique(ends)
+    counts, squares, signal = np.diff(starts, append=len(order)), squares[order], signal[order]
     design = (
         np.add.reduceat([np.ones_like(signal), signal, signal**2], starts, axis=1).T
         / counts[:, None]
@@ -143,9 +155,8 @@ def _law(squares: np.ndarray, signal: np.ndarray) -> tuple[float, float, float]:
             + (_LEAST_NOISE / 100) ** 2
         )
     errors = np.sqrt(2 / counts + 0.1**2)  # no law holds better than a tenth
-    if (np.log(means / np.median(means)) < OUTLIER * errors).all() and means[0] > np.median(
-        means
-    ) / 2:
+    typical = median(means.tolist())
+    if (np.log(means / typical) < OUTLIER * errors).all() and means[0] > typical / 2:
         return float(means @ counts / counts.sum()), 0.0, 0.0
     expected = means
     for _ in range(3):

@@ -46,6 +46,10 @@ class Readings:
         return (*self.data.grid[:-1], self.data.grid[-1] // self.n_binned)
 
     @property
+    def n_values(self) -> int:
+        return len(self.samples) * prod(self.grid) * self.data.n_channels
+
+    @property
     def is_plain(self) -> bool:
         """Whether every value of a channel deserves the same weight."""
         return self.response.is_white and self.marks is None
@@ -66,12 +70,11 @@ class Readings:
 
     @cached_property
     def _kept(self) -> list[Chunk]:
-        n_values = len(self.samples) * prod(self.grid) * self.data.n_channels
-        has_room = n_values * self.data.weights.element_size() < self.data.budget // 8
+        has_room = self.n_values * self.data.weights.element_size() < self.data.budget // 8
         # Picking a few samples first saves the work of deskewing or marking the others.
         is_few = len(self.samples) < self.data.shape[1]
         is_costly = self.response.threshold or self.response.delays is not None or self.marks
-        by_sample = self.data.has_samples_outermost or (is_few and is_costly)
+        by_sample = self.data.has_samples_outside or (is_few and is_costly)
         return list(self._read() if by_sample else self._read_at_once()) if has_room else []
 
     def _read(self) -> Iterator[Chunk]:
@@ -88,14 +91,19 @@ class Readings:
         """In the order of the memory, where the samples often vary fastest."""
         data, samples, wholes = self.data, self.samples, None
         chosen = None if len(samples) == data.shape[1] else torch.tensor(samples, device="cpu")
-        for index, block in data.whole_traces():
+        size, is_skewed = self.n_binned, self.response.delays is not None
+        for index, block in data.whole_traces() if is_skewed else data.blocks(size):
+            if block.shape[-1] < size:
+                continue
+            first = (index[-1].start or 0) // size
+            place = *index[1:-1], slice(first, first + block.shape[-1] // size), index[0]
             parts = self._binned(block, self.marks.read(index) if self.marks else None, index[0])
             shape = len(samples), *self.grid, data.n_channels
             wholes = wholes or [None if each is None else each.new_empty(shape) for each in parts]
             for whole, part in zip(wholes, parts, strict=True):
                 if whole is not None and part is not None:
                     part = part if chosen is None else part.index_select(0, chosen.to(part.device))
-                    whole[(*index[1:], index[0])] = part
+                    whole[place] = part
         assert wholes and wholes[0] is not None  # noqa: PT018
         most = _CHUNK_BYTES if data.weights.is_cpu else data.block_bytes
         step = max(1, most * len(samples) // wholes[0].nbytes)

@@ -5,7 +5,6 @@ from math import prod
 
 import numpy as np
 import torch
-from scipy import linalg
 from scipy.linalg import lapack
 from torch import Tensor
 
@@ -41,7 +40,7 @@ class Subspace:
     n_known: int
 
 
-def smoother(widths: tuple[float, ...], like: Tensor) -> Blur:
+def smoother(widths: tuple[float, ...], like: Tensor | np.ndarray) -> Blur:
     """It calms the noise, and hardly merges two peaks."""
     return Blur([width / 2 for width in widths], like)
 
@@ -126,11 +125,14 @@ def _eigenpairs(matrix: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]
     LAPACK's drivers give as many of one as of the other, in twice the time.
     """
     size = len(matrix)
-    if size < 2 * _BULK or not 0 < count < size // 2:
-        values, vectors = np.linalg.eigh(matrix)
-        return values[::-1], vectors.T[::-1][:count]
-    packed, main, beside, taus, _ = lapack.dsytrd(matrix.T, lower=1, lwork=16 * size)
-    values = lapack.dsterf(main, beside)[0]
-    vectors = linalg.eigh_tridiagonal(main, beside, False, "i", (size - count, size - 1), False)[1]
-    vectors[1:] = lapack.dormqr("L", "N", packed[1:, :-1], taus, vectors[1:], 64 * (count + 65))[0]
-    return values[::-1], vectors.T[::-1]
+    if size > 2 * _BULK and 0 < count < size // 2:
+        packed, main, beside, taus, _ = lapack.dsytrd(matrix.T, lower=1, lwork=16 * size)
+        values, is_unsettled = lapack.dsterf(main, beside)
+        one_block = np.ones(size, np.int32), np.full(size, size, np.int32)
+        vectors, n_missing = lapack.dstein(main, beside, values[-count:], *one_block)
+        if not (is_unsettled or n_missing) and np.isfinite(vectors).all():
+            room = 64 * (count + 65)
+            vectors[1:] = lapack.dormqr("L", "N", packed[1:, :-1], taus, vectors[1:], room)[0]
+            return values[::-1], vectors.T[::-1]
+    values, vectors = np.linalg.eigh(matrix)
+    return values[::-1], vectors.T[::-1][:count]

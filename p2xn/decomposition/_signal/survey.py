@@ -89,9 +89,9 @@ def survey(data: Data, traces: Traces, baseline: str | None) -> Survey:
     return Survey(data, peak_widths(totals), terms, moments, energy, traces.share_of_zeros)
 
 
-def peak_widths(totals: Tensor) -> tuple[float, ...]:
+def peak_widths(totals: Tensor | np.ndarray) -> tuple[float, ...]:
     """Fit a Gaussian to the fall of the autocovariance. Lag 0 is left out: it holds the noise."""
-    widths, values = [], totals.numpy(force=True)
+    widths, values = [], totals.numpy(force=True) if isinstance(totals, Tensor) else totals
     for axis in range(2, totals.ndim):
         length = totals.shape[axis]
         padded = fft.next_fast_len(2 * length, real=True)
@@ -99,7 +99,7 @@ def peak_widths(totals: Tensor) -> tuple[float, ...]:
         power = (np.square(waves.real) + np.square(waves.imag)).sum(0, dtype=float)
         covariances = fft.irfft(power, padded)[:length]
         width = _NARROWEST
-        if length > 3 and covariances[1] > 4 * covariances[0] / totals.numel() ** 0.5:
+        if length > 3 and covariances[1] > 4 * covariances[0] / values.size**0.5:
             ratios = np.append(covariances[2:] / covariances[1], 0)
             lag = int(np.argmax(ratios < 0.75)) + 2
             width = ((lag**2 - 1) / (-4 * log(max(ratios[lag - 2], 0.01)))) ** 0.5

@@ -46,7 +46,8 @@ def read_traces(data: Data) -> Traces:
     kept: list[Tensor] = []
     shape = (*data.shape[:-1], 1)
     for index, block in data.whole_traces():
-        seen = summarise(block, slope, -1)
+        with data.passing():
+            seen = summarise(block, slope, -1)
         parts = [seen.sums, seen.moments, seen.tops, seen.summits, *seen[-3:]]
         if seen.sums.shape == shape:
             kept = parts

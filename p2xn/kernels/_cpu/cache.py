@@ -12,7 +12,7 @@ import sys
 import threading
 import traceback
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager, nullcontext, suppress
 from contextvars import ContextVar
 from functools import cache
 from importlib import import_module, metadata
@@ -22,6 +22,8 @@ from typing import Any
 import psutil
 import torch
 from platformdirs import user_cache_path
+
+from p2xn.kernels._threads import sparing_a_core
 
 _MODULES = ("systems", "roots", "passes", "curves")
 _HERE = Path(__file__).parent
@@ -48,7 +50,8 @@ def same_kernels() -> Iterator[None]:
     is_wanted = os.environ.get("P2XN_FUSED") not in ("0", "triton")
     token = _pinned.set(dict(twins()) if is_wanted else {})
     try:
-        yield
+        with sparing_a_core() if not _loaded and _is_building() else nullcontext():
+            yield
     finally:
         _pinned.reset(token)
     if is_wanted and not _loaded:
@@ -78,12 +81,9 @@ def _load() -> None:
 @cache
 def _start_building() -> None:
     folder = _folder()
-    if not folder or _has("ready") or _has("failed") or getattr(sys, "frozen", False):
+    if not folder or _has("ready") or _has("failed") or _is_building() or hasattr(sys, "frozen"):
         return
-    with suppress(OSError, ValueError, psutil.Error):
-        if _has("building") and _is_building(int((folder / "building").read_text())):
-            return
-    with suppress(OSError):
+    with suppress(OSError, psutil.Error):
         process = subprocess.Popen(
             [sys.executable, "-P", "-c", _START, *map(str, sys.path)],
             stdin=subprocess.DEVNULL,
@@ -97,8 +97,11 @@ def _start_building() -> None:
         psutil.Process(process.pid).nice(getattr(psutil, "BELOW_NORMAL_PRIORITY_CLASS", 10))
 
 
-def _is_building(process_id: int) -> bool:
-    return _START in psutil.Process(process_id).cmdline()
+def _is_building() -> bool:
+    with suppress(OSError, ValueError, psutil.Error):
+        if folder := _folder():
+            return _START in psutil.Process(int((folder / "building").read_text())).cmdline()
+    return False
 
 
 def _build() -> None:

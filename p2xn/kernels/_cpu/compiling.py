@@ -15,11 +15,11 @@ Lanes = Any  # a `vectors.Table`
 _OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "fastmath": {"contract"}}
 
 
-def twin(arguments: str, **options: Any) -> Callable[[Callable[..., None]], Any]:
+def twin(arguments: str) -> Callable[[Callable[..., None]], Any]:
     """A kernel, whose `arguments` after the first two have Numba's types. T is either float."""
     kinds = {f"void(i8, i8, {arguments.replace('T', each)})" for each in ("f4", "f8")}
     has_cache = bool(vars(numba.config)["CACHE_DIR"])  # `cache` sets it, if there is a place
-    return numba.njit(sorted(kinds), cache=has_cache, **(_OPTIONS | options))
+    return numba.njit(sorted(kinds), cache=has_cache, **_OPTIONS)
 
 
 def part(function: Callable[..., Any], **options: Any) -> Any:

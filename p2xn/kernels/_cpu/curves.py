@@ -4,12 +4,23 @@ import numpy as np
 
 from p2xn.kernels._cpu.compiling import Array, part, twin
 from p2xn.kernels._cpu.passes import dot_rows
-from p2xn.kernels._cpu.vectors import BYTES, larger, load, sqrt, store
+from p2xn.kernels._cpu.vectors import (
+    LANES,
+    larger,
+    load,
+    smaller,
+    spread,
+    sqrt,
+    store,
+    total,
+    where,
+)
 from p2xn.kernels._tiles import NEAR
 
 __all__ = ["peak_normals", "peak_values", "tolerant_misfits"]
 
-_FRAME = "T[:, :, ::1], T[:, ::1], T[:, :, ::1], i8[::1], T[:, ::1]"
+_MAPS = "f8[:, :, ::1]"
+_FRAME = "f8[:, :, ::1], f8[:, ::1], f8[:, :, ::1], i8[::1], f8[:, ::1]"
 
 
 @part
@@ -56,10 +67,10 @@ def _evaluate(
     Those by the last mode's parameters follow, then the slow modes', the slants and broadenings.
     """
     n_slow, n_each, length = len(sizes) - 1, len(table) + 1, sizes[-1]
-    slants, lanes = n_each * len(sizes), BYTES // rows.itemsize
+    slants = n_each * len(sizes)
     height, ends = scale * values[slants + 2 * n_slow], np.cumsum(sizes)
     for mode in range(len(sizes)):
-        for k in range(0, len(curve), lanes):
+        for k in range(0, len(curve), LANES):
             own = load(table, (0, k))
             for m in range(1, len(table)):
                 own += values[n_each * mode + 1 + m] * load(table, (m, k))
@@ -78,7 +89,7 @@ def _evaluate(
             factor *= slow[0, at[mode]]
         _trace(table, curve, scans, centre, width, height * factor, rows, first)
         # Whole vectors are stored. What spills into the next line is overwritten there.
-        for k in range(first, first + length, lanes):
+        for k in range(first, first + length, LANES):
             along = load(rows, (0, k))
             store(rows, (0, k), along * (scale * factor))
             for mode in range(n_slow if len(rows) > 1 else 0):
@@ -96,7 +107,7 @@ def _evaluate(
             at[mode] -= sizes[mode]
 
 
-@twin(f"{_FRAME}, T[:, :, ::1]")
+@twin(f"{_FRAME}, f8[:, :, ::1]")
 def peak_values(
     first: int,
     last: int,
@@ -108,17 +119,17 @@ def peak_values(
     peaks: Array,
 ) -> None:
     """Twin of `_curves.peak_values`."""
-    curve, slow = np.empty_like(table[0]), np.empty((1, places.shape[2]), table.dtype)
+    curve, slow = np.empty_like(table[0]), np.empty((1, places.shape[2]))
     height = (len(table) + 3) * len(sizes) - 2
     for item in range(first, last):
         r, s = divmod(item, scales.shape[1])
-        values, scale = parameters[r, s], np.float64(scales[r, s])
+        values, scale = parameters[r, s], scales[r, s]
         _evaluate(values, table, places[r, s], sizes, scale, curve, slow, peaks[r, s : s + 1])
-        for k in range(0, peaks.shape[2], BYTES // peaks.itemsize):
+        for k in range(0, peaks.shape[2], LANES):
             store(peaks, (r, s, k), load(peaks, (r, s, k)) * values[height])
 
 
-@twin(f"{_FRAME}, T[:, ::1], T[:, :, ::1], T[:, ::1], T[:, :, ::1], T[:, :, ::1], f8[:, :, :, ::1]")
+@twin(f"{_FRAME}, f8[:, ::1], {_MAPS}, f8[:, ::1], {_MAPS}, {_MAPS}, f8[:, :, :, ::1]")
 def peak_normals(
     first: int,
     last: int,
@@ -135,9 +146,9 @@ def peak_normals(
     normals: Array,
 ) -> None:
     """Twin of `_curves.peak_normals`."""
-    n_each, n_rows, lanes = len(table) + 1, normals.shape[2], BYTES // weights.itemsize
-    curve, slow = np.empty_like(table[0]), np.empty((1 + n_each, places.shape[2]), table.dtype)
-    rows, sums = np.zeros((n_rows, weights.shape[2]), table.dtype), np.empty((n_rows, n_rows))
+    n_each, n_rows = len(table) + 1, normals.shape[2]
+    curve, slow = np.empty_like(table[0]), np.empty((1 + n_each, places.shape[2]))
+    rows, sums = np.zeros((n_rows, weights.shape[2])), np.empty((n_rows, n_rows))
     height, n_slow = parameters.shape[2] - len(terms) - 1, n_each * (len(sizes) - 1)
     order = np.arange(n_rows)  # each parameter's row
     for i in range(height):
@@ -145,9 +156,9 @@ def peak_normals(
     order[height] = 0
     for item in range(first, last):
         r, s = divmod(item, scales.shape[1])
-        scale = np.float64(scales[r, s])
+        scale = scales[r, s]
         _evaluate(parameters[r, s], table, places[r, s], sizes, scale, curve, slow, rows)
-        for k in range(0, rows.shape[1], lanes):
+        for k in range(0, rows.shape[1], LANES):
             root = sqrt(load(weights, (r, s, k)))
             for i in range(height + 1):
                 store(rows, (i, k), root * load(rows, (i, k)))
@@ -164,8 +175,8 @@ def peak_normals(
 
 
 @twin(
-    "T[:, ::1], T[:, ::1], T[:, :, ::1], T[::1], f8, f8, T[::1], f8[::1], T[:, ::1], T[:, ::1], f8",
-    fastmath={"contract", "reassoc", "arcp"},
+    f"{_MAPS}, {_MAPS}, f8[:, :, :, ::1], {_MAPS}, f8, f8, f8,"
+    f"{_MAPS}, f8[:, ::1], {_MAPS}, {_MAPS}, {_MAPS}"
 )
 def tolerant_misfits(
     first: int,
@@ -176,29 +187,35 @@ def tolerant_misfits(
     before: Array,
     lowest: float,
     highest: float,
+    tiny: float,
     tolerances: Array,
     losses: Array,
     weights: Array,
     pulls: Array,
-    tiny: float,
+    ratios: Array,
 ) -> None:
-    """Twin of `_misfit.tolerant_misfits`."""
-    for i in range(first, last):
-        noise, least, nearby = fields[0, i], fields[1, i], fields[2, i]
-        counts, slack, firmness = fields[3, i], fields[4, i], fields[5, i]
-        says = ratios = loss = 0.0
-        for k in range(len(noise)):
-            precision = 1 / (least[k] + np.float64(before[i]) ** 2 * nearby[k])
-            say = counts[k] * precision * nearby[k]
-            says, ratios = says + say, ratios + say * precision * np.float64(residuals[i, k]) ** 2
-        tolerance = min(max(before[i] * np.sqrt(ratios / (says + tiny)), lowest), highest)
-        tolerances[i] = tolerance
-        for k in range(len(noise)):
-            residual, variance = np.float64(residuals[i, k]), least[k] + tolerance**2 * nearby[k]
-            depth, weight = min(peaks[i, k] + residual + slack[k], 0.0), counts[k] / variance
-            loss += weight * residual * residual + firmness[k] * depth * depth
-            both = weight + (firmness[k] if depth < 0 else 0.0)
-            weights[i, k], pulls[i, k] = both, (weight * residual + firmness[k] * depth) / both
-        for k in range(len(noise)):
-            loss += counts[k] * np.log((least[k] + tolerances[i] ** 2 * nearby[k]) / noise[k])
-        losses[i] = loss
+    """Twin of `_misfit.tolerant_misfits`, but for the logarithms of the `ratios`."""
+    NOISE, LEAST, NEARBY, COUNTS, SLACK, FIRMNESS = range(6)
+    for item in range(first, last):
+        r, s = divmod(item, peaks.shape[1])
+        own, says = fields[:, r, s], spread(peaks, 0)
+        growth = loss = says
+        for k in range(0, peaks.shape[2], LANES):
+            nearby, residual = load(own, (NEARBY, k)), load(residuals, (r, s, k))
+            variance = load(own, (LEAST, k)) + before[r, s, 0] ** 2 * nearby
+            precision = where(variance == 0, 0, 1 / variance)  # beyond the end, all is zero
+            say = load(own, (COUNTS, k)) * precision * nearby
+            says, growth = says + say, growth + say * precision * residual * residual
+        tolerance = before[r, s, 0] * np.sqrt(total(growth) / (total(says) + tiny))
+        tolerance = tolerances[r, s, 0] = min(max(tolerance, lowest), highest)
+        for k in range(0, peaks.shape[2], LANES):
+            firmness, residual = load(own, (FIRMNESS, k)), load(residuals, (r, s, k))
+            variance = load(own, (LEAST, k)) + tolerance**2 * load(own, (NEARBY, k))
+            depth = smaller(load(peaks, (r, s, k)) + residual + load(own, (SLACK, k)), 0)
+            weight = where(variance == 0, 0, load(own, (COUNTS, k)) / variance)
+            loss += weight * residual * residual + firmness * depth * depth
+            both = weight + where(depth < 0, firmness, 0)
+            store(weights, (r, s, k), both)
+            store(pulls, (r, s, k), (weight * residual + firmness * depth) / both)
+            store(ratios, (r, s, k), variance / load(own, (NOISE, k)))
+        losses[r, s] = total(loss)

@@ -35,7 +35,9 @@ def product(
     down, ahead = (0, _AHEAD * lanes) if n > COLUMNS else (stride, 0)
     for item in range(first, last):
         b, tile = divmod(item, n_down * n_across)
-        top, edge = tile % n_down * ROWS, tile // n_down * COLUMNS
+        edge, top = divmod(tile, n_down)
+        # From both ends in turn, so that threads get equal shares of a lower half.
+        top, edge = ROWS * (n_down - 1 - top // 2 if top % 2 else top // 2), COLUMNS * edge
         for start in range(0, depth, stride):
             for i in range(top, min(top + ROWS, m), 4):
                 i1, i2, i3 = min(i + 1, m - 1), min(i + 2, m - 1), min(i + 3, m - 1)
@@ -162,7 +164,7 @@ def weigh(
     stray: float,
     outlier: float,
 ) -> None:
-    """Twin of `_misfit.weighed_residuals`. An item is a sample."""
+    """Twin of `_robust.weighed_residuals`. An item is a sample."""
     (_, n_rows, n), lanes = values.shape, BYTES // values.itemsize
     tops, n_tiles = np.empty_like(floors), -(-n_rows // ROWS) * -(-n // COLUMNS)
     for b in range(first, last):
