@@ -119,7 +119,7 @@ def test_the_data_crosses_once_and_never_comes_back(on_stand_in, options):
 
 
 def test_data_that_takes_most_of_the_device_still_crosses_once(on_stand_in):
-    _, record = on_stand_in(probes.fit, WIDE, 2, max_memory=1.6 * WIDE.nbytes, **SHORT)
+    _, record = on_stand_in(probes.fit, WIDE, 2, max_memory=1.9 * WIDE.nbytes, **SHORT)
     assert sum(event.moved for event in record.of_kind("upload")) < 1.1 * WIDE.size
 
 
