@@ -48,7 +48,9 @@ def against_first_release(suite: Suite) -> None:
                 [_ask(each, order) for each in workers] for _ in range(1 if suite.quick else 5)
             ]
             then, now = (median(each) for each in zip(*turns, strict=True))
-            rows.append({"case": case, f"{FIRST_RELEASE} (s)": f"{then:.3f}", "now (s)": f"{now:.3f}"})
+            rows.append(
+                {"case": case, f"{FIRST_RELEASE} (s)": f"{then:.3f}", "now (s)": f"{now:.3f}"}
+            )
             ratio = median(then / now for then, now in turns)
             suite.targets.append(
                 Target(f"{case}: times faster than {FIRST_RELEASE}", ratio, target)

@@ -52,7 +52,7 @@ class Kernel(Generic[Result]):
 
     def __call__(self, *arguments: Any) -> Result:
         like, choice = arguments[0], os.environ.get("P2XN_FUSED")
-        if choice == "0" or like.dtype not in TOLERANCES or not like.numel():
+        if choice == "0" or not all(_suits(each, like) for each in arguments):
             return self.plain(*arguments)
         if choice == "triton" or (not like.is_cpu and _takes_triton(like.device)):
             if self.example and like.shape[-1] <= LARGEST_ON_GPU:
@@ -119,6 +119,14 @@ def disagreement(found: Any, expected: Any) -> float:
     """The largest difference between two results, as a share of the largest value."""
     pairs = [(found, expected)] if isinstance(found, Tensor) else zip(found, expected, strict=True)
     return float(np.max([float((a.cpu() - b).abs().max() / b.abs().max()) for a, b in pairs]))
+
+
+def _suits(argument: Any, like: Tensor) -> bool:
+    """A twin takes values of one kind of float, and gives no gradient."""
+    if not isinstance(argument, Tensor):
+        return True
+    is_alike = argument.dtype == like.dtype and like.dtype in TOLERANCES
+    return is_alike and not argument.requires_grad and argument.numel() > 0
 
 
 def _takes_triton(device: torch.device) -> bool:

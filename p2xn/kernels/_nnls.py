@@ -22,7 +22,9 @@ def solve(gram: Tensor, rhs: Tensor) -> Tensor:
 
     A ridge at the level of rounding keeps a singular system finite.
     """
-    return ridge_solve(gram, rhs, zero_level(gram), 0.0)
+    if rhs.ndim == 1 or rhs.shape == gram.shape[:-1]:  # as in PyTorch, these are vectors
+        return ridge_solve(gram, rhs[..., None], zero_level(gram))[..., 0]
+    return ridge_solve(gram, rhs, zero_level(gram))
 
 
 def ridge_solve(gram: Tensor, rhs: Tensor, share: float = 0.0, least: float = 0.0) -> Tensor:
@@ -48,8 +50,8 @@ def nnls(gram: Tensor, rhs: Tensor, guess: Tensor | None = None) -> Tensor:
     """
     size, n_columns = rhs.shape[-2:]
     grams, columns = gram.reshape(-1, size, size), rhs.reshape(-1, size, n_columns)
-    guesses = columns if guess is None else guess.reshape(columns.shape)
-    return NNLS(grams, columns, guesses).reshape(rhs.shape)
+    guesses = columns if guess is None else guess.reshape(columns.shape).to(rhs)
+    return NNLS(grams.to(rhs).expand(len(columns), -1, -1), columns, guesses).reshape(rhs.shape)
 
 
 def zero_level(like: Tensor) -> float:
@@ -66,7 +68,7 @@ def _solve(gram: Tensor, rhs: Tensor, share: float = 0.0, least: float = 0.0) ->
     diagonal = gram.diagonal(dim1=-2, dim2=-1)
     is_empty = diagonal <= torch.finfo(gram.dtype).tiny - least
     ridge = torch.where(is_empty, 1.0, diagonal.abs() * share + least)
-    if rhs.ndim < gram.ndim:  # PyTorch might take it for a batch of vectors
+    if rhs.ndim < gram.ndim:  # or PyTorch might take it for a batch of vectors
         rhs = rhs.expand(*gram.shape[:-1], -1)
     return torch.linalg.solve_ex(gram + ridge.diag_embed(), rhs).result
 
@@ -76,7 +78,8 @@ def _fused_solve(
 ) -> Tensor:
     (size, n_columns), batch = rhs.shape[-2:], gram.shape[:-2]
     work = batch.numel() * size * size * (size + n_columns)
-    if size + n_columns > _LARGEST_IN_LANES or rhs.shape[:-2] not in (batch, ()):
+    is_regular = gram.shape[-2:] == (size, size) and rhs.shape[:-2] in (batch, ())
+    if size + n_columns > _LARGEST_IN_LANES or not is_regular:
         return _solve(gram, rhs, share, least)
     solution = rhs.new_empty((batch.numel(), size, n_columns))
     given = gram.reshape(-1, size, size), rhs.expand(*batch, -1, -1).reshape(solution.shape)
@@ -96,7 +99,7 @@ def _nnls(grams: Tensor, rhs: Tensor, guess: Tensor) -> Tensor:
 
 def _fused_nnls(launch: Launch, grams: Tensor, rhs: Tensor, guess: Tensor) -> Tensor:
     solution, size = rhs.new_empty(rhs.shape), rhs.shape[1]
-    given, limits = (grams, rhs, guess.to(rhs)), (zero_level(rhs), BLOCK_ROUNDS, n_rounds(size))
+    given, limits = (grams, rhs, guess), (zero_level(rhs), BLOCK_ROUNDS, n_rounds(size))
     launch(rhs.numel() // size, 10 * size * rhs.numel(), *given, solution, *limits)
     return solution
 

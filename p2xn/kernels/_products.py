@@ -22,7 +22,8 @@ def matmul(left: Tensor, right: Tensor) -> Tensor:
 
     The CPU libraries repack their operands, which a thin product does not repay. The twins do not.
     """
-    if left.shape[-2] * right.numel() + left.numel() * right.shape[-1] < 2 * _WORTH_A_TWIN:
+    work = left.shape[-2] * right.numel() + left.numel() * right.shape[-1]
+    if work < 2 * _WORTH_A_TWIN or left.shape[-1] != right.shape[-2]:  # that is PyTorch's error
         return left @ right
     if right.stride(-1) == 1 and right.shape[-1] >= _THIN:
         return _PRODUCT(left, right)

@@ -48,6 +48,18 @@ def test_nnls_fits_as_well_with_repeated_and_empty_columns(dtype):
     np.testing.assert_allclose((left @ found - right).norm(dim=0), expected, rtol=1e-5)
 
 
+def test_vectors_gradients_and_mismatches_are_as_in_pytorch():
+    rng = np.random.default_rng(0)
+    designs, rhs = torch.tensor(rng.random((5, 9, 3))), torch.tensor(rng.random((5, 3)))
+    grams = (designs.mT @ designs).requires_grad_()
+    found = kernels.solve(grams, rhs)
+    torch.testing.assert_close(found, torch.linalg.solve(grams, rhs))
+    assert found.requires_grad
+    assert kernels.nnls(grams.detach().float(), rhs[..., None]).dtype == torch.float64
+    with pytest.raises(RuntimeError):
+        kernels.mode_product(torch.ones(40, 200, 50), torch.ones(3, 199), 1)
+
+
 def test_solve_stays_finite_on_a_singular_system():
     gram = torch.tensor([[1.0, 1, 0], [1, 1, 0], [0, 0, 0]], dtype=torch.float64)
     rhs = torch.tensor([[2.0], [2], [0]], dtype=torch.float64)
@@ -81,7 +93,7 @@ def test_unimodal_regression_is_the_best_of_all_splits(seed, length, non_negativ
             np.r_[
                 optimize.isotonic_regression(row[:split]).x if split else [],
                 optimize.isotonic_regression(row[split:], increasing=False).x,
-            ].clip(0 if non_negative else None)
+            ].clip(0 if non_negative else -np.inf)
             for split in range(length)
         ]
         np.testing.assert_allclose(fit, min(fits, key=lambda f: ((f - row) ** 2).sum()), atol=1e-12)
