@@ -51,9 +51,12 @@ def assemble(
     explained = _explained_variance(fit.seen, gaps, spectra, maps, baseline)
 
     signs = torch.where(maps.flatten(2).sum(2) < 0, -1.0, 1.0).to(maps)
-    profiles, amounts = normalise(maps.flatten(2), -1)
+    amounts = torch.linalg.vector_norm(maps.flatten(2), dim=-1)
     flat, _ = normalise(inside.flatten(1).to(maps.dtype), -1)
-    profiles = torch.where(amounts[..., None] > tiny(amounts), profiles * signs[..., None], flat)
+    is_empty = (amounts <= tiny(amounts))[..., None]
+    # In place, since the maps are the largest thing that a fit holds.
+    factors = torch.where(is_empty, 0, (signs / amounts)[..., None])
+    profiles = maps.flatten(2).mul_(factors).addcmul_(flat, is_empty)
     amounts = amounts * signs
     areas = amounts * profiles.sum(2) * spectra.sum(1, keepdim=True)
     guessed = torch.zeros_like(amounts)

@@ -21,7 +21,6 @@ from p2xn.decomposition._arguments.settings import Settings
 from p2xn.decomposition._assemble import assemble
 from p2xn.decomposition._coupled.iterate import Progress
 from p2xn.decomposition._fit import fit
-from p2xn.decomposition._signal.data import CHEAP_PASS
 from p2xn.decomposition._signal.faults import Faults, repaired
 from p2xn.decomposition._signal.missing import Gaps
 from p2xn.decomposition._signal.placement import place
@@ -33,6 +32,7 @@ from p2xn.kernels import one_blas_thread, same_kernels, threads_for
 # The survey holds a few channels × channels matrices.
 MAX_CHANNELS = 10_000
 _MEMORY_RETRIES = 4
+_DATA_OVER_MAPS = 64  # about: channels over components
 _NOTABLE_BYTES = 5e7  # a tenth of what PyTorch takes to start
 # Components beyond the rank with which gaps are filled: for the background, and for interferents.
 _SPARE_FOR_GAPS = 3
@@ -110,7 +110,7 @@ def _prepared_for(device: torch.device, n_values: int) -> Iterator[None]:
         full_precision,
         on_backend("pytorch"),
         same_kernels(),
-        threads_for(n_values // CHEAP_PASS**3),
+        threads_for(n_values // _DATA_OVER_MAPS),  # a pass over the data takes more for itself
         one_blas_thread,
     ):
         yield

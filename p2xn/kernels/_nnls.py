@@ -109,6 +109,11 @@ def _example(size: int, count: int, rng: np.random.Generator) -> list[np.ndarray
     return [designs.swapaxes(1, 2) @ designs, *rng.normal(size=(2, count, size, 23))]
 
 
+def _solve_example(size: int, count: int, rng: np.random.Generator) -> list[np.ndarray]:
+    grams, rhs, _ = _example(size, count, rng)
+    return [grams, rhs[..., : max(1, _LARGEST_IN_LANES - size)]]
+
+
 def _pivot(systems: Tensor, passive: Tensor, zero: float, rounds: range) -> Tensor:
     """Solve `systems` (R, R + 1, problems), starting with the `passive` variables free."""
     smallest_pivots = zero * systems.diagonal().T
@@ -149,4 +154,4 @@ def _eliminate(systems: Tensor, passive: Tensor, smallest_pivots: Tensor) -> tup
 
 
 NNLS = Kernel("nnls", _nnls, _fused_nnls, _example)
-SOLVE = Kernel("solve", _solve, _fused_solve, lambda *given: _example(*given)[:2])
+SOLVE = Kernel("solve", _solve, _fused_solve, _solve_example)

@@ -60,6 +60,10 @@ def _pulled_nnls(
 def _fused(launch: Launch, *arguments: Tensor) -> SlabFit:
     grams, products, scales, pulls, turns, previous = arguments
     n_starts, n_slabs, size, length = previous.shape
+    slabs, square = (n_starts, n_slabs), (size, size)
+    shapes = (n_starts, 1, *square), previous.shape, (*slabs, size), slabs, (*slabs, *square)
+    if tuple(each.shape for each in arguments[:-1]) != shapes:  # a twin does not broadcast
+        return _pulled_nnls(*arguments)
     given = grams, products.transpose(1, 2), scales, pulls, turns, previous.transpose(1, 2)
     rows = previous.new_empty((n_starts, size, n_slabs, length))
     sums = [rows.new_empty(each.shape) for each in (turns, pulls, scales)]

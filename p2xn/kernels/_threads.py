@@ -22,6 +22,7 @@ Result = TypeVar("Result")
 # Below about this many values in PyTorch, or operations in a twin, waking a thread does not pay.
 _WORK_PER_THREAD, _TWINS_WORK = 200_000, 500_000
 _LONG = 20_000_000
+_FIRST_PROCESS = os.getpid()
 _callers_threads = ContextVar("callers_threads", default=0)
 _TASK = ctypes.CFUNCTYPE(None, ctypes.c_void_p)
 
@@ -31,7 +32,7 @@ def spread_over_threads(
 ) -> None:
     """Call ``kernel(first, last, *arguments)`` over `n_items`, in parallel if that pays."""
     arrays = [each.numpy() if isinstance(each, Tensor) else each for each in arguments]
-    n_threads = _callers_threads.get() or torch.get_num_threads()
+    n_threads = _allowed_threads()
     # Each part waits for Python's lock, so only long work is cut finer than the threads.
     n_parts = min(n_items, work // _TWINS_WORK, n_threads * (1 if work < _LONG else 4))
     if n_parts < 2 or n_threads < 2:
@@ -64,7 +65,7 @@ def threads_for(n_values: int) -> Iterator[None]:
     if openmp is None:
         yield
         return
-    allowed = _callers_threads.get() or before
+    allowed = _allowed_threads()
     token = _callers_threads.set(allowed)
     openmp.omp_set_num_threads(allowed if n_values >= _WORK_PER_THREAD else 1)
     try:
@@ -76,7 +77,7 @@ def threads_for(n_values: int) -> Iterator[None]:
 
 def side_by_side(tasks: Sequence[Callable[[], Result]], most_threads: int) -> list[Result]:
     """Run tasks that are mostly NumPy and twins, each on one thread."""
-    n_threads = min(_callers_threads.get() or torch.get_num_threads(), most_threads, len(tasks))
+    n_threads = min(_allowed_threads(), most_threads, len(tasks))
     if n_threads < 2:
         return [task() for task in tasks]
     handling = np.geterr()
@@ -115,6 +116,13 @@ def _blas_pools() -> ThreadpoolController:
 one_blas_thread = SharedSetting(lambda: _blas_pools().limit(limits=1).restore_original_limits)
 
 
+def _allowed_threads() -> int:
+    """OpenMP's threads do not survive a fork, and a child would wait for them for ever."""
+    if os.getpid() != _FIRST_PROCESS:
+        return 1
+    return _callers_threads.get() or torch.get_num_threads()
+
+
 def _on_threads(task: Callable[[object], None], n_threads: int) -> None:
     """Run `task` on each thread.
 
@@ -125,7 +133,7 @@ def _on_threads(task: Callable[[object], None], n_threads: int) -> None:
     if openmp := _gnu_openmp():
         openmp.GOMP_parallel(_TASK(task), None, n_threads, 0)
     else:
-        list(_pool(os.getpid()).map(task, range(n_threads)))
+        list(_pool().map(task, range(n_threads)))
 
 
 @cache
@@ -140,6 +148,5 @@ def _gnu_openmp() -> ctypes.CDLL | None:
 
 
 @cache
-def _pool(process_id: int) -> ThreadPoolExecutor:
-    """One pool a process: threads do not survive a fork."""
+def _pool() -> ThreadPoolExecutor:
     return ThreadPoolExecutor(thread_name_prefix="p2xn")

@@ -59,8 +59,8 @@ def run_study(
     overwrite : bool
         Replace what `out` holds of other runs or settings, which is otherwise an error.
     workers : int, optional
-        Regions fitted at a time on this machine; by default one for each core. The table
-        does not depend on it.
+        Regions fitted at a time on this machine; by default one for each core. The table does not
+        depend on it, unless some regions go to a GPU, which rounds differently.
     scheduler : str, optional
         The address of a Dask scheduler, whose workers can read the runs at the same paths.
     progress : callable, optional

@@ -109,7 +109,7 @@ class Work:
             bytes_needed(region.n_cells(scale), min(size, len(order)))
             for region, size in zip(regions, sizes, strict=True)
         ]
-        self.workforce.run(tasks, on_done, max(needs), fits=True)
+        self.workforce.run(tasks, on_done, max(needs), on_device=True)
         return [outcomes[number] for number in range(len(regions))]
 
     def _attributes(self, scale: Scale) -> dict[str, Any]:

@@ -1,5 +1,8 @@
 """Whatever form the tensor comes in, the answer is the same or the error is clear."""
 
+import os
+import subprocess
+import sys
 import threading
 
 import numpy as np
@@ -245,3 +248,25 @@ def test_maps_that_pass_max_memory_are_told_of(monkeypatch):
     tensor = p2xn.simulate.region((32, 40, 12, 3), 2).tensor
     with pytest.warns(p2xn.DataWarning, match="more than max_memory"):
         p2xn.parafac2xn(tensor, 2, max_memory=1e5)
+
+
+@pytest.mark.parametrize("order", ["C", "F"])
+def test_gaps_and_clipped_values_are_filled_block_by_block(truth, order):
+    tensor = np.array(truth.tensor.clip(max=0.7 * truth.tensor.max()), order=order)
+    tensor[5, 3, 2, 1] = np.nan
+    chunked = p2xn.parafac2xn(tensor, 3, max_memory=tensor.nbytes / 2)
+    np.testing.assert_allclose(chunked.areas, p2xn.parafac2xn(tensor, 3).areas, rtol=1e-4)
+
+
+@pytest.mark.skipif(not hasattr(os, "fork"), reason="this system does not fork")
+def test_a_forked_child_can_fit_after_its_parent():
+    script = """
+import multiprocessing, p2xn
+tensor = p2xn.simulate.region((100, 100, 12, 4), 2).tensor
+p2xn.parafac2xn(tensor)
+with multiprocessing.get_context("fork").Pool(1) as pool:
+    assert pool.apply_async(p2xn.parafac2xn, [tensor]).get(60).rank == 2
+"""
+    subprocess.run(
+        [sys.executable, "-c", script], env=os.environ | {"OMP_NUM_THREADS": "2"}, check=True
+    )

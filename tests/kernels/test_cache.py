@@ -22,7 +22,7 @@ def started(monkeypatch, tmp_path):
     assert cache.twins()  # or they would be compiled again, into the empty cache
     monkeypatch.setenv("NUMBA_CACHE_DIR", str(tmp_path))
     monkeypatch.setattr(cache, "_loaded", {})
-    for name in ("_folder", "_start_building"):
+    for name in ("_folder", "_start_building", "_try_loading"):
         monkeypatch.setattr(cache, name, remembered(getattr(cache, name).__wrapped__))
     monkeypatch.setattr(psutil, "Process", Mock(return_value=Mock(cmdline=lambda: commands[0])))
     monkeypatch.setattr(subprocess, "Popen", lambda line, **_: commands.append(line) or Mock(pid=7))

@@ -60,6 +60,14 @@ def test_vectors_gradients_and_mismatches_are_as_in_pytorch():
         kernels.mode_product(torch.ones(40, 200, 50), torch.ones(3, 199), 1)
 
 
+@pytest.mark.parametrize("shared", [0, 3, 4])
+def test_the_slab_update_broadcasts(shared):
+    arguments = kernels.PULLED_NNLS.examples(3, 5, torch.float64)
+    whole, arguments[shared] = list(arguments), arguments[shared][:1]
+    whole[shared] = arguments[shared].expand_as(whole[shared])
+    torch.testing.assert_close(kernels.pulled_nnls(*arguments), kernels.pulled_nnls(*whole))
+
+
 def test_solve_stays_finite_on_a_singular_system():
     gram = torch.tensor([[1.0, 1, 0], [1, 1, 0], [0, 0, 0]], dtype=torch.float64)
     rhs = torch.tensor([[2.0], [2], [0]], dtype=torch.float64)

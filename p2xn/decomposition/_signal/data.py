@@ -152,7 +152,7 @@ class Data:
     def expander(self, maps: Tensor, spectra: Tensor) -> Callable[[Index], Tensor]:
         """A function that gives blocks of F·Aᵀ, which lie in memory as the data's blocks do."""
         arranged = self.empty(tuple(maps.shape)).copy_(maps)
-        return lambda index: mode_product(arranged[index], spectra.T, 0)
+        return lambda index: mode_product(arranged[:, *index[1:]], spectra.T[index[0]], 0)
 
     def energies(self) -> Tensor:
         """The sum of squares at each position, (L, …)."""

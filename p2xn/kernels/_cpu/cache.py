@@ -20,7 +20,7 @@ from pathlib import Path
 from typing import Any
 
 import psutil
-import torch
+from llvmlite import binding
 from platformdirs import user_cache_path
 
 from p2xn.kernels._threads import sparing_a_core
@@ -39,8 +39,7 @@ def twins() -> Mapping[str, Any]:
     if (pinned := _pinned.get()) is not None:
         return pinned
     if not _loaded and _has("ready"):
-        with suppress(Exception):  # a damaged cache costs speed only, and `compile_now` says why
-            _load()
+        _try_loading()
     return _loaded
 
 
@@ -63,6 +62,12 @@ def compile_now() -> None:
     _load()
     if folder := _folder():
         (folder / "ready").touch()
+
+
+@cache
+def _try_loading() -> None:
+    with suppress(Exception):  # a damaged cache costs speed only, and `compile_now` says why
+        _load()
 
 
 def _load() -> None:
@@ -126,10 +131,13 @@ def _has(mark: str) -> bool:
 def _folder() -> Path | None:
     """A folder for this installation on this kind of processor, and in it one for these sources."""
     home = os.environ.get("NUMBA_CACHE_DIR") or user_cache_path("p2xn", appauthor=False)
-    installation = _digest(_HERE, sys.prefix, torch.backends.cpu.get_cpu_capability())
+    installation = _digest(_HERE, sys.prefix, binding.get_host_cpu_name())
     files = [*sorted(_HERE.glob("*.py")), _HERE.parent / "_tiles.py"]
-    stamps = [(each.name, each.stat().st_mtime, each.stat().st_size) for each in files]
-    sources = _digest(stamps, sys.version, metadata.version("numba"))
+    try:
+        stamps = [(each.name, each.stat().st_mtime, each.stat().st_size) for each in files]
+        sources = _digest(stamps, sys.version, metadata.version("numba"))
+    except (OSError, metadata.PackageNotFoundError):  # p2xn is in an archive, or frozen
+        return None
     for base in (Path(home).absolute(), _HERE / "__pycache__"):
         with suppress(OSError):
             (folder := base / f"kernels-{installation}" / sources).mkdir(0o777, True, True)

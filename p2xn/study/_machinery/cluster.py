@@ -52,7 +52,11 @@ class ClusterPool:
             ) from error
 
     def run(
-        self, tasks: Mapping[int, Task], on_done: OnDone, bytes_each: float = 0, fits: bool = False
+        self,
+        tasks: Mapping[int, Task],
+        on_done: OnDone,
+        bytes_each: float = 0,
+        on_device: bool = False,
     ) -> None:
         """Run the tasks in the order given, and report each outcome, one at a time."""
         from distributed import KilledWorker

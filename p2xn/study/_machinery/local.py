@@ -49,17 +49,21 @@ class LocalPool:
         self._helpers: list[_Helper] = []
 
     def run(
-        self, tasks: Mapping[int, Task], on_done: OnDone, bytes_each: float = 0, fits: bool = False
+        self,
+        tasks: Mapping[int, Task],
+        on_done: OnDone,
+        bytes_each: float = 0,
+        on_device: bool = False,
     ) -> None:
         """Run the tasks in the order given, and report each outcome, one at a time.
 
-        Only `fits` use the device.
+        Only tasks `on_device` are limited by a named one.
         """
         if not tasks:
             return
         gpus, is_named = _gpus(self._device), self._device not in (None, "auto")
         wanted = self._asked or (
-            len(gpus) if gpus and is_named and fits else max(_cores(), len(gpus))
+            len(gpus) if gpus and is_named and on_device else max(_cores(), len(gpus))
         )
         room = int(available_memory() // (bytes_each + _HELPER_BYTES))
         if self._max_memory and bytes_each:
