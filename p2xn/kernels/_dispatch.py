@@ -51,14 +51,14 @@ class Kernel(Generic[Result]):
     _faults: dict[tuple[Any, ...], str | None] = field(default_factory=dict)
 
     def __call__(self, *arguments: Any) -> Result:
-        like, choice = arguments[0], os.environ.get("P2XN_FUSED")
-        if choice == "0" or not all(_suits(each, like) for each in arguments):
+        like = arguments[0]
+        if os.environ.get("P2XN_FUSED") == "0" or not all(_suits(each, like) for each in arguments):
             return self.plain(*arguments)
-        if choice == "triton" or (not like.is_cpu and _takes_triton(like.device)):
+        if _takes_triton(like.device):
             if self.example and like.shape[-1] <= LARGEST_ON_GPU:
                 return self._with_triton(*arguments)
-        elif like.is_cpu and (twins := cache.twins()):
-            return self.fused(partial(spread_over_threads, twins[self.name]), *arguments)
+        elif like.is_cpu and (launch := host_launch(self.name)):
+            return self.fused(launch, *arguments)
         return self.plain(*arguments)
 
     def examples(self, size: int, count: int, dtype: torch.dtype) -> list[Tensor]:
@@ -103,7 +103,7 @@ class Kernel(Generic[Result]):
 
 
 def host_launch(name: str) -> Launch | None:
-    """For a kernel on NumPy arrays: its twin, if that is to be used."""
+    """A kernel's CPU twin, if that is to be used."""
     if os.environ.get("P2XN_FUSED") in ("0", "triton") or not (twins := cache.twins()):
         return None
     return partial(spread_over_threads, twins[name])

@@ -17,7 +17,6 @@ from p2xn.decomposition._signal import baseline as _baseline
 from p2xn.decomposition._signal.data import Data, Index
 from p2xn.decomposition._signal.regression import filters_of
 from p2xn.decomposition._signal.survey import peak_widths
-from p2xn.decomposition._signal.traces import read_traces
 from p2xn.kernels import Blur, normalise, solve, tiny
 
 # Rounds of power iteration, and of alternating least squares for each new component.
@@ -69,11 +68,7 @@ class Gaps:
         model = data.expander(maps, spectra)
 
         # Each sample's background may be its own, which no low rank holds.
-        left, counts = (
-            read_traces(each).sums.sum(tuple(range(2, len(data.shape))), keepdim=True)
-            for each in (self._residual(model), self.marks)
-        )
-        levels = left / (counts + 1e-3)
+        levels = _sums(self._residual(model)) / (_sums(self.marks) + 1e-3)
         return data.mapped(
             lambda at, block: torch.where(
                 block.isnan(), (model(at) + levels[at[:2]]) / data.gain, block
@@ -168,6 +163,14 @@ def _powers(data: Data, exponent: int) -> Data:
         return block.pow(exponent).masked_fill_(block.isnan(), 0)
 
     return replace(data, read=read, gain=1.0)
+
+
+def _sums(data: Data) -> Tensor:
+    """The unscaled sum (J, L, 1, …) of each channel in each sample."""
+    sums = data.weights.new_zeros((*data.shape[:2], *[1] * len(data.grid)))
+    for index, block in data.blocks():
+        sums[index[:2]] += block.sum(tuple(range(2, block.ndim)), keepdim=True)
+    return sums
 
 
 def _orthonormal(rows: Tensor) -> Tensor:
