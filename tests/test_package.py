@@ -23,7 +23,7 @@ LAYERS = [
 STEPS = ["_arguments", "_signal", "_coupled", "_peaks"]
 
 
-def imported_layers(path):
+def imported_names(path):
     for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
         if isinstance(node, ast.ImportFrom):
             names = [f"{node.module}.{alias.name}" for alias in node.names]
@@ -31,7 +31,7 @@ def imported_layers(path):
             names = [alias.name for alias in node.names]
         else:
             continue
-        yield from (name.split(".")[1] for name in names if name.startswith("p2xn."))
+        yield from (name.split(".")[1:] for name in names if name.startswith("p2xn."))
 
 
 @pytest.mark.parametrize("layer", LAYERS)
@@ -40,10 +40,32 @@ def test_imports_point_one_way(layer):
     used = {
         (path.name, name)
         for path in (PACKAGE / layer).rglob("*.py")
-        for name in imported_layers(path)
+        for name, *_ in imported_names(path)
     }
     assert used
     assert not {each for each in used if each[1] in above}
+
+
+@pytest.mark.parametrize("layer", LAYERS)
+def test_no_package_reaches_into_anothers_private_modules(layer):
+    assert not [
+        (path.name, package, name)
+        for path in (PACKAGE / layer).rglob("*.py")
+        for package, name, *_ in ([*parts, ""] for parts in imported_names(path))
+        if package in set(LAYERS) - {layer} and name.startswith("_")
+    ]
+
+
+@pytest.mark.parametrize(
+    ("folder", "allowed"),
+    [("_formats", set()), ("_runs", {"_formats"}), ("_tables", set()), ("_libraries", set())],
+)
+def test_runs_and_their_formats_are_apart_from_tables_and_libraries(folder, allowed):
+    folders = {path.name for path in (PACKAGE / "io").iterdir() if path.is_dir()}
+    paths = list((PACKAGE / "io" / folder).glob("*.py"))
+    used = {name for path in paths for _, name, *_ in imported_names(path)}
+    assert paths
+    assert used & folders - {folder} == allowed
 
 
 @pytest.mark.parametrize("step", STEPS)

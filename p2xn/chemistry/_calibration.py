@@ -7,11 +7,11 @@ import numpy as np
 import pandas as pd
 
 from p2xn._errors import DataWarning, InputError
+from p2xn._words import a_few
 from p2xn.chemistry._curve import WEIGHT_POWERS, Weighting, fit_curve
 from p2xn.chemistry._lookup import find_peak
 from p2xn.chemistry._sheet import Column, by_sample, tie_columns
 from p2xn.chemistry._table import PeakTable
-from p2xn.io._samples import a_few
 
 # A curve below this R² gets a warning.
 _GOOD_FIT = 0.99

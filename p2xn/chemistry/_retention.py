@@ -10,9 +10,8 @@ from scipy.interpolate import make_interp_spline
 
 from p2xn._errors import InputError
 from p2xn._files import PathLike
-from p2xn.io import parse_time
-from p2xn.io._table import read_table
-from p2xn.io._text import simplified
+from p2xn._words import simplified
+from p2xn.io import parse_time, read_table
 
 _CARBON_HEADING = re.compile(r"c|n|cn|nc|(n|numberof)?carbons?(number|no|atoms)?|n?alkanes?")
 _NAME_HEADING = re.compile(r"(compound)?(name)?|ri|(retention)?index")

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from p2xn._errors import InputError
 from p2xn.chemistry._table import PeakTable
-from p2xn.io._source import nominal_mass
+from p2xn.io import nominal_mass
 
 Packed = tuple[NDArray[np.int64], NDArray[np.int64], NDArray[np.float32]]
 

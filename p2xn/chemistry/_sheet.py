@@ -9,8 +9,7 @@ import pandas as pd
 from p2xn._errors import DataWarning, InputError
 from p2xn.chemistry._lookup import candidates, explain, words
 from p2xn.chemistry._table import PeakTable
-from p2xn.io import match_samples
-from p2xn.io._table import split_unit
+from p2xn.io import match_samples, split_unit
 
 # A peak is usually not trusted until it is this many times its level in the blanks.
 _BLANK_FACTOR = 3.0

@@ -70,7 +70,7 @@ def apply(
         _apply_study(path, settings)
         return
 
-    from p2xn.chemistry._from_model import labelled, table_like
+    from p2xn.chemistry import labelled, table_like
     from p2xn.cli import _modelling as modelling
     from p2xn.cli._input import Layout, Runs, is_tensor, open_input
     from p2xn.cli._saved import chemistry_of, reading_of
@@ -132,7 +132,7 @@ def _apply_study(path: Path, settings: dict[str, Any]) -> None:
     from p2xn.cli._saved import chemistry_of
     from p2xn.cli._study import publish_study, showing_progress
     from p2xn.io import expand_paths, write_csv, write_msp
-    from p2xn.study import _saved, apply_study
+    from p2xn.study import apply_study, read_dataset
 
     if settings["rt1"] or settings["rt2"]:
         raise InputError(
@@ -140,7 +140,7 @@ def _apply_study(path: Path, settings: dict[str, Any]) -> None:
         )
     if settings["out"].resolve() == path.resolve().parent:
         raise InputError(f"{settings['out']} holds the study itself. Choose another --out.")
-    saved = chemistry_of(_saved.read_dataset(path), path)
+    saved = chemistry_of(read_dataset(path), path)
     settings["files"] = paths = expand_paths(settings["files"])
     references, totals = _references(paths, settings, saved), dict[str, int]()
     options = {name: settings[name] for name in ("saturation", "workers", "scheduler", "device")}

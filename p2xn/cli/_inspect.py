@@ -40,9 +40,16 @@ def inspect(
     """
     from p2xn import plot
     from p2xn.cli._input import is_tensor
-    from p2xn.io import Folding, estimate_period, expand_paths, read_run, read_tensor
-    from p2xn.io._paths import unique_names
-    from p2xn.io._period import check_period, likely_folding
+    from p2xn.io import (
+        Folding,
+        check_period,
+        estimate_period,
+        expand_paths,
+        likely_folding,
+        read_run,
+        read_tensor,
+        unique_names,
+    )
 
     folding, paths = Folding(period, scans_per_modulation, phase), expand_paths(files)
     pictures = [re.sub(r"[/\\]", "_", name) + "_tic.png" for name in unique_names(paths)]

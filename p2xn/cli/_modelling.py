@@ -14,9 +14,7 @@ from matplotlib.figure import Figure
 
 from p2xn import plot
 from p2xn._errors import InputError
-from p2xn.chemistry import PeakTable
-from p2xn.chemistry._lookup import words
-from p2xn.chemistry._search import nominal_spectrum
+from p2xn.chemistry import PeakTable, nominal_spectrum, words
 from p2xn.cli import _console as console
 from p2xn.cli._folder import MODEL
 from p2xn.cli._input import Runs, Tensor

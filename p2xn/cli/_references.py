@@ -15,11 +15,11 @@ from p2xn.chemistry import (
     read_ladder,
     retention_index,
     search_library,
+    with_known,
+    with_samples,
 )
-from p2xn.chemistry._sheet import with_known, with_samples
 from p2xn.cli import _console as console
-from p2xn.io import LibraryEntry, match_samples, read_library, read_samples
-from p2xn.io._paths import unique_names
+from p2xn.io import LibraryEntry, match_samples, read_library, read_samples, unique_names
 
 # A name whose retention index is further off than this is doubtful, even between two columns of
 # the same phase.

@@ -23,8 +23,7 @@ from p2xn.cli import _console as console
 from p2xn.cli._folder import REPORT, SETTINGS, replacing_results
 from p2xn.cli._references import Analysis, References
 from p2xn.io import LibraryEntry, write_csv, write_msp
-from p2xn.report import write_report
-from p2xn.report._page import number, shown_columns
+from p2xn.report import number, shown_columns, write_report
 
 _RECORDED_PACKAGES = ("numpy", "scipy", "torch", "tensorly", "numba", "xarray", "pandas")
 _PRINTED_ROWS = 15

@@ -93,8 +93,7 @@ def run(
 
 def _found_period(paths: Sequence[Path]) -> tuple[float | None, int | None]:
     """The runs' period, which is 0 if they have none, or else their scans per modulation."""
-    from p2xn.io import read_run
-    from p2xn.io._period import find_folding
+    from p2xn.io import find_folding, read_run
 
     runs = []
     with console.working("Looking for a modulation period"):

@@ -42,21 +42,21 @@ def save_model(
     path: Path, model: "Parafac2xNModel", analysis: Analysis, references: References
 ) -> None:
     """Save the model with its chemistry."""
-    from p2xn.decomposition import _storage
+    from p2xn.decomposition import write_model
 
     data = model.to_xarray().assign_attrs(_attribute(analysis, references))
     for name in {"sample", "file"} & set(data.coords):  # a file's name need not be valid Unicode
         texts = [text.encode(errors="replace").decode() for text in data[name].values]
         data = data.assign_coords({name: ("sample", texts)})
-    _storage.write(data, path)
+    write_model(data, path)
 
 
 def add_chemistry(out: Path, references: References, folder: Path, analysis: Analysis) -> None:
     """Copy the study in `out` to `folder`, with its chemistry."""
-    from p2xn.study import _saved
+    from p2xn.study import read_dataset, write_dataset
 
-    data = _saved.read_dataset(out / STUDY).assign_attrs(_attribute(analysis, references))
-    _saved.write_dataset(data, folder / STUDY)
+    data = read_dataset(out / STUDY).assign_attrs(_attribute(analysis, references))
+    write_dataset(data, folder / STUDY)
 
 
 def _attribute(analysis: Analysis, references: References) -> dict[str, str]:

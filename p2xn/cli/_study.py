@@ -10,7 +10,7 @@ from p2xn.chemistry import PeakTable
 from p2xn.cli import _console as console
 from p2xn.cli._references import Analysis, References
 from p2xn.cli._results import publish
-from p2xn.study._notes import FAILED
+from p2xn.study import FAILED
 
 _STAGES = {"runs": "Searching the runs", "regions": "Fitting the regions"}
 

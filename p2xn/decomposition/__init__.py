@@ -6,9 +6,14 @@ before it: `_arguments`, `_signal`, `_coupled` and `_peaks`.
 
 from p2xn.decomposition._api import Parafac2xN, parafac2xn
 from p2xn.decomposition._arguments.graph import CouplingGraph
+from p2xn.decomposition._arguments.input import take as take
+from p2xn.decomposition._arguments.input import to_numpy as to_numpy
 from p2xn.decomposition._diagnostics import Diagnostics, Flag, Instrument, RankEvidence
+from p2xn.decomposition._given import model_of as model_of
 from p2xn.decomposition._model import Parafac2xNModel, load
+from p2xn.decomposition._storage import write_model as write_model
 
+# Names that this leaves out are for p2xn's own packages, and may change.
 __all__ = [
     "CouplingGraph",
     "Diagnostics",

@@ -143,7 +143,7 @@ class Parafac2xNModel(FactorizedTensor):
 
     def save(self, path: PathLike) -> None:
         """Write one netCDF file, which `p2xn.load` and xarray open."""
-        _storage.write(self.to_xarray(), path)
+        _storage.write_model(self.to_xarray(), path)
 
     def transform(self, tensor: Any, *, mask: Any = None, **options: Any) -> "Parafac2xNModel":
         """A model of new samples, with these spectra held fixed and in this order.

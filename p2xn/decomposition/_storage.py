@@ -64,7 +64,7 @@ def to_dataset(model: dict[str, Any]) -> xr.Dataset:
     return xr.Dataset(variables, coords, layout.attrs | attrs)
 
 
-def write(dataset: xr.Dataset, path: PathLike) -> None:
+def write_model(dataset: xr.Dataset, path: PathLike) -> None:
     """Save the dataset whole or not at all."""
     dataset = dataset.copy()
     holders: list[Any] = [dataset, *dataset.variables.values()]

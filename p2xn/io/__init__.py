@@ -1,18 +1,33 @@
 """Files in and out: runs, regions, tensors, libraries and tables."""
 
-from p2xn.io._andi_writer import write_andi
-from p2xn.io._csv import write_csv
-from p2xn.io._folding import Folding, Grid, fold_tic
-from p2xn.io._library import LibraryEntry, read_library, write_msp
+from p2xn.io._formats.andi_writer import write_andi
+from p2xn.io._formats.source import nominal_mass as nominal_mass
+from p2xn.io._formats.tensor import read_tensor
+from p2xn.io._libraries.msp import LibraryEntry, read_library, write_msp
+from p2xn.io._paths import as_known as as_known
 from p2xn.io._paths import expand_paths
-from p2xn.io._period import estimate_period
-from p2xn.io._region import read_region
-from p2xn.io._run import Run, read_run
-from p2xn.io._samples import match_samples, read_samples
-from p2xn.io._targets import Target, read_targets
-from p2xn.io._tensor import read_tensor
+from p2xn.io._paths import unique_names as unique_names
+from p2xn.io._runs.folding import Fold as Fold
+from p2xn.io._runs.folding import Folding, Grid, fold_tic
+from p2xn.io._runs.folding import nearest as nearest
+from p2xn.io._runs.folding import scans_at as scans_at
+from p2xn.io._runs.masses import mass_axis as mass_axis
+from p2xn.io._runs.masses import scanned_range as scanned_range
+from p2xn.io._runs.period import check_period as check_period
+from p2xn.io._runs.period import estimate_period
+from p2xn.io._runs.period import find_folding as find_folding
+from p2xn.io._runs.period import likely_folding as likely_folding
+from p2xn.io._runs.region import checked_span as checked_span
+from p2xn.io._runs.region import read_region
+from p2xn.io._runs.run import Run, read_run
+from p2xn.io._tables.samples import match_samples, read_samples
+from p2xn.io._tables.table import read_table as read_table
+from p2xn.io._tables.table import split_unit as split_unit
+from p2xn.io._tables.targets import Target, read_targets
+from p2xn.io._tables.writing import write_csv
 from p2xn.io._times import parse_range, parse_time
 
+# Names that this leaves out are for p2xn's own packages, and may change.
 __all__ = [
     "Folding",
     "Grid",

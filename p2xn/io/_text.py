@@ -26,7 +26,6 @@ _GARBLED = re.compile(r"[^\x00-\x7f\xa0]{3}|[a-z][À-ÖØ-Ü]|[A-Za-z][”‘“
 _NOT_ASCII = re.compile(rb"[\x80-\xff][^\r\n]*")
 _LINES_JUDGED = 200
 _STRAY_BYTE = re.compile("[\udc80-\udcff]")
-_INVISIBLE = dict.fromkeys(map(ord, "\u200b\u200c\u200d\u200e\u200f\u2060\xad"))
 
 
 def read_text(path: Path, encoding: str | None = None) -> str:
@@ -103,14 +102,3 @@ def _reads_well(sample: bytes, page: str) -> bool:
 
 def _is_utf8(line: bytes) -> bool:
     return "\ufffd" not in line.decode("utf-8", errors="replace")
-
-
-def normalised(text: str) -> str:
-    """Typed text with plain digits, signs and single spaces."""
-    text = unicodedata.normalize("NFKC", text).translate(_INVISIBLE)
-    return " ".join(text.replace("−", "-").split())
-
-
-def simplified(label: str) -> str:
-    """A heading or a key without its letter case, spaces and punctuation."""
-    return re.sub(r"[\W_]+", "", normalised(label).casefold())

@@ -4,7 +4,7 @@ import math
 import re
 
 from p2xn._errors import InputError
-from p2xn.io._text import normalised
+from p2xn._words import normalised
 
 _SECONDS_IN = {"ms": 1e-3} | dict.fromkeys(("s", "sec", "secs", "second", "seconds"), 1.0)
 _SECONDS_IN |= dict.fromkeys(("min", "mins", "minute", "minutes"), 60.0)

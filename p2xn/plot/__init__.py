@@ -8,7 +8,10 @@ from p2xn.plot._components import maps, overlay, residuals
 from p2xn.plot._diagnostics import convergence, rank_evidence
 from p2xn.plot._results import calibration, overview, spectrum
 from p2xn.plot._runs import tic
+from p2xn.plot._style import axis_label as axis_label
+from p2xn.plot._style import overview_axes as overview_axes
 
+# Names that this leaves out are for p2xn's own packages, and may change.
 __all__ = [
     "calibration",
     "convergence",

@@ -11,7 +11,7 @@ from matplotlib.patches import Patch
 from matplotlib.patheffects import withStroke
 
 from p2xn._errors import InputError
-from p2xn.chemistry._from_model import labelled, sample_map
+from p2xn.chemistry import labelled, sample_map
 from p2xn.plot import _style as style
 
 if TYPE_CHECKING:
@@ -170,7 +170,7 @@ def _signal(data: xr.Dataset) -> xr.DataArray:
 
 def _totals(model: "Parafac2xNModel", data: xr.Dataset, tensor: Any) -> list[xr.DataArray]:
     """Data and model summed over the channels measured at each position, (drifting…, sample)."""
-    from p2xn.decomposition._arguments.input import take, to_numpy
+    from p2xn.decomposition import take, to_numpy
 
     layout = model._layout
     sample_mode = layout.sample_mode if layout.has_sample_axis else None

@@ -7,9 +7,7 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from p2xn.chemistry import Calibration, PeakTable
-from p2xn.chemistry._lookup import find_peak
-from p2xn.chemistry._search import Spectrum, nominal_spectrum
+from p2xn.chemistry import Calibration, PeakTable, Spectrum, find_peak, nominal_spectrum
 from p2xn.plot import _style as style
 
 _LABELLED_IONS = 6

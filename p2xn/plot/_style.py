@@ -12,7 +12,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.image import PcolorImage
 
-from p2xn.chemistry._from_model import is_time
+from p2xn.chemistry import is_time
 
 # Okabe and Ito's colours, then some of Tol's: both sets stay distinct for colour-blind readers.
 COLOURS = (

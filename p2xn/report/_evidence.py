@@ -9,9 +9,8 @@ import pandas as pd
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from p2xn.chemistry import Calibration, PeakTable
-from p2xn.chemistry._search import Spectrum, nominal_spectrum
-from p2xn.plot._style import axis_label, overview_axes
+from p2xn.chemistry import Calibration, PeakTable, Spectrum, nominal_spectrum
+from p2xn.plot import axis_label, overview_axes
 
 # Enough to judge a spectrum and a peak's shape by eye, and a few kilobytes a peak.
 _MOST_IONS = 120

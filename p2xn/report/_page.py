@@ -13,9 +13,7 @@ from matplotlib.figure import Figure
 
 from p2xn._files import PathLike, atomic_path
 from p2xn._version import __version__
-from p2xn.chemistry import Calibration, PeakTable
-from p2xn.chemistry._search import Spectrum
-from p2xn.chemistry._table import FLAGS
+from p2xn.chemistry import FLAGS, Calibration, PeakTable, Spectrum
 from p2xn.report._evidence import evidence
 
 # A table of samples × peaks with more cells would make the page slow. Each peak's evidence has its

@@ -15,9 +15,7 @@ from threadpoolctl import ThreadpoolController
 
 from p2xn._errors import DataWarning, InputError
 from p2xn._files import PathLike
-from p2xn.io import Folding, Run, expand_paths, read_run
-from p2xn.io._paths import unique_names
-from p2xn.io._region import checked_span
+from p2xn.io import Folding, Run, checked_span, expand_paths, read_run, unique_names
 from p2xn.study._field.sources import Sources
 from p2xn.study._found import Detail, Found, Known
 from p2xn.study._regions import Region

@@ -40,7 +40,7 @@ def models_of(
     attrs: dict[str, Any],
 ) -> Iterator[tuple[str, "Parafac2xNModel"]]:
     """One model at a time. After its own compounds come the others with an apex in its window."""
-    from p2xn.decomposition._given import model_of
+    from p2xn.decomposition import model_of
 
     steps = np.array([scale.period if scale.is_folded else scale.interval, scale.interval])
     places = unwrap(found.places, scale.period)

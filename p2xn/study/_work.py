@@ -11,9 +11,7 @@ from typing import Any
 import numpy as np
 
 from p2xn._errors import InputError
-from p2xn.io import Run
-from p2xn.io._paths import as_known
-from p2xn.io._period import check_period, find_folding
+from p2xn.io import Run, as_known, check_period, find_folding
 from p2xn.study._found import Detail, Found, Known
 from p2xn.study._job import Job, fit_region, survey, warm_up
 from p2xn.study._machinery.cluster import ClusterPool

@@ -69,7 +69,7 @@ def test_files_without_spectra_or_past_the_limit_are_refused(tmp_path, monkeypat
     (tmp_path / "a.msp").write_text("file,group\na,b\n")
     with pytest.raises(InputError, match="holds no spectra"):
         read_library(tmp_path / "a.msp")
-    monkeypatch.setattr("p2xn.io._library.MAX_LIBRARY_BYTES", 10)
+    monkeypatch.setattr("p2xn.io._libraries.msp.MAX_LIBRARY_BYTES", 10)
     with pytest.raises(InputError, match="the limit is 10"):
         read_library(tmp_path / "a.msp")
 

@@ -42,7 +42,7 @@ def test_unmodulated_runs_have_no_period(make_run, seed):
 
 @pytest.mark.parametrize("honest", [True, False])
 def test_a_large_run_is_checked_from_a_part_of_it(netcdf, monkeypatch, honest):
-    monkeypatch.setattr("p2xn.io._period._CHECK_POINTS", 4000)
+    monkeypatch.setattr("p2xn.io._runs.period._CHECK_POINTS", 4000)
     times, rng = np.arange(16_000) / 50, np.random.default_rng(0)
     tic = modulated(times, 4, rng, bleed=2000)
     path = netcdf(

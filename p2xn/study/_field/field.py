@@ -8,8 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from p2xn.io import Run
-from p2xn.io._masses import scanned_range
+from p2xn.io import Run, scanned_range
 from p2xn.study._field.baseline import Baseline
 from p2xn.study._field.noise import Noise
 from p2xn.study._survey.ions import SMOOTHING

@@ -12,8 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
-from p2xn.io import Folding, Run
-from p2xn.io._folding import Fold, nearest, scans_at
+from p2xn.io import Fold, Folding, Run, nearest, scans_at
 from p2xn.study._survey.plane import Floats, Integers
 
 Cube = NDArray[np.float32]

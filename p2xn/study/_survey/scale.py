@@ -5,8 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from p2xn.io import Folding
-from p2xn.io._masses import mass_axis
+from p2xn.io import Folding, mass_axis
 from p2xn.study._survey.plane import Floats, Integers
 from p2xn.study._survey.raster import is_folded
 from p2xn.study._survey.shifts import Shifts, typical_widths

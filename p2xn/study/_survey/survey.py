@@ -8,8 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from p2xn._errors import InputError
-from p2xn.io import Folding, Run
-from p2xn.io._masses import mass_axis
+from p2xn.io import Folding, Run, mass_axis
 from p2xn.study._survey.detector import (
     compare_scans,
     find_skews,

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 
 from p2xn._errors import InputError
 from p2xn._files import PathLike
-from p2xn.io._table import Table, has_no_value, read_table, split_unit
-from p2xn.io._text import normalised, simplified
+from p2xn._words import normalised, simplified
+from p2xn.io._tables.table import Table, has_no_value, read_table, split_unit
 from p2xn.io._times import parse_range, parse_time, time_unit
 
 _NAMES = ("name", "target", "targetname", "compound", "compoundname", "analyte", "region", "window")

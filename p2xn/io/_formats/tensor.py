@@ -13,7 +13,7 @@ import numpy as np
 from p2xn._errors import InputError
 from p2xn._files import PathLike
 from p2xn._memory import require_memory
-from p2xn.io._netcdf import HDF5_SIGNATURE, open_hdf5
+from p2xn.io._formats.netcdf import HDF5_SIGNATURE, open_hdf5
 from p2xn.io._paths import damaged, existing_file, first_bytes
 
 _MATLAB_NUMBERS = {"double": 8, "single": 4} | {

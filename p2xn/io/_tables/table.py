@@ -9,9 +9,9 @@ from pathlib import Path
 
 from p2xn._errors import InputError
 from p2xn._files import PathLike
-from p2xn.io._cells import Cell, Row, readings
+from p2xn._words import normalised
 from p2xn.io._paths import existing_file
-from p2xn.io._text import normalised
+from p2xn.io._tables.cells import Cell, Row, readings
 
 _TITLE_ROWS = 50  # searched for the headings
 _NO_VALUE = {"", "-", "--", "–", "—", "?", "na", "n/a", "n.a.", "#n/a", "nan", "null", "none"}

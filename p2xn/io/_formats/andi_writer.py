@@ -13,8 +13,8 @@ from numpy.typing import ArrayLike
 
 from p2xn._errors import InputError
 from p2xn._files import PathLike, atomic_path
+from p2xn.io._formats.netcdf import ATTRIBUTE_LIST, DIMENSION_LIST, TYPES, VARIABLE_LIST
 from p2xn.io._limits import require_within
-from p2xn.io._netcdf import ATTRIBUTE_LIST, DIMENSION_LIST, TYPES, VARIABLE_LIST
 
 _TYPE_CODES = {np.dtype(name): code for code, name in TYPES.items()}
 _POINT = np.dtype([("mass_values", ">f4"), ("intensity_values", ">f4")])

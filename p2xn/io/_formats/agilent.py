@@ -10,8 +10,8 @@ import numpy as np
 
 from p2xn._errors import InputError
 from p2xn._memory import require_memory
+from p2xn.io._formats.source import Points, Source
 from p2xn.io._paths import damaged
-from p2xn.io._source import Points, Source
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_array

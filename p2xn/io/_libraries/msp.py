@@ -12,10 +12,11 @@ import numpy as np
 from p2xn._errors import DataWarning, InputError
 from p2xn._files import PathLike, atomic_path
 from p2xn._memory import require_memory
+from p2xn._words import simplified
+from p2xn.io._libraries.peak_list import looks_like_peaks, parse_peaks
 from p2xn.io._limits import MAX_LIBRARY_BYTES, require_within
 from p2xn.io._paths import existing_file
-from p2xn.io._peak_list import looks_like_peaks, parse_peaks
-from p2xn.io._text import read_text, simplified
+from p2xn.io._text import read_text
 
 _FIELD = re.compile(r"\n[ \t]*+([A-Za-z][^:\n]{0,80}):(.*)")
 # Fields with a blank line after them, and no peaks, belong to the peaks above.

@@ -12,14 +12,14 @@ from numpy.typing import ArrayLike
 from p2xn._errors import InputError
 from p2xn._files import PathLike
 from p2xn._memory import require_memory
-from p2xn.io import _agilent
-from p2xn.io._andi import AndiSource, open_andi
-from p2xn.io._clock import Clock
+from p2xn.io._formats import agilent
+from p2xn.io._formats.andi import AndiSource, open_andi
+from p2xn.io._formats.mzml import is_mzml, open_mzml
+from p2xn.io._formats.netcdf import CLASSIC_SIGNATURES, HDF5_SIGNATURE
+from p2xn.io._formats.source import Points, Source, nominal_mass
 from p2xn.io._limits import MAX_CHANNELS, require_within
-from p2xn.io._mzml import is_mzml, open_mzml
-from p2xn.io._netcdf import CLASSIC_SIGNATURES, HDF5_SIGNATURE
 from p2xn.io._paths import as_known, existing_file, existing_run, first_bytes
-from p2xn.io._source import Points, Source, nominal_mass
+from p2xn.io._runs.clock import Clock
 
 # Points and dense cells handled at once: few enough for the temporaries to stay in the cache.
 _BLOCK = 1 << 16
@@ -48,8 +48,8 @@ def _open(path: PathLike) -> Source:
     start = first_bytes(file)
     if start.startswith((*CLASSIC_SIGNATURES, HDF5_SIGNATURE)):
         return open_andi(file.absolute())
-    if start.startswith(_agilent.SIGNATURE):
-        return _agilent.open_agilent(file.absolute())
+    if start.startswith(agilent.SIGNATURE):
+        return agilent.open_agilent(file.absolute())
     if is_mzml(start):
         return open_mzml(file.absolute())
     raise InputError(

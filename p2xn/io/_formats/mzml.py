@@ -19,9 +19,9 @@ from xml.parsers import expat
 import numpy as np
 
 from p2xn._errors import InputError
+from p2xn.io._formats.source import Points, Source
 from p2xn.io._limits import MAX_POINTS_A_SCAN, MAX_SCANS, require_within
 from p2xn.io._paths import damaged
-from p2xn.io._source import Points, Source
 
 _MS_LEVEL, _START_TIME, _TIC = "MS:1000511", "MS:1000016", "MS:1000285"
 _WINDOW_LOW, _WINDOW_HIGH = "MS:1000501", "MS:1000500"

@@ -9,10 +9,10 @@ import numpy as np
 
 from p2xn._errors import InputError
 from p2xn._memory import require_memory
+from p2xn.io._formats.netcdf import Variable, open_netcdf
+from p2xn.io._formats.source import Points, Source
 from p2xn.io._limits import MAX_POINTS_A_SCAN, MAX_SCANS, require_within
-from p2xn.io._netcdf import Variable, open_netcdf
 from p2xn.io._paths import damaged
-from p2xn.io._source import Points, Source
 
 _NULL = -9999
 # What netCDF leaves in values that were never written, by their kind and size in bytes.

@@ -8,9 +8,9 @@ from typing import NamedTuple
 import numpy as np
 
 from p2xn._errors import DataWarning, InputError
-from p2xn.io._clock import Clock
-from p2xn.io._folding import Fold, Folding
-from p2xn.io._run import Run
+from p2xn.io._runs.clock import Clock
+from p2xn.io._runs.folding import Fold, Folding
+from p2xn.io._runs.run import Run
 
 _SHORTEST = 6  # scans a modulation
 _LONGEST = 60.0  # seconds: evenly spaced peaks further apart are homologues, not modulations

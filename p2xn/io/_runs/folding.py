@@ -9,8 +9,8 @@ import numpy as np
 
 from p2xn._errors import InputError
 from p2xn._memory import require_memory
-from p2xn.io._clock import Clock
-from p2xn.io._run import Run
+from p2xn.io._runs.clock import Clock
+from p2xn.io._runs.run import Run
 
 if TYPE_CHECKING:
     import xarray as xr

@@ -13,12 +13,12 @@ from numpy.typing import ArrayLike
 from p2xn._errors import DataWarning, InputError
 from p2xn._files import PathLike
 from p2xn._memory import require_memory
-from p2xn.io._folding import Folding
-from p2xn.io._masses import mass_axis, unscanned
 from p2xn.io._paths import as_known, expand_paths, unique_names
-from p2xn.io._period import check_period
-from p2xn.io._run import Run, read_run
-from p2xn.io._window import Placement, Span, Window, folded_window, unfolded_window
+from p2xn.io._runs.folding import Folding
+from p2xn.io._runs.masses import mass_axis, unscanned
+from p2xn.io._runs.period import check_period
+from p2xn.io._runs.run import Run, read_run
+from p2xn.io._runs.window import Placement, Span, Window, folded_window, unfolded_window
 
 if TYPE_CHECKING:
     import xarray as xr

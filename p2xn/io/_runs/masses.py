@@ -7,10 +7,10 @@ from collections.abc import Iterable, Sequence
 import numpy as np
 
 from p2xn._errors import DataWarning, InputError
+from p2xn.io._formats.source import nominal_mass
 from p2xn.io._limits import MAX_CHANNELS, require_within
-from p2xn.io._run import Run
-from p2xn.io._source import nominal_mass
-from p2xn.io._window import Placement, Span
+from p2xn.io._runs.run import Run
+from p2xn.io._runs.window import Placement, Span
 
 _SURVEY_POINTS = 1 << 19  # read from all over a run to learn its mass range: a few milliseconds
 # Below this share of every sample's signal, zeros in unscanned masses cannot bias an area

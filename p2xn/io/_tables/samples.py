@@ -12,8 +12,8 @@ from typing import TYPE_CHECKING, Any
 
 from p2xn._errors import DataWarning, InputError
 from p2xn._files import PathLike
-from p2xn.io._table import WITH_UNIT, Table, has_no_value, read_table, split_unit
-from p2xn.io._text import normalised, simplified
+from p2xn._words import a_few, normalised, simplified
+from p2xn.io._tables.table import WITH_UNIT, Table, has_no_value, read_table, split_unit
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -218,8 +218,3 @@ def _best_row(name: str, candidates: dict[int, list[str]], sheet: "pd.DataFrame"
             "the sample sheet. Remove the rows that are not meant."
         )
     return best[0] if best else -1
-
-
-def a_few(names: list[str], most: int = 5) -> str:
-    more = f" and {len(names) - most} more" if len(names) > most else ""
-    return ", ".join(map(str, names[:most])) + more

@@ -13,9 +13,9 @@ import numpy as np
 
 from p2xn._errors import DataWarning, InputError
 from p2xn._memory import require_memory
-from p2xn.io._clock import Clock
-from p2xn.io._folding import SLACK, Fold, Folding, nearest, scans_at
-from p2xn.io._run import Run
+from p2xn.io._runs.clock import Clock
+from p2xn.io._runs.folding import SLACK, Fold, Folding, nearest, scans_at
+from p2xn.io._runs.run import Run
 
 Span = tuple[float, float]  # an open end is infinite
 
