@@ -4,12 +4,14 @@ A search scores every pair exactly, with no pre-selection. It is quick because e
 read once for a whole block of unknowns, which the processor handles side by side.
 """
 
-from contextlib import suppress
+from pathlib import Path
 from typing import Any
 
 import numba
 import numpy as np
 from numpy.typing import NDArray
+
+from p2xn._numba import cache_folder, caching_in
 
 # Unknowns scored side by side: enough to fill the vector units, and few enough that their tables
 # stay in the cache.
@@ -58,8 +60,9 @@ def match_factors(
 
 def _compiled(function: Any) -> Any:
     kernel = numba.njit(function, nogil=True, fastmath=True, error_model="numpy")
-    with suppress(RuntimeError):  # nowhere to write the cache
-        kernel.enable_caching()
+    if folder := cache_folder("matching", Path(__file__).parent):
+        with caching_in(folder):
+            kernel.enable_caching()
     return kernel
 
 

@@ -1,12 +1,15 @@
 """The folder of results: checked before long work, and changed only when all files are ready."""
 
+import errno
 import json
-import tempfile
+import shutil
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
+from itertools import count
 from pathlib import Path
 
 from p2xn._errors import InputError
+from p2xn._files import LOCKED, is_locked, scratch_name, try_writing
 
 MODEL, STUDY, SETTINGS, REPORT = "model.nc", "study.nc", "settings.json", "report.html"
 NEW_PEAKS, NEW_SPECTRA = "new_peaks.csv", "new_spectra.msp"
@@ -36,11 +39,12 @@ def check_out(
         )
     for path in filter(Path.is_dir, present):
         raise InputError(f"{path} is a folder, so it cannot be replaced. Choose another --out.")
+    for path in filter(is_locked, present):
+        raise InputError(f"{path} cannot be replaced. {LOCKED}. Close it, or choose another --out.")
     # The folder is made only when there is something to put in it.
     nearest = next(folder for folder in (out, *out.absolute().parents) if folder.exists())
     try:
-        with tempfile.TemporaryFile(dir=nearest):
-            pass
+        try_writing(nearest)
     except OSError as error:
         cause = error.strerror if nearest.is_dir() else f"{nearest} is a file"
         raise InputError(f"Cannot write to {out}: {cause}. Choose another --out.") from error
@@ -53,20 +57,49 @@ def replacing_results(out: Path) -> Iterator[Path]:
     So a full disk leaves the earlier results whole, and old and new files are not mixed.
     """
     out.mkdir(parents=True, exist_ok=True)
-    with tempfile.TemporaryDirectory(prefix=".writing-", dir=out) as scratch:
-        try:
-            yield Path(scratch)
-        except OSError as error:
+    scratch = out / f".writing-{scratch_name()}"
+    scratch.mkdir()
+    try:
+        yield scratch
+    except BaseException as error:
+        shutil.rmtree(scratch, ignore_errors=True)
+        if isinstance(error, OSError):
             raise OSError(error.errno, error.strerror or str(error), str(out)) from error
-        written = sorted(Path(scratch).iterdir())
-        stale = _earlier_files(out) - {path.name for path in written}
-        for target in (out / path.name for path in written):
-            if target.exists():  # on Windows this fails while a spreadsheet has the file open
-                target.open("rb+").close()
-        for path in written:
-            path.replace(out / path.name)
-        for name in stale:
-            (out / name).unlink(missing_ok=True)
+        raise
+    try:
+        _swap(scratch, out)
+    except OSError as error:
+        free = (out / f"new-results{f'-{n}' * (n > 1)}" for n in count(1))
+        kept = scratch.rename(next(folder for folder in free if not folder.exists()))
+        cause = LOCKED if isinstance(error, PermissionError) else error.strerror
+        raise InputError(
+            f"{error.filename or out} cannot be replaced. {cause}. The earlier results are as they "
+            f"were, and the new ones are in {kept}. Close the file, and move them up."
+        ) from error
+
+
+def _swap(scratch: Path, out: Path) -> None:
+    """Put all new files in place or none. The old ones go aside first: an open one refuses."""
+    written = sorted(path.name for path in scratch.iterdir())
+    old = [out / name for name in sorted({*written, *_earlier_files(out)}) if (out / name).exists()]
+    for path in filter(is_locked, old):
+        raise PermissionError(errno.EACCES, LOCKED, str(path))
+    aside = out / f".replaced-{scratch_name()}"
+    aside.mkdir()
+    moves = [(path, aside / path.name) for path in old]
+    moves += [(scratch / name, out / name) for name in written]
+    done = []
+    try:
+        for source, target in moves:
+            source.replace(target)
+            done.append((source, target))
+    except BaseException:
+        for source, target in reversed(done):
+            target.replace(source)
+        aside.rmdir()
+        raise
+    for folder in (aside, scratch):
+        shutil.rmtree(folder, ignore_errors=True)
 
 
 def _earlier_files(out: Path) -> set[str]:

@@ -1,8 +1,12 @@
 import errno
 import json
+import re
+import shutil
+from pathlib import Path
 
 import pytest
 
+import p2xn
 from p2xn import InputError
 from p2xn.cli._folder import check_out, replacing_results
 
@@ -47,3 +51,39 @@ def test_only_the_last_commands_own_files_are_cleared(tmp_path):
         "calibration.csv": "old",
         "notes.txt": "old",
     }
+
+
+@pytest.mark.parametrize("refuses", ["open", "replace"])
+def test_a_file_open_in_excel_loses_neither_the_old_results_nor_the_new(
+    tmp_path, monkeypatch, refuses
+):
+    """Windows refuses to open such a file for writing, and to rename it."""
+    usual = getattr(Path, refuses)
+
+    def as_on_windows(path, *arguments, **options):
+        if path == tmp_path / "peaks.csv" and (refuses == "replace" or arguments == ("rb+",)):
+            raise PermissionError(errno.EACCES, "Permission denied", str(path))
+        return usual(path, *arguments, **options)
+
+    def write(text):
+        with replacing_results(tmp_path) as scratch:
+            for name in ("areas.csv", "peaks.csv"):
+                (scratch / name).write_text(text)
+
+    write("old")
+    monkeypatch.setattr(Path, refuses, as_on_windows)
+    with pytest.raises(InputError, match=r"peaks.csv cannot be replaced.*Excel.*new-results"):
+        write("new")
+    assert contents(tmp_path / "new-results") == {"areas.csv": "new", "peaks.csv": "new"}
+    shutil.rmtree(tmp_path / "new-results")
+    assert contents(tmp_path) == {"areas.csv": "old", "peaks.csv": "old"}
+    if refuses == "open":
+        with pytest.raises(InputError, match="Excel"):
+            check_out(tmp_path, True)
+
+
+def test_nothing_goes_through_tempfile_whose_folders_are_private():
+    sources = Path(p2xn.__file__).parent.rglob("*.py")
+    assert not [
+        path for path in sources if re.search("(import|from) tempfile", path.read_text("utf-8"))
+    ]

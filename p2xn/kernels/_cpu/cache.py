@@ -21,8 +21,8 @@ from typing import Any
 
 import psutil
 from llvmlite import binding
-from platformdirs import user_cache_path
 
+from p2xn._numba import cache_folder, caching_in
 from p2xn.kernels._threads import sparing_a_core
 
 _MODULES = ("systems", "roots", "passes", "curves")
@@ -30,7 +30,6 @@ _HERE = Path(__file__).parent
 _START = f"import sys; sys.path[:] = sys.argv[1:]; from {__name__} import _build; _build()"
 
 _loaded: dict[str, Any] = {}
-_loading = threading.Lock()
 _pinned: ContextVar[Mapping[str, Any] | None] = ContextVar("pinned", default=None)
 
 
@@ -71,15 +70,8 @@ def _try_loading() -> None:
 
 
 def _load() -> None:
-    import numba
-
-    config: Any = numba.config
-    with _loading:
-        before, config.CACHE_DIR = config.CACHE_DIR, str(_folder() or "")
-        try:
-            modules = [import_module(f"{__package__}.{name}") for name in _MODULES]
-        finally:
-            config.CACHE_DIR = before
+    with caching_in(_folder()):
+        modules = [import_module(f"{__package__}.{name}") for name in _MODULES]
         _loaded.update({name: getattr(each, name) for each in modules for name in each.__all__})
 
 
@@ -130,7 +122,6 @@ def _has(mark: str) -> bool:
 @cache
 def _folder() -> Path | None:
     """A folder for this installation on this kind of processor, and in it one for these sources."""
-    home = os.environ.get("NUMBA_CACHE_DIR") or user_cache_path("p2xn", appauthor=False)
     installation = _digest(_HERE, sys.prefix, binding.get_host_cpu_name())
     files = [*sorted(_HERE.glob("*.py")), _HERE.parent / "_tiles.py"]
     try:
@@ -138,12 +129,7 @@ def _folder() -> Path | None:
         sources = _digest(stamps, sys.version, metadata.version("numba"))
     except (OSError, metadata.PackageNotFoundError):  # p2xn is in an archive, or frozen
         return None
-    for base in (Path(home).absolute(), _HERE / "__pycache__"):
-        with suppress(OSError):
-            (folder := base / f"kernels-{installation}" / sources).mkdir(0o777, True, True)
-            if os.access(folder, os.W_OK):
-                return folder
-    return None
+    return cache_folder(f"kernels-{installation}/{sources}", _HERE)
 
 
 def _digest(*facts: object) -> str:
