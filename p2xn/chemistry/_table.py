@@ -20,6 +20,7 @@ FLAGS = {
     "split": "The peak shares its spectrum with another, as isomers do, and was parted from it.",
     "strayed": "The peak lay further off than the drift explains, so it may be another.",
     "not_measured": "The run has no scans where the peak would be.",
+    "saturated": "The detector clipped the peak, so part of its area is inferred from its shape.",
     "ri_mismatch": "The retention index is more than 50 from the library's: doubt the name.",
     "blank_level": "The area is less than three times the mean area in the blanks.",
     "no_internal_standard": "The internal standard was not detected in this sample.",

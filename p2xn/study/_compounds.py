@@ -20,6 +20,7 @@ _CLEAR = 8.0  # errors by which a compound must stand out; in a study's many map
 _EVIDENT = 6.0  # the same of its ions: see `Sources.evidence`
 _ON_EDGE = 0.85  # of its height at the run's end: the apex lies outside, or hardly inside
 _CUT_OFF = 0.1  # the same: about 2% of its area is then missing
+_GUESSED = 0.02  # of an area, from which clipping is worth a flag
 _LASTING = 12.0  # typical σ along rt1 above half its height, beyond which a folded peak is a streak
 _ISOMERIC, _TOUCHING = 0.95, 6.0  # cosine of the spectra, and σ between the apexes
 _STRAYED = 5.0  # times the scatter, with σ: further than the drift explains
@@ -54,7 +55,7 @@ def compounds_of(
     of_spectra = np.linalg.norm(doubts, axis=1)
     shown = [by_run["patches"][n, run] for n, run in enumerate(areas.argmax(axis=1))]
     models, components = assign_models(places, region, scale)
-    of_areas = np.hypot(of_spectra[:, None], by_run["scatter"])
+    of_areas = np.hypot(of_spectra[:, None], np.hypot(by_run["scatter"], by_run["guessed"] / 4))
     found = Found(
         sources=own,
         places=places,
@@ -117,6 +118,7 @@ def _in_runs(placing: Placing, fitted: Fitted, own: Integers) -> dict[str, Any]:
         "scatter": np.full(patches.shape, field.noise.scatter),
         "signal_to_noise": tally.signal_to_noise[own],
         "measured": tally.measured[own],
+        "guessed": tally.guessed[own],
         "edges": tally.edges[own],
         "apexes": np.stack(apexes, axis=1),
         "strays": (offsets - usual) * field.widths,
@@ -188,6 +190,7 @@ def _flags(
     words = {
         "cut_off": detected & (by_run["edges"] > _CUT_OFF),
         "not_measured": by_run["measured"] <= 0.5,
+        "saturated": detected & (by_run["guessed"] > _GUESSED),
         "split": has_isomer & detected,
         "strayed": detected & (np.linalg.norm(by_run["strays"] / allowed, axis=-1) > 1),
     }

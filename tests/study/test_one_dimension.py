@@ -52,3 +52,24 @@ def test_a_fast_run_without_a_period_is_asked_about(tmp_path):
     with pytest.raises(InputError, match="--period 0"):
         run_study(run)
     assert len(run_study(run, period=0).spectra) == 6
+
+
+@pytest.mark.parametrize(
+    ("fault", "height", "tolerance"),
+    [("spike on it", 1e3, 0.02), ("spike beside it", 1e3, 0.02), ("clipped", 4e5, 0.1)],
+)
+def test_spikes_and_clipping(tmp_path, fault, height, tolerance):
+    times, spectrum = np.arange(0, 120, 0.2), np.zeros(30)
+    spectrum[[5, 10, 23, 27]] = 0.2, 0.3, 0.4, 0.1
+    peak, rng = (
+        np.outer(np.exp(-0.5 * ((times - 30) / 1.5) ** 2), spectrum),
+        np.random.default_rng(0),
+    )
+    for name, own in (("clean", 1e3), ("faulty", height)):
+        rows = own * peak + rng.normal(20, 1, peak.shape)
+        if name == "faulty" and "spike" in fault:
+            rows[(152, 23) if fault == "spike on it" else (115, 15)] += 5000
+        write_andi(tmp_path / f"{name}.cdf", times, range(50, 80), np.minimum(rows, 15000))
+    table = run_study(tmp_path, period=0, workers=1)
+    np.testing.assert_allclose(table.areas, 18.8 * np.array([[1e3], [height]]), rtol=tolerance)
+    assert list(table.peaks["flags"]) == ["", "saturated" * (fault == "clipped")]

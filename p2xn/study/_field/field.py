@@ -11,6 +11,7 @@ from torch import Tensor
 from p2xn.io import Run, scanned_range
 from p2xn.study._field.baseline import Baseline
 from p2xn.study._field.noise import Noise
+from p2xn.study._survey.detector import remove_spikes
 from p2xn.study._survey.ions import SMOOTHING
 from p2xn.study._survey.plane import Floats
 from p2xn.study._survey.raster import Raster, bins_of, read_blocks
@@ -71,6 +72,7 @@ class Field:
             shares = np.maximum(measured * n_bins / raster.scans.shape[1], 1e-3)[:, None]
             for rows, averaging, scans in read_blocks(run, raster.scans, scale.masses, n_bins):
                 part = slice(rows.start * n_bins, rows.stop * n_bins)
+                remove_spikes(scans, max(scale.spikes.max(), unit))
                 np.minimum(scans, scale.ceiling, out=scans)
                 values[n, part] = averaging @ scans / (unit * shares[part])
                 if zeros is not None:
@@ -113,7 +115,7 @@ class Field:
 
     def expected_at(self, pixels: Tensor, signal: Tensor) -> Tensor:
         """The values at run × T + pixel, with what the threshold would have dropped of `signal`."""
-        values = self.values.flatten(0, 1).index_select(0, pixels)
+        values = self.noise.unclipped(self.values.flatten(0, 1).index_select(0, pixels), signal)
         if self.zeros is None:
             return values
         zeros = self.zeros.flatten(0, 1).index_select(0, pixels)
@@ -147,7 +149,7 @@ class Field:
         for n, (covered, above) in enumerate(peaks):
             is_measured = self.counts[n] > 0
             signal = self.baseline.of_run(n).index_add_(0, covered, above)
-            residual = self.values[n] - signal
+            residual = self.noise.unclipped(self.values[n], signal) - signal
             signal.clamp_min_(0)
             if self.zeros is not None:
                 dropped = self.noise.behind_zero(signal).mul_(self.zeros[n])

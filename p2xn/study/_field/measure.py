@@ -48,6 +48,7 @@ class Tally(NamedTuple):
     ions: Floats  # (…, J) each ion's volume: the peak's share of what was recorded
     signal_to_noise: Floats
     measured: Floats  # the share of a peak that lies on scans that were made
+    guessed: Floats  # the share of its signal that lies above the detector's ceiling
     edges: Floats  # its height where the scans end, over its top
     energies: Floats  # (…, 2) of the residual and of the data, where the peak is
 
@@ -103,8 +104,12 @@ def tally(solver: Solver) -> Tally:
     signal = cover.paint(maps, solver.spectra).add_(solver.below).clamp_min_(0)
     values = field.expected_at(cover.pixels, signal)
     misses = (values - signal).mul_(solver.counts[:, None] > 0)
+    guessed = torch.zeros_like(cover.total(maps))
     if noise.clips:
         misses *= values < _CLIPPED * noise.ceiling
+        beyond = (1 - noise.ceiling / (signal + TINY)).clamp_min_(0)
+        guessed = cover.total(maps * cover.by_source.dots(solver.spectra, beyond))
+        guessed /= cover.total(maps) + TINY
     if field.scanned is not None:
         misses *= field.scanned[cover.pixels // n_pixels]
     energies = torch.stack([torch.linalg.vector_norm(each, dim=1) for each in (misses, values)], 1)
@@ -129,6 +134,7 @@ def tally(solver: Solver) -> Tally:
             ions,
             cover.total(maps.square() * quiet * counts).sqrt(),
             cover.total(form * (counts > 0)) / size,
+            guessed,
             torch.zeros_like(size).scatter_reduce_(0, cover.peaks, form * at_edge, "amax"),
             under.sums(torch.ones_like(form), energies.square()),
         )

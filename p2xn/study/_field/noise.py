@@ -21,6 +21,7 @@ _COMPRESSION = 0.5
 _QUANTILES = {False: (0.5, 0.455), True: (0.8, 1.642)}
 _VISIBLE = 0.02  # the scatter is measured where counting noise is below this share
 _HIGHEST_GAIN = 2.0  # times the survey's, which no misfit can have raised
+_AT_CEILING = 0.9  # for a pixel, of whose scans some may lie below it
 _ENOUGH = 30  # values to take a quantile of
 
 
@@ -63,6 +64,12 @@ class Noise:
         return relative.add_(
             torch.add(self.floors, signal, alpha=self.gain, out=above).div_(n_scans)
         )
+
+    def unclipped(self, values: Tensor, signal: Tensor) -> Tensor:
+        """A value at the ceiling only says that the signal was at least so high."""
+        if not self.clips:
+            return values
+        return torch.where(values < _AT_CEILING * self.ceiling, values, values.maximum(signal))
 
     def behind_zero(self, signal: Tensor) -> Tensor:
         """The mean of the counts that are recorded as zero, where `signal` is expected."""

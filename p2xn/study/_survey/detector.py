@@ -12,6 +12,7 @@ _PROBES = 700  # places, spread over the run, at which three scans are read
 _LOWEST = 0.005  # of the values, which may have been altered after the threshold was applied
 _ALONE = 4.0  # times the sum of its two neighbours. A peak with a σ of half a scan reaches 3.7
 _LARGE, _FEW = 0.9, 5  # the quantile of a channel's spikes that is taken, if it has so many
+_OUTSTANDING, _MOSTLY = 10.0, 0.9  # times the usual lone value; the share of its scan's jump
 _COMPARED = 30  # the clearest peaks
 _MAIN_ION = 0.02  # of the base peak
 _MEDIAN_SQUARE = 0.455  # of normal noise with unit variance
@@ -41,11 +42,24 @@ def spike_sizes(probes: Cube) -> Floats:
     """For each channel, how large a value may be that no peak is behind."""
     before, values, after = np.abs(probes).transpose(1, 0, 2)
     is_spike = values > _ALONE * (before + after)
-    if not is_spike.any():
+    if is_spike.sum() < _FEW:  # a few are accidents, and say nothing of the other values
         return np.zeros(values.shape[1])
     counts, ranked = is_spike.sum(axis=0), -np.sort(-values * is_spike, axis=0)
     own = ranked[np.ceil((1 - _LARGE) * counts).astype(int), np.arange(len(counts))]
     return np.maximum(own * (counts >= _FEW), np.median(values[is_spike])).astype(float)
+
+
+def remove_spikes(scans: Cube, usual: float) -> None:
+    """In (scans, J), level each ion that alone jumps far beyond `usual`, for one scan."""
+    totals = scans.sum(axis=1)
+    jumps = totals[1:-1] - (totals[:-2] + totals[2:]) / 2
+    at = np.flatnonzero(jumps > _OUTSTANDING * usual) + 1
+    means = (scans[at - 1] + scans[at + 1]) / 2
+    excess = (scans[at] - means).clip(0)
+    rows, ions = np.arange(len(at)), excess.argmax(axis=1)
+    own, mean = excess[rows, ions], means[rows, ions]
+    is_spike = (own + mean > 2 * _ALONE * np.abs(mean)) & (own > _MOSTLY * excess.sum(axis=1))
+    scans[at[is_spike], ions[is_spike]] = mean[is_spike]
 
 
 def hidden_level(probes: Cube, threshold: Floats, count: float) -> float:
