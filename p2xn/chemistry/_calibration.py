@@ -9,7 +9,7 @@ import pandas as pd
 from p2xn._errors import DataWarning, InputError
 from p2xn._words import a_few
 from p2xn.chemistry._curve import WEIGHT_POWERS, Weighting, fit_curve
-from p2xn.chemistry._lookup import find_peak
+from p2xn.chemistry._lookup import candidates, find_peak
 from p2xn.chemistry._sheet import Column, by_sample, tie_columns
 from p2xn.chemistry._table import PeakTable
 
@@ -87,10 +87,10 @@ def calibrate(
 ) -> Calibration:
     """Fit a calibration line for each compound whose concentrations a sample sheet gives.
 
-    A column's heading is tied to a peak by the start of its library name ("Adipic acid"), its
-    label ("P2"), its base peak ("m/z 111") or its target's name, and may end in a unit in brackets.
-    A heading that fits no peak, or several, is left out with a `DataWarning`. A column headed just
-    "concentration" serves every peak that follows it. Blanks count as standards of zero.
+    A column's heading is tied to a peak by its library name ("Adipic acid", for its derivatives
+    too), its label ("P2"), its base peak ("m/z 111") or its target's name, and may end in a unit in
+    brackets. A heading that fits no peak, or several, is left out with a `DataWarning`. A column
+    headed just "concentration" serves every peak that follows it. Blanks count as standards of 0.
 
     The limits of detection and quantification are 3.3 σ and 10 σ over the slope. σ is the standard
     deviation of the blanks if there are three or more, and otherwise that of the residuals; it is
@@ -150,9 +150,15 @@ def calibrate(
 
 def _find_standard(table: PeakTable, text: str) -> str:
     try:
-        return find_peak(table, text)
+        peak = find_peak(table, text)
     except InputError as error:
         raise InputError(f"The internal standard {error}") from None
+    if not candidates(compounds := table.compounds, table.spectra, text):
+        _warn(
+            f"No peak is '{text}', so {peak} ({compounds['name'][peak]}), whose name starts alike, "
+            "is the internal standard. Check that."
+        )
+    return peak
 
 
 def _responses(table: PeakTable, standard: str | None) -> tuple[pd.Series, pd.Series]:

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from p2xn._errors import InputError
 from p2xn.chemistry._table import PeakTable
-from p2xn.io import nominal_mass
+from p2xn.io import nominal_masses
 
 Packed = tuple[NDArray[np.int64], NDArray[np.int64], NDArray[np.float32]]
 
@@ -140,7 +140,9 @@ def _unknowns(
             raise InputError("The spectra's columns must be m/z values, with a row for each peak.")
         labels, mz = list(frame.index), frame.columns.to_numpy(float)
         starts, masses, intensities = _pack([(mz, row) for row in frame.to_numpy(float)])
-        measured = np.isin(np.arange(_MAX_MASS + 1), nominal_mass(mz))
+        # Channels finer than whole masses are listed only where they hold a signal.
+        listed = np.arange(int(mz.min()), mz.max() + 1) if np.any(mz % 1) else mz
+        measured = np.isin(np.arange(_MAX_MASS + 1), listed)
     else:
         labels = [entry.name for entry in frame]
         starts, masses, intensities = _pack([(entry.mz, entry.intensity) for entry in frame])
@@ -155,8 +157,9 @@ def _pack(spectra: Sequence[tuple[ArrayLike, ArrayLike]], rounded: bool = True) 
     def joined(arrays: Iterable[Any]) -> NDArray[np.float64]:
         return np.concatenate([[], *arrays], dtype=float)
 
-    masses, values = nominal_mass(joined(s[0] for s in spectra)), joined(s[1] for s in spectra)
-    owners = np.repeat(np.arange(len(spectra)), [np.size(mz) for mz, _ in spectra])
+    counts, values = np.array([np.size(s[0]) for s in spectra], int), joined(s[1] for s in spectra)
+    masses = nominal_masses(counts, joined(s[0] for s in spectra), values)
+    owners = np.repeat(np.arange(len(spectra)), counts)
     valid = (masses > 0) & (masses <= _MAX_MASS) & (values > 0) & (values < np.inf)
     keys, values = (owners * (_MAX_MASS + 1) + masses)[valid].astype(np.int64), values[valid]
     if (np.diff(keys) <= 0).any():

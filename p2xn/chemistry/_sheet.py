@@ -7,16 +7,13 @@ from typing import NamedTuple
 import pandas as pd
 
 from p2xn._errors import DataWarning, InputError
-from p2xn.chemistry._lookup import candidates, explain, words
+from p2xn.chemistry._lookup import candidates, explain
+from p2xn.chemistry._names import closeness, is_qualifier, words
 from p2xn.chemistry._table import PeakTable
-from p2xn.io import match_samples, split_unit
+from p2xn.io import match_samples, split_trailing_unit, split_unit
 
 # A peak is usually not trusted until it is this many times its level in the blanks.
 _BLANK_FACTOR = 3.0
-# "ng/mL", "µM" or "pg on column", as against the "2TMS" in "Adipic acid (2TMS)".
-_UNIT = r"(?:%|pp[mbt]|[a-zµμ]?(?:g|mol)|[munpfµμ]?M)(?:(?:\s*/\s*|\s+)[\w%^⁻-]+){0,2}"
-_BRACKETED_UNIT = re.compile(_UNIT, re.IGNORECASE)
-_TRAILING_UNIT = re.compile(r"(.*?)[\s,_]+(?:in )?([a-zµμ]?(?:g|mol)/\w+|pp[mbt]|[munpµμ]M)")
 _CONCENTRATION = re.compile(
     r"^\W*(known|nominal|true)?[\s_]*(conc(entration)?s?|amount)(?![^\W_])[\s_.:]*(of )?"
     r"|[\s_,]+conc(entration)?\.?$",
@@ -77,38 +74,60 @@ def tie_columns(table: PeakTable, sheet: pd.DataFrame) -> dict[str, Column]:
         columns=["blank", "group", "file"], errors="ignore"
     )
     compounds = table.compounds
-    tied: dict[str, Column] = {}
+    claims: dict[str, list[Column]] = {}
     general, unmatched = None, []
     for heading in numeric.columns[(numeric > 0).any()]:
-        column = _column(heading)
-        if not words(column.compound):
-            general = general or column._replace(compound="")
+        readings = _readings(heading)
+        if not words(readings[-1].compound):
+            general = general or readings[-1]._replace(compound="")
             continue
-        found = candidates(compounds, table.spectra, column.compound)
+        # "Limonene (racemic)" is a name if a peak has it, and otherwise one with a unit.
+        for column in readings:
+            if found := candidates(compounds, table.spectra, column.compound):
+                break
         if not found:
             unmatched.append(column.compound)
         elif len(found) > 1:
             _warn(f"The sheet's column {explain(compounds, column.compound, found)}")
-        elif found[0] in tied:
-            first = tied[found[0]].heading
-            _warn(
-                f"The sheet's columns '{first}' and '{heading}' both match {found[0]}. The first "
-                "is used."
-            )
         else:
-            tied[found[0]] = column
+            claims.setdefault(found[0], []).append(column)
+    names = compounds.get("name", {})
+    tied = {peak: _best(columns, peak, names.get(peak)) for peak, columns in claims.items()}
     if unmatched:
         others = f" The same goes for {', '.join(map(repr, unmatched[1:]))}." * bool(unmatched[1:])
         _warn(f"The sheet's column {explain(compounds, unmatched[0], [])}{others}")
     return {p: given for p in compounds.index if (given := tied.get(p, general)) is not None}
 
 
-def _column(heading: str) -> Column:
-    name, unit = split_unit(str(heading))
-    if not _BRACKETED_UNIT.fullmatch(unit) and _CONCENTRATION.sub("", name):
-        trailing = _TRAILING_UNIT.fullmatch(str(heading))
-        name, unit = trailing.groups() if trailing else (str(heading), "")
-    return Column(heading, _CONCENTRATION.sub("", name).strip(), unit)
+def _best(columns: list[Column], peak: str, name: object) -> Column | None:
+    """Of the columns that could mean a peak, the one that names it most closely."""
+    scores = [closeness(column.compound, name) for column in columns]
+    first, *rivals = [c for c, score in zip(columns, scores, strict=True) if score == max(scores)]
+    if max(scores) and any(not closeness(first.compound, rival.compound) for rival in rivals):
+        _warn(
+            f"{peak} ({name}) could be '{first.compound}' or '{rivals[0].compound}' of the sheet, "
+            f"so it gets no curve. Head the right column with {peak}."
+        )
+        return None
+    if others := [repr(column.heading) for column in columns if column is not first]:
+        _warn(
+            f"The sheet's columns '{first.heading}' and {', '.join(others)} both match {peak}. The "
+            "first is used."
+        )
+    return first
+
+
+def _readings(heading: str) -> list[Column]:
+    """A heading as a name alone, and as a name with a unit, which may be any text in brackets."""
+    parts = [(text := str(heading), "")]
+    name, unit = split_unit(text)
+    if (trailing := split_trailing_unit(text))[1] and trailing[0].count("(") == trailing[0].count(
+        ")"
+    ):
+        parts.append(trailing)
+    elif unit and not is_qualifier(unit):
+        parts.append((name, unit))
+    return [Column(heading, _CONCENTRATION.sub("", name).strip(), unit) for name, unit in parts]
 
 
 def _warn(message: str) -> None:

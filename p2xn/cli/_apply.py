@@ -55,6 +55,8 @@ def apply(
     scheduler: o.Scheduler = None,
     max_memory: o.MaxMemory = None,
     strict: o.Strict = False,
+    column: o.Column = o.ColumnChoice.non_polar,
+    encoding: o.Encoding = None,
 ) -> None:
     """Quantify new runs with the peaks, names and calibration of an earlier `fit` or `run`.
 
@@ -84,7 +86,8 @@ def apply(
     saved = chemistry_of(data, path)
     given: dict[str, Any] = {"rt1": rt1, "rt2": rt2, "saturation": saturation}
     reading = replace(reading_of(data), **{k: v for k, v in given.items() if v is not None})
-    if is_tensor(expand_paths(files)) != (reading.scan_interval is None):
+    files = [str(path) for path in expand_paths(files)]
+    if is_tensor(list(map(Path, files))) != (reading.scan_interval is None):
         kind = "a tensor file" if reading.scan_interval is None else "runs"
         raise InputError(f"{path} was fitted to {kind}. Give it {kind} again.")
     source = open_input(files, reading, Layout(variable, spectral_mode, sample_mode))
@@ -94,6 +97,8 @@ def apply(
     if isinstance(source, Runs):
         follow = align or (data.attrs.get("aligned") and rt1 is None)
         region = _read_aligned(source, data) if follow else source.read()
+        if reading.mz_step:  # such a region has only the channels that hold a signal
+            region = region.reindex(mz=data["mz"].values, fill_value=0)
     else:
         region = source.region
     with modelling.fitting() as callback:
@@ -122,8 +127,7 @@ def _is_study(path: Path) -> bool:
 def _references(runs: Sequence[Path], settings: dict[str, Any], saved: "Chemistry") -> "References":
     from p2xn.cli._references import References
 
-    options = ("samples", "library", "alkanes", "internal_standard", "weighting")
-    given = References.read(runs, **{name: settings[name] for name in options})
+    given = References.read(runs, settings)
     return given.continuing(saved.ladder, saved.calibration, settings["recalibrate"])
 
 
@@ -162,7 +166,7 @@ def _read_aligned(source: "Runs", data: "xr.Dataset") -> "xr.DataArray":
     from p2xn.io import read_run
 
     first = data.isel(sample=0)
-    if not (reference := Path(first["file"].item())).is_file():
+    if not (reference := Path(first["file"].item())).exists():
         raise InputError(
             f"The model's window is placed by the drift from {reference}, which is gone. Put it "
             "back, or give the new runs' window with --rt1 and --rt2 and without --align."
@@ -170,4 +174,4 @@ def _read_aligned(source: "Runs", data: "xr.Dataset") -> "xr.DataArray":
     lags = [
         float((first[f"{m}_s"] - first[m]).mean()) if m in data.dims else 0 for m in ("rt1", "rt2")
     ]
-    return source.read(read_run(reference), lags)
+    return source.read(read_run(reference, scan_kind=source.reading.scan_kind), lags)

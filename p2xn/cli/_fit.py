@@ -54,6 +54,11 @@ def fit(
     weighting: o.Weighting = o.WeightingChoice.none,
     out: o.Out = o.DEFAULT_OUT,
     overwrite: o.Overwrite = False,
+    scan_kind: o.ScanKind = None,
+    mz_step: o.MzStep = None,
+    mz_edge: o.MzEdge = None,
+    column: o.Column = o.ColumnChoice.non_polar,
+    encoding: o.Encoding = None,
 ) -> None:
     """Resolve one region into compounds, with their areas, names and concentrations.
 
@@ -70,20 +75,14 @@ def fit(
 
     settings["exclude_mz"] = excluded = o.excluded(exclude_mz)
     reading = Reading(period, scans_per_modulation, phase, rt1, rt2, mz, excluded, saturation)
+    reading = replace(reading, scan_kind=scan_kind, mz_step=mz_step, mz_edge=mz_edge)
     source = open_input(files, reading, Layout(variable, spectral_mode, sample_mode))
     if (library or known) and not source.has_masses:
         raise InputError("Library spectra need the tensor's masses. Give them, as in --mz 40:339.")
     if (align or alkanes) and not isinstance(source, Runs):
         raise InputError("--align and --alkanes need runs: a tensor has no retention times.")
-    references = References.read(
-        source.samples,
-        samples=samples,
-        library=library,
-        alkanes=alkanes,
-        internal_standard=internal_standard,
-        weighting=weighting,
-    )
-    fixed = modelling.known_entries(known or [], references.library)
+    references = References.read(source.samples, settings)
+    fixed = modelling.known_entries(known or [], references.library, encoding)
     # Known spectra name their own peaks.
     references = replace(references, library=list(dict.fromkeys([*fixed, *references.library])))
     o.check_device(device)

@@ -13,7 +13,15 @@ from p2xn import plot
 from p2xn._errors import InputError
 from p2xn._memory import require_memory
 from p2xn.cli import _console as console
-from p2xn.io import Folding, Run, expand_paths, read_region, read_run, read_tensor
+from p2xn.io import (
+    Folding,
+    Run,
+    expand_paths,
+    open_run,
+    read_region,
+    read_tensor,
+    warn_of_other_scans,
+)
 
 Limits = tuple[float | None, float | None] | None
 
@@ -35,6 +43,9 @@ class Reading:
     exclude_mz: Sequence[float] = field(default_factory=list)
     saturation: float | None = None
     scan_interval: float | None = None
+    scan_kind: str | None = None
+    mz_step: float | None = None
+    mz_edge: float | None = None
 
     @property
     def folding(self) -> Folding | None:
@@ -135,13 +146,19 @@ def open_input(files: Sequence[str], reading: Reading, layout: Layout) -> Runs |
         return _open_tensor(paths[0], reading, layout)
     if layout != Layout():
         raise InputError("--variable, --spectral-mode and --sample-mode are for tensor files only.")
-    return Runs([read_run(path) for path in paths], reading)
+    runs = [open_run(path, reading.scan_kind) for path in paths]
+    warn_of_other_scans(runs)
+    return Runs(runs, reading)
 
 
 def _open_tensor(path: Path, reading: Reading, layout: Layout) -> Tensor:
     if reading.folding or reading.rt1 or reading.rt2 or reading.phase:
         raise InputError(
             f"{path} is a region already. Leave out the period, --phase, --rt1 and --rt2."
+        )
+    if reading.scan_kind or reading.mz_step or reading.mz_edge is not None:
+        raise InputError(
+            f"{path} is binned already. Leave out --scan-kind, --mz-step and --mz-edge."
         )
     values = _arranged(path, read_tensor(path, layout.variable), layout)
     n_channels, n_samples = values.shape[1], values.shape[-1]

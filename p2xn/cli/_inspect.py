@@ -32,6 +32,7 @@ def inspect(
     variable: o.Variable = None,
     out: Out = None,
     overwrite: o.Overwrite = False,
+    scan_kind: o.ScanKind = None,
 ) -> None:
     """Say what is in each file, estimate the modulation period, and draw the folded TIC.
 
@@ -42,6 +43,7 @@ def inspect(
     from p2xn.cli._input import is_tensor
     from p2xn.io import (
         Folding,
+        as_known,
         check_period,
         estimate_period,
         expand_paths,
@@ -65,11 +67,11 @@ def inspect(
                     f"{path}\n  a tensor of {' × '.join(map(str, tensor.shape))} ({tensor.dtype})"
                 )
                 continue
-            with console.working(f"Reading {path.name}"):
-                run = read_run(path)
+            with console.working(f"Reading {as_known(path).name}"):
+                run = read_run(path, scan_kind=scan_kind)
                 likely = likely_folding(run)
                 facts = _facts(run, estimate_period(run), likely)
-            console.say("\n  ".join([str(path), *facts]))
+            console.say("\n  ".join([str(as_known(path)), *facts]))
             fold: dict[str, Any] = {"period": likely and likely.grid(run).period}
             if period or scans_per_modulation:
                 check_period([run], folding)
@@ -90,12 +92,20 @@ def inspect(
 
 
 def _facts(run: "Run", period: float | None, likely: "Folding | None") -> list[str]:
+    import numpy as np
+
+    from p2xn.io import Folding, as_fitted
+
     start, end = run.times[0], run.times[-1]
     rate = (len(run) - 1) / (end - start) if end > start else float("nan")
     facts = [
         f"{len(run):,} scans at {rate:.4g} Hz, {start:.1f}–{end:.1f} s "
         f"({start / 60:.2f}–{end / 60:.2f} min)"
     ]
+    if (even := as_fitted(run, Folding())) is not run:
+        facts.append(
+            f"the rate changes; fits take it as {1 / np.median(np.diff(even.times)):.4g} Hz"
+        )
     if run.has_spectra:
         facts.append(f"m/z {run.mz_range[0]}–{run.mz_range[1]}, total signal {run.tic.sum():.7g}")
     else:

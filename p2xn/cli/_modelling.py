@@ -14,7 +14,7 @@ from matplotlib.figure import Figure
 
 from p2xn import plot
 from p2xn._errors import InputError
-from p2xn.chemistry import PeakTable, nominal_spectrum, words
+from p2xn.chemistry import PeakTable, best_named, nominal_spectrum, starting_with
 from p2xn.cli import _console as console
 from p2xn.cli._folder import MODEL
 from p2xn.cli._input import Runs, Tensor
@@ -37,18 +37,19 @@ def fitting() -> Iterator[Any]:
         yield lambda iteration, loss: update(f"(iteration {iteration}, loss {loss:.3g})")
 
 
-def known_entries(requests: Sequence[str], library: Sequence[LibraryEntry]) -> list[LibraryEntry]:
+def known_entries(
+    requests: Sequence[str], library: Sequence[LibraryEntry], encoding: str | None
+) -> list[LibraryEntry]:
     """The spectra that --known asks for: whole files, or single entries of the library."""
     entries = []
     for request in requests:
         path = Path(request)
         if path.suffix.lower() in (".msp", ".msl") or not library:
-            entries += read_library(path)
+            entries += read_library(path, encoding=encoding)
             continue
-        key = words(request)
-        found = [entry for entry in library if words(entry.name) == key][:1] or [
-            entry for entry in library if words(entry.name)[: len(key)] == key
-        ]
+        names = [entry.name for entry in library]
+        numbers = best_named(request, names) or starting_with(request, names)
+        found = list({names[n]: library[n] for n in reversed(numbers)}.values())
         if len(found) != 1:
             listing = "".join(f", '{entry.name}'" for entry in found[:5])
             raise InputError(
@@ -61,6 +62,8 @@ def known_entries(requests: Sequence[str], library: Sequence[LibraryEntry]) -> l
 
 def fixed_spectra(entries: Sequence[LibraryEntry], mz: np.ndarray) -> np.ndarray | None:
     """The entries as columns over a region's masses."""
+    if entries and np.any(mz % 1):
+        raise InputError("--known holds spectra fixed at nominal mass. Leave out --mz-step.")
     columns = [nominal_spectrum(entry).reindex(mz, fill_value=0.0) for entry in entries]
     for column in columns:
         if not column.any():

@@ -103,6 +103,11 @@ class MethodChoice(StrEnum):
     published = "published"
 
 
+class ColumnChoice(StrEnum):
+    non_polar = "non-polar"
+    polar = "polar"
+
+
 class WeightingChoice(StrEnum):
     none = "none"
     inverse = "1/x"
@@ -121,7 +126,7 @@ Files = Annotated[
     list[str],
     typer.Argument(
         metavar="FILES...",
-        help="ANDI-MS (.cdf) or mzML files, folders or patterns.",
+        help="ANDI-MS (.cdf), mzML or Agilent (.D) runs; folders or patterns.",
         show_default=False,
     ),
 ]
@@ -163,6 +168,17 @@ ExcludeMz = Annotated[
 Saturation = Annotated[
     float | None, option(READING, "LEVEL", "Treat intensities at or above this as missing.")
 ]
+ScanKind = Annotated[
+    str | None,
+    option(READING, "KIND", "Read other scans than the full ones: `sim`, `negative`, `part 2`."),
+]
+MzStep = Annotated[
+    float | None, option(READING, "WIDTH", "Finer mass channels for high resolution: 0.01.")
+]
+MzEdge = Annotated[
+    float | None,
+    option(READING, "FRACTION", "Round m/z up above this: 0.5, or 0.3 for heavy halogens."),
+]
 Align = Annotated[
     bool, option(READING, " ", "Move each run's window by its drift from the first.", "--align")
 ]
@@ -193,7 +209,16 @@ Library = Annotated[
     list[Path] | None, option(CHEMISTRY, "MSP", "An MSP or MSL library. May be repeated.")
 ]
 Alkanes = Annotated[
-    Path | None, option(CHEMISTRY, "TABLE", "Carbon numbers and times, for retention indices.")
+    Path | None,
+    option(CHEMISTRY, "TABLE", "A ladder of alkanes, esters or known indices, with times."),
+]
+Column = Annotated[
+    ColumnChoice,
+    option(CHEMISTRY, "PHASE", "The first column, for retention indices: `non-polar` or `polar`."),
+]
+Encoding = Annotated[
+    str | None,
+    option(CHEMISTRY, "NAME", "The code page of tables and libraries not in Unicode: cp1250."),
 ]
 InternalStandard = Annotated[
     str | None, option(CHEMISTRY, "PEAK", "The peak to divide areas by: a name, P3 or 'm/z 98'.")

@@ -1,6 +1,6 @@
 """What the user knows besides the runs, and what it adds to a peak table."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, Self
@@ -42,26 +42,18 @@ class References:
 
     sheet: pd.DataFrame | None = None
     library: Sequence[LibraryEntry] = field(default_factory=list)
-    ladder: dict[int, float] | None = None
+    ladder: dict[float, float] | None = None
     internal_standard: str | None = None
     weighting: Any = "none"
     calibration: Calibration | None = None
 
     @classmethod
-    def read(
-        cls,
-        runs: Sequence[Path],
-        *,
-        samples: Path | None = None,
-        library: Sequence[Path] | None = None,
-        alkanes: Path | None = None,
-        internal_standard: str | None = None,
-        weighting: str = "none",
-    ) -> Self:
-        """Read and check the files, the quickest first. Do this before any long work."""
-        sheet = None
-        if samples:
-            sheet = match_samples(read_samples(samples), runs)
+    def read(cls, runs: Sequence[Path], options: Mapping[str, Any]) -> Self:
+        """Read and check a command's files, the quickest first. Do this before any long work."""
+        sheet, alkanes = None, options["alkanes"]
+        reading = {"encoding": options["encoding"], "column": str(options["column"])}
+        if samples := options["samples"]:
+            sheet = match_samples(read_samples(samples, encoding=options["encoding"]), runs)
             sheet.index = pd.Index(unique_names(runs), name="sample")
             for heading, column in sheet.select_dtypes("number").items():
                 if (column < 0).any():
@@ -69,15 +61,15 @@ class References:
                         f"The sheet's column '{heading}' is left out: it has negative values."
                     )
                     sheet = sheet.drop(columns=[heading])
-        ladder = read_ladder(alkanes) if alkanes else None
+        ladder = read_ladder(alkanes, **reading) if alkanes else None
         entries = []
-        for path in library or []:
+        for path in options["library"] or []:
             with console.working(f"Reading {path.name}"):
-                entries += read_library(path)
-        return cls(sheet, entries, ladder, internal_standard, str(weighting))
+                entries += read_library(path, **reading)
+        return cls(sheet, entries, ladder, options["internal_standard"], str(options["weighting"]))
 
     def continuing(
-        self, ladder: dict[int, float] | None, calibration: Calibration | None, recalibrate: bool
+        self, ladder: dict[float, float] | None, calibration: Calibration | None, recalibrate: bool
     ) -> Self:
         """These references, with a saved model's where the user gave none."""
         is_kept = calibration is not None and len(calibration.curves) > 0 and not recalibrate
@@ -117,7 +109,7 @@ class References:
         return Analysis(table, hits, calibration)
 
     @staticmethod
-    def _with_indices(table: PeakTable, ladder: dict[int, float]) -> PeakTable:
+    def _with_indices(table: PeakTable, ladder: dict[float, float]) -> PeakTable:
         table = table.assign(retention_index=retention_index(table.peaks["rt1_s"], ladder))
         compounds = table.compounds
         if outside := int(compounds["retention_index"].isna().sum()):

@@ -41,6 +41,11 @@ def run(
     overwrite: o.Overwrite = False,
     max_memory: o.MaxMemory = None,
     strict: o.Strict = False,
+    scan_kind: o.ScanKind = None,
+    mz_step: o.MzStep = None,
+    mz_edge: o.MzEdge = None,
+    column: o.Column = o.ColumnChoice.non_polar,
+    encoding: o.Encoding = None,
 ) -> None:
     """Find and resolve every compound in whole runs, with no regions or ranks to choose.
 
@@ -53,21 +58,15 @@ def run(
     from p2xn.cli._references import References
     from p2xn.cli._saved import add_chemistry
     from p2xn.cli._study import publish_study, showing_progress
-    from p2xn.io import expand_paths
+    from p2xn.io import expand_paths, read_targets
     from p2xn.study import run_study
 
     settings["files"] = paths = expand_paths(files)
     settings["exclude_mz"] = excluded = o.excluded(exclude_mz)
-    references = References.read(
-        paths,
-        samples=samples,
-        library=library,
-        alkanes=alkanes,
-        internal_standard=internal_standard,
-        weighting=weighting,
-    )
+    references = References.read(paths, settings)
+    windows = read_targets(targets, encoding=encoding) if targets else None
     if period is None and scans_per_modulation is None:
-        period, scans_per_modulation = _found_period(paths)
+        period, scans_per_modulation = _found_period(paths, scan_kind)
         settings |= {"period": period, "scans_per_modulation": scans_per_modulation}
     totals: dict[str, int] = {}
     with showing_progress(totals) as progress:
@@ -79,27 +78,30 @@ def run(
             mz=mz,
             exclude_mz=excluded,
             saturation=saturation,
-            targets=targets,
+            targets=windows,
             out=out,
             overwrite=overwrite,
             workers=workers,
             scheduler=scheduler,
             progress=progress,
+            scan_kind=scan_kind,
+            mz_step=mz_step,
+            mz_edge=mz_edge,
             device=device,
             max_memory=max_memory and 1e9 * max_memory,
         )
     publish_study(table, totals, references, settings, partial(add_chemistry, out, references))
 
 
-def _found_period(paths: Sequence[Path]) -> tuple[float | None, int | None]:
+def _found_period(paths: Sequence[Path], scan_kind: str | None) -> tuple[float | None, int | None]:
     """The runs' period, which is 0 if they have none, or else their scans per modulation."""
-    from p2xn.io import find_folding, read_run
+    from p2xn.io import find_folding, open_run
 
     runs = []
     with console.working("Looking for a modulation period"):
         for path in paths:
             with suppress(InputError):  # the study names every such file
-                runs.append(read_run(path))
+                runs.append(open_run(path, scan_kind))
         if not runs:
             return None, None
         folding = find_folding(runs)

@@ -28,7 +28,7 @@ class Chemistry:
     """What was known of a model's peaks when it was saved."""
 
     names: pd.DataFrame = field(default_factory=pd.DataFrame)
-    ladder: dict[int, float] | None = None
+    ladder: dict[float, float] | None = None
     calibration: Calibration | None = None
 
     def named(self, table: PeakTable) -> PeakTable:
@@ -100,9 +100,10 @@ def reading_of(data: xr.Dataset) -> Reading:
     attrs, mz = data.attrs, data["mz"].values
     masses: dict[str, Any] = {
         "mz": (mz[0], mz[-1]),
-        "exclude_mz": np.setdiff1d(np.arange(mz[0], mz[-1]), mz).tolist(),
-        "saturation": attrs.get("saturation"),
+        **{name: attrs.get(name) for name in ("saturation", "scan_kind", "mz_step", "mz_edge")},
     }
+    if attrs.get("mz_step", 1) == 1:
+        masses["exclude_mz"] = np.setdiff1d(np.arange(mz[0], mz[-1]), mz).tolist()
     if "scan_interval" not in attrs:
         return Reading(**masses)
     count, interval = attrs.get("scans_per_modulation"), float(attrs["scan_interval"])

@@ -1,16 +1,19 @@
 """Files in and out: runs, regions, tensors, libraries and tables."""
 
 from p2xn.io._formats.andi_writer import write_andi
-from p2xn.io._formats.source import nominal_mass as nominal_mass
 from p2xn.io._formats.tensor import read_tensor
 from p2xn.io._libraries.msp import LibraryEntry, read_library, write_msp
+from p2xn.io._nominal import nominal_masses as nominal_masses
 from p2xn.io._paths import as_known as as_known
 from p2xn.io._paths import expand_paths
 from p2xn.io._paths import unique_names as unique_names
+from p2xn.io._runs.binning import Binning as Binning
 from p2xn.io._runs.folding import Fold as Fold
 from p2xn.io._runs.folding import Folding, Grid, fold_tic
+from p2xn.io._runs.folding import as_fitted as as_fitted
 from p2xn.io._runs.folding import nearest as nearest
 from p2xn.io._runs.folding import scans_at as scans_at
+from p2xn.io._runs.folding import unfolded_clock as unfolded_clock
 from p2xn.io._runs.masses import mass_axis as mass_axis
 from p2xn.io._runs.masses import scanned_range as scanned_range
 from p2xn.io._runs.period import check_period as check_period
@@ -20,8 +23,12 @@ from p2xn.io._runs.period import likely_folding as likely_folding
 from p2xn.io._runs.region import checked_span as checked_span
 from p2xn.io._runs.region import read_region
 from p2xn.io._runs.run import Run, read_run
-from p2xn.io._tables.samples import match_samples, read_samples
-from p2xn.io._tables.table import read_table as read_table
+from p2xn.io._runs.run import open_run as open_run
+from p2xn.io._runs.run import warn_of_other_scans as warn_of_other_scans
+from p2xn.io._tables.ladder import read_ladder as read_ladder
+from p2xn.io._tables.matching import match_samples
+from p2xn.io._tables.samples import read_samples
+from p2xn.io._tables.table import split_trailing_unit as split_trailing_unit
 from p2xn.io._tables.table import split_unit as split_unit
 from p2xn.io._tables.targets import Target, read_targets
 from p2xn.io._tables.writing import write_csv

@@ -4,7 +4,8 @@ from p2xn._errors import InputError
 
 MAX_SCANS = 50_000_000  # 28 hours at 500 Hz
 MAX_POINTS_A_SCAN = 10_000_000  # a profile spectrum has under a million
-MAX_CHANNELS = 20_000  # nominal masses in one region
+MAX_CHANNELS = 20_000  # masses in one region
+MAX_CHANNEL_SPAN = 20_000_000  # from its lowest to its highest, in steps of the binning
 MAX_HEADER_BYTES = 16_000_000  # of a netCDF-3 file; real ones take a few thousand
 MAX_LIBRARY_BYTES = 4_000_000_000  # NIST's whole EI library is about 0.4 GB as text
 MAX_TABLE_BYTES = 50_000_000  # a sample sheet or a table of targets, unpacked

@@ -3,15 +3,18 @@
 import glob
 import os
 import re
+import warnings
 from collections.abc import Iterable, Sequence
 from pathlib import Path
 
-from p2xn._errors import InputError
+from p2xn._errors import DataWarning, InputError
 from p2xn._files import PathLike
+from p2xn._words import a_few
+from p2xn.io._vendors import foreign
 
 # A saved model is a .nc file too, so a folder is not searched for that ending.
-_SUFFIXES_IN_FOLDERS = (".cdf", ".mzml", ".d")
-_AGILENT_SCANS = "data.ms"
+_SUFFIXES_IN_FOLDERS = (".cdf", ".mzml", ".mzml.gz", ".d")
+_AGILENT_SCANS, _AGILENT_IONS = "data.ms", "datasim.ms"
 
 
 def expand_paths(
@@ -45,17 +48,10 @@ def expand_paths(
 
 
 def _expand(path: Path, suffixes: Sequence[str]) -> list[Path]:
-    if _is_agilent(path):
+    if os.path.isdir(path) and (_is_agilent(path) or foreign(path)):
         return [existing_run(path)]
     if os.path.isdir(path):
-        # Hidden files include the ._ companions that macOS leaves on shared drives.
-        visible = [file for file in path.iterdir() if not file.name.startswith(".")]
-        files = _files_among(file for file in visible if file.suffix.lower() in suffixes)
-        if not files:
-            raise InputError(
-                f"The folder {path} holds no {' or '.join(suffixes)} files. Give the folder that "
-                "the runs were exported to."
-            )
+        files = _runs_in(path, tuple(suffixes))
     elif os.path.exists(path) or not re.search(r"[*?[]", str(path)):
         return [existing_file(path)]
     else:
@@ -71,6 +67,45 @@ def _expand(path: Path, suffixes: Sequence[str]) -> list[Path]:
     return sorted(files, key=_natural_order)
 
 
+def _runs_in(folder: Path, suffixes: tuple[str, ...]) -> list[Path]:
+    """Each run once, with a warning that names what looks like a run and is left out."""
+    # Hidden files include the ._ companions that macOS leaves on shared drives.
+    visible = sorted(path for path in folder.iterdir() if not path.name.startswith("."))
+    fitting = {path for path in visible if path.name.lower().endswith(suffixes)}
+    plain = {path for path in fitting if path.is_file() and path.suffix.lower() != ".gz"}
+    # A vendor's file or a packed one beside its export is the same run.
+    exported = {stem_of(path).casefold() for path in plain}
+    others = [path for path in visible if stem_of(path).casefold() not in exported]
+    reasons = {path: why for path in others if (why := _why_left_out(path, path in fitting))}
+    files = _files_among(plain | (fitting.intersection(others) - reasons.keys()))
+    if not files:
+        advice = next(iter(reasons.values()), "Give the folder that the runs were exported to.")
+        raise InputError(f"The folder {folder} holds no {' or '.join(suffixes)} files. {advice}")
+    if reasons and suffixes == _SUFFIXES_IN_FOLDERS:
+        names = a_few([path.name for path in reasons])
+        message = f"Left out of {folder}: {names}. {next(iter(reasons.values()))}"
+        warnings.warn(message, DataWarning, stacklevel=4)
+    return files
+
+
+def _why_left_out(path: Path, is_wanted: bool) -> str | None:
+    if is_wanted and _is_agilent(path):
+        try:
+            existing_run(path)
+        except InputError as error:
+            return str(error)
+        return None
+    if path.suffix.lower() in (".nc", ".netcdf", ".andi", ".aia") and path.is_file():
+        is_run = os.access(path, os.R_OK) and b"scan_acquisition_time" in first_bytes(path, 1 << 16)
+        return f"{path} looks like a run: give it by name, or end it in .cdf." if is_run else None
+    return None if is_wanted else foreign(path)
+
+
+def stem_of(path: Path) -> str:
+    """A run's name without its ending, or both endings of a packed file."""
+    return Path(path.stem).stem if path.suffix.lower() in (".gz", ".zip") else path.stem
+
+
 def _files_among(paths: Iterable[Path]) -> list[Path]:
     return [existing_run(p) if p.is_dir() else p for p in paths if p.is_file() or _is_agilent(p)]
 
@@ -83,20 +118,23 @@ def existing_run(path: PathLike) -> Path:
     """The file that holds a run's scans: `path` itself, or the data.ms in an Agilent folder."""
     folder = Path(os.path.expanduser(path))
     if not _is_agilent(folder):
+        if os.path.isdir(folder) and (why := foreign(folder)):
+            raise InputError(why)
         return existing_file(path)
     for file in folder.iterdir():
         if file.name.lower() == _AGILENT_SCANS:
             return existing_file(file)
     raise InputError(
-        f"{folder} has no {_AGILENT_SCANS}, so it is not a ChemStation GC-MS run. Export it as "
+        foreign(folder)
+        or f"{folder} has no {_AGILENT_SCANS}, so it is not a ChemStation GC-MS run. Export it as "
         "ANDI-MS (AIA) or mzML from Agilent's software."
     )
 
 
 def as_known(path: Path) -> Path:
     """The path by which users know a run: for an Agilent run, its folder."""
-    is_inside = path.name.lower() == _AGILENT_SCANS and path.parent.suffix.lower() == ".d"
-    return path.parent if is_inside else path
+    is_inside = path.name.lower() in (_AGILENT_SCANS, _AGILENT_IONS)
+    return path.parent if is_inside and path.parent.suffix.lower() == ".d" else path
 
 
 def _natural_order(path: Path) -> tuple[list[str | int], str]:
@@ -132,12 +170,12 @@ def first_bytes(path: Path, count: int = 4096) -> bytes:
 def unique_names(paths: Sequence[Path]) -> list[str]:
     """A name for each file: its stem, with its folder, its ending or a number where stems clash."""
     paths = [as_known(path) for path in paths]
-    names = [path.stem for path in paths]
+    names = [stem_of(path) for path in paths]
     for longer in (
-        lambda i: f"{paths[i].absolute().parent.name}/{paths[i].stem}",
+        lambda i: f"{paths[i].absolute().parent.name}/{stem_of(paths[i])}",
         lambda i: paths[i].name,
         lambda i: "/".join(paths[i].absolute().with_suffix("").parts[-3:]),
-        lambda i: f"{paths[i].stem} ({i + 1})",
+        lambda i: f"{stem_of(paths[i])} ({i + 1})",
     ):
         for name in set(names):
             clashing = [i for i, other in enumerate(names) if other == name]

@@ -7,6 +7,7 @@ import warnings
 from pathlib import Path
 
 from p2xn._errors import DataWarning, InputError
+from p2xn.io._code_pages import WESTERN, likeliest_page
 
 # UTF-32 comes first, because its little-endian mark starts with that of UTF-16.
 _MARKS = {
@@ -15,25 +16,21 @@ _MARKS = {
     codecs.BOM_UTF16_LE: "utf-16",
     codecs.BOM_UTF16_BE: "utf-16",
 }
-# What Excel saves as "CSV" around the world. The Western pages come first and win a tie.
-_WESTERN_PAGES = ("cp1252", "mac_roman", "cp850")
-_OTHER_PAGES = ("cp1250", "cp1251", "cp1253", "cp1254", "cp932", "gb18030", "cp949", "cp950")
-_USUAL_IN_THE_WEST = set(
-    "àáâãäåæçèéêëìíîïñòóôõöøùúûüýßÀÁÂÃÄÅÆÇÈÉÊÍÑÓÔÕÖØÚÜµ°±×²³®©™–—‘’“”«»€·…•½¼§ºª´\xa0"
-)
-# The wrong page gives rows of accented letters, or capitals and signs inside words.
-_GARBLED = re.compile(r"[^\x00-\x7f\xa0]{3}|[a-z][À-ÖØ-Ü]|[A-Za-z][”‘“²³®™±×][a-z]")
 _NOT_ASCII = re.compile(rb"[\x80-\xff][^\r\n]*")
 _LINES_JUDGED = 200
+_UNICODE = ("utf-8", "utf-16", "utf-32", "utf-7")
 _STRAY_BYTE = re.compile("[\udc80-\udcff]")
 
 
 def read_text(path: Path, encoding: str | None = None) -> str:
-    """The text of a file, with plain line ends."""
+    """The text of a file, with plain line ends. A code page holds only if it is not Unicode."""
     data = path.read_bytes()
     try:
-        text = data.decode(encoding) if encoding else _decode(data, path)
-    except (UnicodeError, LookupError) as error:
+        is_forced = encoding and codecs.lookup(encoding).name.startswith(_UNICODE)
+        text = data.decode(encoding) if encoding and is_forced else _decode(data, path, encoding)
+    except LookupError:
+        raise InputError(f"{encoding!r} is not an encoding. Give one such as cp1250.") from None
+    except UnicodeError as error:
         raise InputError(f"{path} cannot be read as text ({error}). Save it as UTF-8.") from error
     if "\r" in text:
         text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
@@ -44,7 +41,7 @@ def read_text(path: Path, encoding: str | None = None) -> str:
     return unicodedata.normalize("NFC", text)
 
 
-def _decode(data: bytes, path: Path) -> str:
+def _decode(data: bytes, path: Path, page: str | None) -> str:
     for mark, encoding in _MARKS.items():
         if data.startswith(mark):
             return data.decode(encoding)
@@ -57,8 +54,9 @@ def _decode(data: bytes, path: Path) -> str:
         data = data.removeprefix(codecs.BOM_UTF8)
     if b"\0" in data.rstrip(b"\0"):  # not text in any code page
         return data.decode("latin-1")
-    page = _code_page(data, path)
-    if page != _WESTERN_PAGES[0]:
+    if page:
+        return data.decode(page)
+    if (page := _code_page(data, path)) != WESTERN:
         return data.decode(page, errors="replace")
     # What is UTF-8 stays so, since a library may be put together from files in both encodings.
     text = data.decode("utf-8", errors="surrogateescape")
@@ -66,38 +64,29 @@ def _decode(data: bytes, path: Path) -> str:
 
 
 def _code_page(data: bytes, path: Path) -> str:
-    """The legacy encoding of a file, with a warning unless it is plainly Windows' Western one."""
+    """The legacy encoding of a file, with a warning unless no other would make sense."""
     lines: list[bytes] = []
     end = 0
     while len(lines) < _LINES_JUDGED and (match := _NOT_ASCII.search(data, end)):
         start, end = max(end, data.rfind(b"\n", end, match.start()) + 1), match.end()
         lines.append(data[start:end])
     lenient = b"".join(lines).decode("utf-8", errors="replace")
-    if sum(not letter.isascii() for letter in lenient) >= 3 * lenient.count("\ufffd"):
-        return _WESTERN_PAGES[0]  # mostly UTF-8, with a few stray bytes
+    # Two-byte code pages pass for UTF-8 now and then, but seldom for a whole line.
+    odds = 3 if any(map(_is_utf8, lines)) else 6
+    if sum(not letter.isascii() for letter in lenient) >= odds * lenient.count("\ufffd"):
+        return WESTERN  # mostly UTF-8, with a few stray bytes
     sample = b"\n".join(line for line in lines if not _is_utf8(line))
-    page = next((page for page in _WESTERN_PAGES if _reads_well(sample, page)), None)
-    if page == _WESTERN_PAGES[0]:
-        return page
-    if page is None:
-        from charset_normalizer import from_bytes
-
-        best = from_bytes(sample, cp_isolation=[_WESTERN_PAGES[0], *_OTHER_PAGES]).best()
-        page = best.encoding if best else _WESTERN_PAGES[0]
-    example = sample.decode(page, errors="replace").partition("\n")[0][:60]
-    warnings.warn(
-        f"{path} does not say what its encoding is, and was read as {page}: {example!r}. If that "
-        "looks wrong, save the file as UTF-8.",
-        DataWarning,
-        stacklevel=2,
-    )
+    page, is_certain = likeliest_page(sample)
+    if not is_certain:
+        example = sample.decode(page, errors="replace").partition("\n")[0][:60]
+        warnings.warn(
+            f"{path} does not say what its encoding is, and was read as {page}: {example!r}. If "
+            "that looks wrong, name the right one with --encoding (encoding in Python), or save "
+            "the file as UTF-8.",
+            DataWarning,
+            stacklevel=2,
+        )
     return page
-
-
-def _reads_well(sample: bytes, page: str) -> bool:
-    text = sample.decode(page, errors="replace")
-    usual = all(letter.isascii() or letter in _USUAL_IN_THE_WEST for letter in text)
-    return usual and not _GARBLED.search(text)
 
 
 def _is_utf8(line: bytes) -> bool:

@@ -56,13 +56,12 @@ def apply_study(
     if not saved.peaks:
         raise InputError(f"{path} holds no compounds, so there is nothing to quantify.")
     masses = saved.scale.masses
-    job = checked_job(
-        paths,
-        saved.folding,
+    options = {"device": device, "max_memory": max_memory}
+    reading = saturation or saved.saturation, options, saved.scan_kind, saved.scale.binning
+    job = replace(
+        checked_job(paths, saved.folding, None, (), *reading),
         mz=(int(masses[0]), int(masses[-1])),
-        exclude_mz=np.setdiff1d(np.arange(masses[0], masses[-1]), masses),
-        saturation=saturation or saved.saturation,
-        options={"device": device, "max_memory": max_memory},
+        exclude_mz=tuple(np.setdiff1d(np.arange(masses[0], masses[-1]), masses).tolist()),
     )
     with working(job, workers, scheduler, progress) as work:
         surveys = work.survey_runs()

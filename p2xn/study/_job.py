@@ -1,8 +1,9 @@
 """The runs of a study, and what a worker does with them. It writes nothing."""
 
+import math
 import uuid
 import warnings
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from functools import cache, partial
@@ -15,7 +16,16 @@ from threadpoolctl import ThreadpoolController
 
 from p2xn._errors import DataWarning, InputError
 from p2xn._files import PathLike
-from p2xn.io import Folding, Run, checked_span, expand_paths, read_run, unique_names
+from p2xn.io import (
+    Binning,
+    Folding,
+    Run,
+    as_fitted,
+    checked_span,
+    expand_paths,
+    open_run,
+    unique_names,
+)
 from p2xn.study._field.sources import Sources
 from p2xn.study._found import Detail, Found, Known
 from p2xn.study._regions import Region
@@ -27,12 +37,12 @@ from p2xn.study._survey.survey import Survey, survey_run
 # A region's cell costs a CPU far more than a value of a single fit, but needs more launches too.
 _COST_OF_A_CELL = 8
 # The runs of the latest study. Opening one reads its table of scans, or all of an mzML file.
-_open_runs: dict[str, dict[Path, Run]] = {}
+_open_runs: dict[str, dict[object, Run]] = {}
 
 
 @dataclass(frozen=True)
 class Job:
-    """The runs of a study, and how they are read and fitted."""
+    """The runs of a study, and how they are read and fitted. Masses are channels' numbers."""
 
     paths: tuple[Path, ...]
     folding: Folding
@@ -41,6 +51,8 @@ class Job:
     saturation: float | None = None
     device: str | None = None
     max_memory: float | None = None
+    scan_kind: str | None = None
+    binning: Binning = field(default_factory=Binning)
     token: str = field(default_factory=lambda: uuid.uuid4().hex)
 
     @property
@@ -48,14 +60,22 @@ class Job:
         """The samples."""
         return unique_names(self.paths)
 
-    def run(self, number: int) -> Run:
+    def opened(self, number: int) -> Run:
         """One of the runs, opened once in each process."""
+        return self._kept(number, lambda: open_run(self.paths[number], self.scan_kind))
+
+    def run(self, number: int) -> Run:
+        """The same with even scans and numbered channels."""
+        view = partial(as_fitted, self.opened(number), self.folding, self.binning)
+        return self._kept((number, self.folding), view)
+
+    def _kept(self, key: object, make: Callable[[], Run]) -> Run:
         if self.token not in _open_runs:
             _open_runs.clear()
-        runs, path = _open_runs.setdefault(self.token, {}), self.paths[number]
-        if path not in runs:
-            runs[path] = read_run(path)
-        return runs[path]
+        runs = _open_runs.setdefault(self.token, {})
+        if key not in runs:
+            runs[key] = make()
+        return runs[key]
 
     def close(self) -> None:
         """Forget the open runs."""
@@ -69,9 +89,14 @@ def checked_job(
     exclude_mz: Iterable[float],
     saturation: float | None,
     options: Mapping[str, Any],
+    scan_kind: str | None,
+    binning: Binning,
 ) -> Job:
     """Raise an `InputError` for a bad argument. `options` are those of `parafac2xn`."""
-    checked_span("mz", mz)
+    span = checked_span("mz", mz)
+    if mz is not None and binning.is_fine:
+        low, high = (end if math.isfinite(end) else None for end in binning.limits(span))
+        mz = low, high
     if saturation is not None and not (isinstance(saturation, Real) and float(saturation) > 0):
         raise InputError(f"saturation must be a positive number, not {saturation!r}.")
     options = {name: value for name, value in options.items() if value is not None}
@@ -88,7 +113,8 @@ def checked_job(
         _check_unused(options)
     limit = None if max_memory is None else float(max_memory)
     files = tuple(path.absolute() for path in expand_paths(paths))
-    return Job(files, folding, mz, tuple(map(float, exclude_mz)), saturation, device, limit)
+    excluded = tuple(map(float, binning.excluded(exclude_mz)))
+    return Job(files, folding, mz, excluded, saturation, device, limit, scan_kind, binning)
 
 
 def _check_unused(options: Mapping[str, Any]) -> None:

@@ -71,7 +71,7 @@ def models_of(
             maps[..., run, component] = area * _sampled(patch, where, steps, scale.is_folded)
 
         coords: dict[str, Any] = {
-            "mz": scale.masses,
+            "mz": scale.mz,
             "sample": list(labels["sample"]),
             "file": ("sample", list(labels["file"])),
         }

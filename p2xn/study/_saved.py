@@ -27,7 +27,7 @@ from p2xn.study._survey.scale import Scale
 from p2xn.study._table import Peak
 
 NAME = "study.nc"
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2  # format 1 has full scans at nominal mass, and so does not say
 
 _SOURCE_DIMS = (("axis",), ("parameter",), ("mz",), ("mz",), ())
 _COPIES = 6  # of the file, while it is read
@@ -47,6 +47,7 @@ class Saved(NamedTuple):
     """A finished study. A region that failed has no sources."""
 
     folding: Folding
+    scan_kind: str | None
     saturation: float | None
     scale: Scale
     regions: Sequence[Region]
@@ -66,6 +67,7 @@ class Saved(NamedTuple):
     def of(
         cls,
         folding: Folding,
+        scan_kind: str | None,
         saturation: float | None,
         scale: Scale,
         outcomes: Sequence[tuple[Region, object]],
@@ -82,6 +84,7 @@ class Saved(NamedTuple):
         ]
         return cls(
             folding,
+            scan_kind,
             saturation,
             scale,
             [region for region, _ in outcomes],
@@ -105,6 +108,7 @@ def write(saved: Saved, path: Path) -> None:
     }
     about = {
         "folding": asdict(saved.folding),
+        "scan_kind": saved.scan_kind,
         "saturation": saved.saturation,
         "scale": saved.scale._asdict(),
         "regions": [region._asdict() for region in saved.regions],
@@ -116,7 +120,7 @@ def write(saved: Saved, path: Path) -> None:
         "p2xn_version": __version__,
         "p2xn_study": json.dumps(about, default=lambda values: values.tolist()),
     }
-    write_dataset(xr.Dataset(variables, {"mz": saved.scale.masses}, attrs), path)
+    write_dataset(xr.Dataset(variables, {"mz": saved.scale.mz}, attrs), path)
 
 
 def write_dataset(dataset: xr.Dataset, path: Path) -> None:
@@ -157,6 +161,7 @@ def read(path: Path) -> Saved:
         columns = (np.split(dataset[f"source_{name}"].values, cuts) for name in Sources._fields)
         return Saved(
             Folding(**about["folding"]),
+            about.get("scan_kind"),
             about["saturation"],
             Scale(**_with_arrays(about["scale"])),
             [Region(**_with_arrays(region)) for region in about["regions"]],

@@ -10,7 +10,7 @@ from typing import Any
 from p2xn._errors import DataWarning, InputError
 from p2xn._files import PathLike
 from p2xn.chemistry import PeakTable
-from p2xn.io import Folding, Run, Target, read_targets
+from p2xn.io import Binning, Folding, Run, Target, as_fitted, read_targets
 from p2xn.study import _notes, _saved
 from p2xn.study._found import Found
 from p2xn.study._job import checked_job
@@ -38,6 +38,9 @@ def run_study(
     workers: int | None = None,
     scheduler: str | None = None,
     progress: Progress | None = None,
+    scan_kind: str | None = None,
+    mz_step: float | None = None,
+    mz_edge: float | None = None,
     **options: Any,
 ) -> PeakTable:
     """Find, resolve and match every compound in a set of GC×GC-MS or GC-MS runs.
@@ -48,7 +51,7 @@ def run_study(
     ----------
     paths
         Files, folders or patterns: one sample each.
-    period, scans_per_modulation, phase, mz, exclude_mz, saturation
+    period, scans_per_modulation, phase, mz, exclude_mz, saturation, scan_kind, mz_step, mz_edge
         As for `read_region`. A period of 0 means one-dimensional runs. With neither a period nor a
         count, the runs decide; an `InputError` asks for the period where they cannot.
     targets : path or sequence of Target, optional
@@ -79,7 +82,9 @@ def run_study(
     """
     is_unknown = period is None and scans_per_modulation is None
     folding = Folding(None if period == 0 else period, scans_per_modulation, phase)
-    job = checked_job(paths, folding, mz, exclude_mz, saturation, options)
+    job = checked_job(
+        paths, folding, mz, exclude_mz, saturation, options, scan_kind, Binning(mz_step, mz_edge)
+    )
     wanted = read_targets(targets) if isinstance(targets, str | os.PathLike) else targets
     if wanted is not None and not (wanted and all(isinstance(t, Target) for t in wanted)):
         raise InputError(
@@ -101,6 +106,7 @@ def run_study(
         surveys, folding = work.survey_runs(), work.job.folding
         shifts = align(surveys)
         scale = scale_of(surveys, shifts, folding, job.exclude_mz, saturation)
+        scale = scale._replace(mz_step=mz_step, mz_edge=mz_edge)
         regions = draw_regions(surveys, shifts, scale, wanted, job.max_memory)
         outcomes = list(
             zip(regions, work.fit_regions(regions, surveys, shifts, scale), strict=True)
@@ -112,7 +118,7 @@ def run_study(
     labels = [f"P{number}" for number in range(1, len(peaks) + 1)]
     table = tabulate(peaks, labels, job.names, scale)
     if folder:
-        saved = _saved.Saved.of(folding, saturation, scale, outcomes, peaks, labels)
+        saved = _saved.Saved.of(folding, scan_kind, saturation, scale, outcomes, peaks, labels)
         _saved.write(saved, folder / _saved.NAME)
     notes += _notes.doubts(surveys, shifts, job.names)
     return _notes.told(table, [*notes, *_notes.remarks(results, peaks), *_notes.gaps(table)])
@@ -134,7 +140,7 @@ def estimate_shifts(runs: Sequence[Run], folding: Folding) -> Shifts:
     """
     if not runs:
         raise InputError("No runs were given. Give at least one.")
-    surveys = [survey_run(run, folding) for run in runs]
+    surveys = [survey_run(as_fitted(run, folding), folding) for run in runs]
     shifts = align(surveys)
     for note in _notes.doubts(surveys, shifts, [run.name for run in runs]):
         warnings.warn(note, DataWarning, stacklevel=2)

@@ -96,7 +96,7 @@ def tabulate(
             "detected": by_run("detected", bool).ravel(),
             "rt1_s": apexes[:, 0],
             "rt2_s": apexes[:, 1] if scale.is_folded else np.nan,
-            "base_mz": each(scale.masses[spectra.argmax(axis=1)], int),
+            "base_mz": np.repeat(scale.mz[spectra.argmax(axis=1)], len(samples)),
             "flags": by_run("flags", str).ravel(),
             "region": each(by_run("models", str), str),
             "component": each(by_run("components", int), int),
@@ -114,5 +114,5 @@ def tabulate(
         axes = {"rt2": rt2, "rt1": rt1} if scale.is_folded else {"rt1": rt1}
         values = (values.T if scale.is_folded else values[:, 0]) / (np.linalg.norm(values) or 1)
         maps[label] = xr.DataArray(values, axes, tuple(axes), attrs={"sample": samples[run]})
-    index, columns = pd.Index(labels, dtype=str, name="peak"), pd.Index(scale.masses, name="mz")
+    index, columns = pd.Index(labels, dtype=str, name="peak"), pd.Index(scale.mz, name="mz")
     return PeakTable(frame, pd.DataFrame(spectra, index, columns), maps)

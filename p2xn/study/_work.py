@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from p2xn._errors import InputError
-from p2xn.io import Run, as_known, check_period, find_folding
+from p2xn.io import Run, as_known, check_period, find_folding, warn_of_other_scans
 from p2xn.study._found import Detail, Found, Known
 from p2xn.study._job import Job, fit_region, survey, warm_up
 from p2xn.study._machinery.cluster import ClusterPool
@@ -41,7 +41,9 @@ class Work:
         """Survey every run. One that fails ends the study, since its column would be missing."""
         job, store = self.job, self.store
         reading = asdict(job.folding), job.mz, sorted(job.exclude_mz), job.max_memory
-        keys = [f"survey-{digest(checksum, reading)}" for checksum in store.checksums]
+        keys = [
+            f"survey-{digest(checksum, reading, _choices(job))}" for checksum in store.checksums
+        ]
         surveys = {n: kept for n, key in enumerate(keys) if (kept := store.load(key, Survey))}
 
         def on_done(number: int, outcome: Survey | Failure | OSError) -> None:
@@ -112,7 +114,11 @@ class Work:
 
     def _attributes(self, scale: Scale) -> dict[str, Any]:
         """What `read_region` would have given a region of these runs."""
-        attributes = {"scan_interval": scale.interval, "saturation": self.job.saturation}
+        attributes: dict[str, Any] = {
+            "scan_interval": scale.interval,
+            "saturation": self.job.saturation,
+        }
+        attributes |= _choices(self.job)
         if scale.is_folded:
             attributes |= asdict(self.job.folding) | {"period": scale.period}
         return {name: value for name, value in attributes.items() if value is not None}
@@ -141,6 +147,7 @@ def working(
         choose_device(job.device)
     with closing(job):
         runs = _opened(job)
+        warn_of_other_scans(runs)
         if finds_period:
             job = replace(job, folding=replace(find_folding(runs), phase=job.folding.phase))
             _opened(job)
@@ -154,11 +161,15 @@ def working(
         )
         with closing(pool):
             # A study may go on on another device.
-            reading = {"mz": job.mz, "exclude_mz": sorted(job.exclude_mz)}
+            reading = {"mz": job.mz, "exclude_mz": sorted(job.exclude_mz), **_choices(job)}
             limits = {"saturation": job.saturation, "max_memory": job.max_memory}
             settings = {**asdict(job.folding), **reading, **limits, **(settings or {})}
             store = Store(folder, job.paths, job.names, settings, overwrite)
             yield Work(job, pool, store, progress or (lambda stage, done, total: None))
+
+
+def _choices(job: Job) -> dict[str, Any]:
+    return {"scan_kind": job.scan_kind, **asdict(job.binning)}
 
 
 def _opened(job: Job) -> list[Run]:
@@ -171,4 +182,4 @@ def _opened(job: Job) -> list[Run]:
             faults.append(str(error))
     if faults:
         raise InputError("\n".join(faults))
-    return [job.run(number) for number in range(len(job.paths))]
+    return [job.opened(number) for number in range(len(job.paths))]

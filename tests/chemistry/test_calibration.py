@@ -118,7 +118,6 @@ def test_headings_find_their_peak(heading, peak, unit):
     [
         ("salicylic acid", r"matches no peak. The peaks are P1 \(Adipic acid"),
         ("m/z 999", "matches no peak"),
-        ("adipic", "matches 2 peaks: P1 .* P4 "),
     ],
 )
 def test_a_heading_that_fits_none_or_several_is_explained(heading, message):

@@ -1,6 +1,9 @@
+from contextlib import nullcontext
+
 import numpy as np
 import pytest
 
+from p2xn import DataWarning, InputError
 from p2xn.chemistry import read_ladder, retention_index
 
 
@@ -46,3 +49,41 @@ def test_a_bad_ladder_file_is_explained(tmp_path, text, cause):
     (tmp_path / "ladder.csv").write_text(text)
     with pytest.raises(ValueError, match=cause):
         read_ladder(tmp_path / "ladder.csv")
+
+
+@pytest.mark.parametrize(
+    ("text", "expected", "warning"),
+    [
+        ("Num\tRT(min)\n10\t4.5\n11\t6\n", {10: 270, 11: 360}, None),
+        ("name,rt\nDecane (C10),3\nC11 undecane,4\n", {10: 3, 11: 4}, None),
+        ("index,name,rt\n1,decane,3\n2,dodecane,4\n", {10: 3, 12: 4}, None),
+        (
+            "name,carbon,rt,RI\nMethyl octanoate,8,3,1126\npristane,19,4,1707\n",
+            {11.26: 3, 17.07: 4},
+            None,
+        ),
+        ("name;rt;RI\na;3,5;1.126\nb;4;1326,5\n", {11.26: 3.5, 13.265: 4}, None),
+        ("name,rt\nC8:0,3\nMethyl laurate,4\n", {11.26: 3, 15.26: 4}, "usual indices"),
+        (
+            'name,carbon,rt\nMethyl octanoate,8,3\n"Decanoic acid, methyl ester",10,4\n',
+            {11.26: 3, 13.26: 4},
+            "usual indices",
+        ),
+        ('name,rt\nDecane,3\n"Undecane, 2-methyl-",4\nDodecane,5\n', {10: 3, 12: 5}, "2-methyl"),
+        ("name,C,rt\ndecane,10,3\nisoundecane,11,4\ndodecane,12,5\n", {10: 3, 12: 5}, "iso"),
+        ("name,rt\nC10,3\nC11H22,4\nC18:1,4.5\nC12,5\n", {10: 3, 12: 5}, "C11H22', 'C18:1"),
+    ],
+)
+def test_what_counts_as_a_rung(tmp_path, text, expected, warning):
+    (tmp_path / "ladder.csv").write_text(text)
+    with pytest.warns(DataWarning, match=warning) if warning else nullcontext():
+        ladder = read_ladder(tmp_path / "ladder.csv")
+    assert ladder == expected
+    indices = retention_index(list(ladder.values()), ladder)
+    np.testing.assert_allclose(indices, 100 * np.array(list(expected)))
+
+
+def test_esters_on_a_polar_column_need_their_indices(tmp_path):
+    (tmp_path / "ladder.csv").write_text("name,rt\nC8:0,3\nC9:0,4\n")
+    with pytest.raises(InputError, match="give its index"):
+        read_ladder(tmp_path / "ladder.csv", column="polar")

@@ -1,3 +1,5 @@
+import subprocess
+import sys
 import warnings
 
 import numpy as np
@@ -108,3 +110,43 @@ def test_rubbish_never_costs_the_records_around_it(tmp_path_factory, pieces):
     with warnings.catch_warnings(action="ignore", category=DataWarning):
         found = summary(read_library(path))
     assert (found[0], found[-1][:3]) == (("A", [41], [1], None), ("B", [42], [2]))
+
+
+@pytest.mark.parametrize(
+    ("fields", "non_polar", "polar"),
+    [
+        ("AC$CHROMATOGRAPHY: RETENTION_INDEX 1234", 1234, 1234),
+        ("AC$CHROMATOGRAPHY: COLUMN_NAME DB-WAX\nAC$CHROMATOGRAPHY: KOVATS_RTI 1234", None, 1234),
+        ("COMMENT: StdNP=1200/4/2 SemiStdNP=1234/5/9", 1234, None),
+        ("Comments: RT=5.2 RI=1234; made in May", 1234, 1234),
+        ('Comments: "column=Rtx-5Sil MS" "retention index=1234.5"', 1234.5, None),
+        ("RI: p=1800 s=1234", 1234, 1800),
+        ("RETENTIONINDEX: CCS: 151.2", None, None),
+        ("Retention_index: StdPolar=1520/4/9", None, 1520),
+        ("RI_StdPolar: 1520\nRI_SemiStdNP: 1234", 1234, 1520),
+        ("Kovats RI: 1,234", 1234, 1234),
+        ("LRI: 1.234,5", 1234.5, 1234.5),
+        ("RI: 1 234", 1234, 1234),
+        ("RI: 1.234e3", 1234, 1234),
+        ("RI: 986,125", 986.125, 986.125),
+        ("RI: 1520 (polar)", None, 1520),
+        ("RI: -1", None, None),
+    ],
+)
+def test_retention_indices(tmp_path, fields, non_polar, polar):
+    path = tmp_path / "library.msp"
+    path.write_text(f"CH$NAME: a\n{fields}\nNum Peaks: 1\n43 999\n")
+    found = [read_library(path, column=c)[0].retention_index for c in ("non-polar", "polar")]
+    assert found == [non_polar, polar]
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="needs a limit on the address space")
+def test_a_library_beyond_a_ulimit_is_refused_before_it_is_read(tmp_path):
+    with (tmp_path / "huge.msp").open("wb") as file:
+        file.truncate(1_500_000_000)
+    script = (
+        "import resource, p2xn; resource.setrlimit(resource.RLIMIT_AS, (4 << 30, 4 << 30));"
+        f"p2xn.read_library({str(tmp_path / 'huge.msp')!r})"
+    )
+    failure = subprocess.run([sys.executable, "-c", script], capture_output=True)
+    assert b"huge.msp needs 9.0 GB" in failure.stderr

@@ -46,12 +46,16 @@ LIBRARIES = {
 
 @pytest.mark.parametrize("name", RUNS)
 def test_scans_and_totals(data_dir, name):
-    run, (n_scans, total) = read_run(data_dir / name), RUNS[name]
+    run, (n_scans, total) = read_run(data_dir / name, scan_kind="full"), RUNS[name]
     assert len(run) == n_scans
     assert run.tic.sum() == pytest.approx(total, rel=1e-6)
     region = read_region(run)
-    assert region.sizes["rt1"] == n_scans
-    assert region.values.sum(dtype=float) == pytest.approx(total, rel=1e-6)
+    if "test_output" in name:  # its scans come 0.95 s apart, and then 0.84 s
+        area = region.values.sum(dtype=float) * region.scan_interval
+        assert area == pytest.approx(run.tic @ np.gradient(run.times), rel=0.02)
+    else:
+        assert region.sizes["rt1"] == n_scans
+        assert region.values.sum(dtype=float) == pytest.approx(total, rel=1e-6)
     if "Test_" not in name:
         assert estimate_period(run) is None
 
@@ -113,3 +117,13 @@ def test_a_tic_alone_can_be_folded_but_not_fitted(data_dir):
 def test_a_chromatography_file_says_that_it_has_no_spectra(data_dir):
     with pytest.raises(InputError, match="no mass spectra"):
         read_run(data_dir / "andi/agilent-gcms-tic.cdf")
+
+
+def test_agilents_selected_ions_are_named_and_can_be_chosen(data_dir):
+    folder = data_dir / "agilent" / "yellow.D"
+    with pytest.warns(DataWarning, match="not the 'sim' scans in dataSim.ms"):
+        full = read_run(folder)
+    selected = read_run(folder, scan_kind="SIM")
+    assert selected.name == full.name == "yellow"
+    assert np.count_nonzero(selected.scans(slice(None)).any(axis=0)) < 10
+    assert len(selected) == pytest.approx(len(full), abs=3)

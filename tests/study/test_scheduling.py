@@ -81,8 +81,10 @@ def test_the_cores_work_beside_the_gpus(monkeypatch, device, fits, is_usable, by
 
 
 def test_each_run_is_opened_once(small, monkeypatch):
-    opened, read_run = [], _job.read_run
-    monkeypatch.setattr(_job, "read_run", lambda path: opened.append(path) or read_run(path))
+    opened, open_run = [], _job.open_run
+    monkeypatch.setattr(
+        _job, "open_run", lambda path, kind: opened.append(path) or open_run(path, kind)
+    )
     run_study(small.paths[:1], period=2, workers=1)
     assert opened == small.paths[:1]
     assert not _job._open_runs

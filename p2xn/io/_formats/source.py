@@ -8,15 +8,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-# The AMDIS rule: a mass defect of up to +0.649 rounds down, as organic ions' defects are positive.
-_MASS_DEFECT = 0.649
-
-
-def nominal_mass(mz: np.ndarray) -> np.ndarray:
-    """The nominal mass of each m/z, as floats."""
-    shifted = np.subtract(mz, _MASS_DEFECT, dtype=np.float64)
-    return np.ceil(shifted, out=shifted)
-
 
 class Points(NamedTuple):
     """The points of some scans, end to end. NaN stands for a value that the file lacks."""
@@ -26,9 +17,17 @@ class Points(NamedTuple):
     intensity: np.ndarray
 
 
+class Kind(NamedTuple):
+    """What a file says of a scan. Only scans of one kind make up a chromatogram."""
+
+    mode: str = "full"  # or "sim", "srm", "calibration"
+    polarity: str = ""  # or "positive", "negative"
+    function: int = 0  # the number of the scan function or event, if the file gives one
+
+
 @dataclass(eq=False)
 class Source(ABC):
-    """The table of contents of a run. It holds no open file."""
+    """The table of contents of a run, in the file's order. It holds no open file."""
 
     path: Path
     times: np.ndarray  # seconds
@@ -40,6 +39,24 @@ class Source(ABC):
     def points(self, blocks: Iterable[np.ndarray]) -> Iterator[Points]:
         """Read the points of each block of scan numbers."""
 
-    @abstractmethod
     def stated_tic(self) -> np.ndarray | None:
         """The TIC that the file claims, if it claims one."""
+        return None
+
+    def kinds(self) -> dict[Kind, np.ndarray]:
+        """The scans of each kind."""
+        return {Kind(): np.arange(len(self.times))}
+
+    def stated_mz_of(self, scans: np.ndarray) -> tuple[float, float] | None:
+        """The mass range that the file claims for some of its scans."""
+        return self.stated_mz
+
+    @property
+    def is_ordered(self) -> bool:
+        """Whether the format keeps scans in the order in which they were made."""
+        return True
+
+    @property
+    def is_worth_sending(self) -> bool:
+        """Whether another process is better off with this table than opening the file again."""
+        return False

@@ -6,6 +6,7 @@ import warnings
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
 from functools import lru_cache
+from pathlib import Path
 
 import numpy as np
 
@@ -13,6 +14,8 @@ from p2xn._errors import DataWarning, InputError
 from p2xn._files import PathLike, atomic_path
 from p2xn._memory import require_memory
 from p2xn._words import simplified
+from p2xn.io._columns import is_polar_column
+from p2xn.io._libraries.indices import retention_index_in
 from p2xn.io._libraries.peak_list import looks_like_peaks, parse_peaks
 from p2xn.io._limits import MAX_LIBRARY_BYTES, require_within
 from p2xn.io._paths import existing_file
@@ -21,11 +24,9 @@ from p2xn.io._text import read_text
 _FIELD = re.compile(r"\n[ \t]*+([A-Za-z][^:\n]{0,80}):(.*)")
 # Fields with a blank line after them, and no peaks, belong to the peaks above.
 _TRAILING_FIELDS = re.compile(r"(?:\n[ \t]*[A-Za-z].*)++(?:\n[ \t]*\n|\s*\Z)")
-_COMMENT_PAIR = re.compile(r'"([^"=]{1,80})=([^"]*)"|\b(\w{1,80})="([^"]*)"')
-_NUMBER = re.compile(r"-?\d+(?:[.,]\d+)?")
-_NAME_KEYS = ("name", "compoundname")
-_COUNT_KEYS = ("numpeaks", "numberofpeaks", "npeaks")
-_INDEX_KEYS = ("retentionindex", "ri", "kovatsretentionindex", "kovatsindex", "kovats")
+_GOLM_NAME = re.compile(r"^MST[ _]?N *:(.*)", re.IGNORECASE | re.MULTILINE)
+_NAME_KEYS = ("name", "compoundname", "chname")
+_COUNT_KEYS = ("numpeaks", "numberofpeaks", "npeaks", "pknumpeak")
 _MEMORY_A_BYTE = 6  # the file, its text and the entries
 _NAMED_IN_WARNING = 10
 
@@ -59,7 +60,9 @@ class LibraryEntry:
         return f"<LibraryEntry {self.name!r}: {len(self.mz)} peaks>"
 
 
-def read_library(path: PathLike, *, encoding: str | None = None) -> list[LibraryEntry]:
+def read_library(
+    path: PathLike, *, encoding: str | None = None, column: str = "non-polar"
+) -> list[LibraryEntry]:
     """Read an MSP or MSL library in the NIST, Golm, MS-DIAL, MoNA or AMDIS dialect.
 
     A record that cannot be read is skipped, and named in a `DataWarning`.
@@ -69,22 +72,30 @@ def read_library(path: PathLike, *, encoding: str | None = None) -> list[Library
     path
         The file.
     encoding
-        Needed only for a legacy code page other than the Western one.
+        The code page, if the file is not Unicode and the guess is wrong.
+    column
+        "non-polar" or "polar": the kind of column whose retention indices are wanted. An index
+        that a record gives for the other kind is not used, and one of no stated kind is.
 
     Returns
     -------
     list of LibraryEntry
     """
-    file = existing_file(path)
+    file, is_polar = existing_file(path), is_polar_column(column)
     size, remedy = file.stat().st_size, "Split it, or export only the spectra that you need."
     require_within(size, MAX_LIBRARY_BYTES, str(file), "bytes", remedy)
     require_memory(_MEMORY_A_BYTE * size, f"The library {file}", remedy)
-    text = "\n" + read_text(file, encoding)
+    try:
+        return _entries(file, "\n" + read_text(file, encoding), is_polar)
+    except MemoryError:
+        raise InputError(f"The library {file} does not fit in memory. {remedy}") from None
 
+
+def _entries(file: Path, text: str, is_polar: bool) -> list[LibraryEntry]:
     entries, skipped = [], []
     for record in _records(text):
         try:
-            entries.append(_entry(record))
+            entries.append(_entry(record, is_polar))
         except ValueError as error:
             skipped.append((record.position, record.name, str(error)))
     faults = "; ".join(
@@ -98,7 +109,7 @@ def read_library(path: PathLike, *, encoding: str | None = None) -> list[Library
         )
     if skipped:
         message = f"Skipped {len(skipped):,} of the records in {file}: {faults}."
-        warnings.warn(message, DataWarning, stacklevel=2)
+        warnings.warn(message, DataWarning, stacklevel=3)
     return entries
 
 
@@ -174,39 +185,23 @@ def _records(text: str) -> Iterator[_Record]:
         yield record
 
 
-def _entry(record: _Record) -> LibraryEntry:
+def _entry(record: _Record, is_polar: bool) -> LibraryEntry:
     count = int(record.count) if record.count and record.count.isdecimal() else None
     mz, intensity = parse_peaks(record.peaks, count)
-    known = _known_fields(record.fields)
     # Golm's Name is an identifier; the compound is in a field of its own.
-    name = known.get("mstn") or record.name
+    name = record.name
+    for label in filter(_may_hold_name, record.fields):
+        text = record.fields[label]
+        found = _GOLM_NAME.search(text if _key(label) == "synon" else f"{label}:{text}")
+        name = found[1].strip() if found else name
     if not name:
         raise ValueError("it has no name")
     if record.name and name != record.name:
         record.fields.setdefault("ID", record.name)
-    indices = (_retention_index(known[key]) for key in _INDEX_KEYS if key in known)
-    return LibraryEntry(name, mz, intensity, next(filter(None, indices), None), record.fields)
+    index = retention_index_in(record.fields, is_polar)
+    return LibraryEntry(name, mz, intensity, index, record.fields)
 
 
-def _known_fields(fields: dict[str, str]) -> dict[str, str]:
-    """The fields by simplified key, with those packed into synonyms (Golm) and comments (MoNA)."""
-    known = {_key(label): value for label, value in fields.items()}
-    if "synon" in known:
-        for synonym in known["synon"].split("\n"):
-            label, _, value = synonym.partition(":")
-            if value:
-                known.setdefault(_key(label), value.strip())
-    for comment in (known.get("comments"), known.get("comment")):
-        if comment and "=" in comment:
-            for quoted, quoted_value, bare, bare_value in _COMMENT_PAIR.findall(comment):
-                known.setdefault(_key(quoted or bare), quoted_value or bare_value)
-    return known
-
-
-def _retention_index(text: str) -> float | None:
-    """A number, or of NIST's list by column type the semi-standard non-polar one if it is there."""
-    if "=" in text:
-        text = text[max(text.lower().find("semistdnp"), 0) :].partition("=")[2]
-    number = _NUMBER.search(text)
-    value = float(number[0].replace(",", ".")) if number else 0.0
-    return value if value > 0 else None
+@lru_cache(maxsize=4096)
+def _may_hold_name(label: str) -> bool:
+    return _key(label) in ("synon", "mstn")

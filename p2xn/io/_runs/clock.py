@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 _JITTER = 0.3  # of a scan: times this close to a straight line are that line plus rounding
-_GAP = 1.5  # of a scan: a longer step means that scans are missing
+GAP = 1.5  # of a scan: a longer step means that scans are missing
 _ROUNDED_SHARE = 0.02  # of the steps: more gaps than this may be rounding, not missing scans
 
 
@@ -43,11 +43,16 @@ class Clock:
         times = np.maximum.accumulate(times)
         steps, strides = np.diff(times), np.ones(n_scans - 1)
         if (typical := np.median(steps)) > 0:
-            gaps = steps > _GAP * typical
+            gaps = steps > GAP * typical
             interval = float(steps[~gaps].mean())
             if with_gaps:
                 strides[gaps] = np.rint(np.minimum(steps[gaps] / interval, 2**31))
         return cls(np.append(0, np.cumsum(strides)), times, interval, n_scans)
+
+    @property
+    def is_steady(self) -> bool:
+        """Of a clock with gaps: whether all scans lie on one straight line."""
+        return len(self.ticks) == 2
 
     @property
     def last(self) -> int:

@@ -1,7 +1,7 @@
 """Folding a run's scans into modulations."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from numbers import Real
 from typing import TYPE_CHECKING
 
@@ -9,7 +9,9 @@ import numpy as np
 
 from p2xn._errors import InputError
 from p2xn._memory import require_memory
+from p2xn.io._runs.binning import Binning
 from p2xn.io._runs.clock import Clock
+from p2xn.io._runs.even import Evened
 from p2xn.io._runs.run import Run
 
 if TYPE_CHECKING:
@@ -76,6 +78,13 @@ class Folding:
 
     def grid(self, run: Run) -> Grid:
         """Fold a whole run, with its incomplete first and last modulations. No spectra are read."""
+        even = as_fitted(run, self)
+        grid = self._grid(even)
+        if not isinstance(source := even._source, Evened) or even is run:
+            return grid
+        return replace(grid, index=np.where(grid.index < 0, -1, source.nearest_own()[grid.index]))
+
+    def _grid(self, run: Run) -> Grid:
         fold = Fold(run, self)
         clock, rows = fold.clock, np.arange(round(fold.period / fold.clock.interval))
         first, last = fold.number(clock.times[0]), fold.number(clock.times[-1])
@@ -86,6 +95,17 @@ class Folding:
         used = np.flatnonzero((index >= 0).any(axis=0))
         kept = slice(used[0], used[-1] + 1)
         return Grid(starts[kept], rows * clock.interval, fold.period, index[:, kept])
+
+
+def as_fitted(run: Run, folding: Folding, binning: Binning | None = None) -> Run:
+    """The run with even scans and numbered channels. Folding by count distrusts the times."""
+    run = run if folding.scans_per_modulation or len(run) < 2 else run._even
+    return run._binned(binning) if binning else run
+
+
+def unfolded_clock(run: Run) -> Clock:
+    """The clock of a one-dimensional run, which counts the scans that are missing in gaps."""
+    return run._clock(with_gaps=True)
 
 
 class Fold:
@@ -128,7 +148,7 @@ def nearest(ticks: np.ndarray) -> np.ndarray:
 def scans_at(run: Run, clock: Clock, ticks: np.ndarray) -> np.ndarray:
     """The scan at each tick, or -1 where none was made or it was lost."""
     scans = clock.scan(ticks)
-    scans[np.isin(scans, run._source.lost)] = -1
+    scans[np.isin(scans, run._lost)] = -1
     return scans
 
 
@@ -149,6 +169,7 @@ def fold_tic(run: Run, folding: Folding) -> "xr.DataArray":
     """
     import xarray as xr
 
+    run = as_fitted(run, folding)
     grid = folding.grid(run)
     return xr.DataArray(
         np.where(grid.index >= 0, run.tic[grid.index], np.nan),

@@ -9,7 +9,7 @@ import numpy as np
 
 from p2xn._errors import DataWarning, InputError
 from p2xn.io._runs.clock import Clock
-from p2xn.io._runs.folding import Fold, Folding
+from p2xn.io._runs.folding import Fold, Folding, as_fitted
 from p2xn.io._runs.run import Run
 
 _SHORTEST = 6  # scans a modulation
@@ -63,13 +63,13 @@ def estimate_period(run: Run) -> float | None:
         Seconds by the run's own time axis, or None if nothing repeats clearly, as in a
         one-dimensional run.
     """
-    estimate = _of_run(run)
+    estimate = _of_run(run := _even(run))
     return estimate and estimate.scans * run._clock(with_gaps=True).interval
 
 
 def likely_folding(run: Run) -> Folding | None:
     """What the modulator was probably set to: 5 s for an estimate of 4.999 s."""
-    if (estimate := _of_run(run)) is None:
+    if (estimate := _of_run(run := _even(run))) is None:
         return None
     interval = run._clock(with_gaps=True).interval
     period = estimate.scans * interval
@@ -85,7 +85,7 @@ def likely_folding(run: Run) -> Folding | None:
 
 def find_folding(runs: Sequence[Run]) -> Folding:
     """The folding that runs share: an empty one if they are one-dimensional. In doubt, it asks."""
-    tried = runs[:: math.ceil(len(runs) / _TRIED_RUNS)]
+    tried = [_even(run) for run in runs[:: math.ceil(len(runs) / _TRIED_RUNS)]]
     found = [(run, estimate) for run in tried if (estimate := _of_run(run))]
     ask = "Give it with --period, or --period 0 if the runs are one-dimensional."
     if not found:
@@ -108,6 +108,10 @@ def find_folding(runs: Sequence[Run]) -> Folding:
     raise InputError(f"The runs do not agree on a modulation period: {shown}. {ask}")
 
 
+def _even(run: Run) -> Run:
+    return run._even if run.times[-1] > run.times[0] else run
+
+
 def _of_run(run: Run) -> _Estimate | None:
     if len(run) < _SHORTEST * _FEWEST_MODULATIONS or run.times[-1] <= run.times[0]:
         return None
@@ -120,7 +124,7 @@ def _of_run(run: Run) -> _Estimate | None:
 def check_period(runs: Sequence[Run], folding: Folding) -> None:
     """Warn if the data repeat at another period. Runs share one, so a few of them tell."""
     for run in runs[:_CHECK_RUNS]:
-        fold = Fold(run, folding)
+        fold = Fold(run := as_fitted(run, folding), folding)
         interval, key = fold.clock.interval, ("period", folding.period is None)
         if key not in run._facts:
             run._facts[key] = _estimate(_on_ticks(*_cheap_tic(run), fold.clock), interval, len(run))

@@ -4,6 +4,7 @@ import math
 import os
 import warnings
 from collections.abc import Iterable, Sequence
+from dataclasses import asdict
 from numbers import Real
 from typing import TYPE_CHECKING, Any
 
@@ -14,10 +15,11 @@ from p2xn._errors import DataWarning, InputError
 from p2xn._files import PathLike
 from p2xn._memory import require_memory
 from p2xn.io._paths import as_known, expand_paths, unique_names
-from p2xn.io._runs.folding import Folding
-from p2xn.io._runs.masses import mass_axis, unscanned
+from p2xn.io._runs.binning import Binning
+from p2xn.io._runs.folding import Folding, as_fitted
+from p2xn.io._runs.masses import filled_axis, mass_axis, unscanned
 from p2xn.io._runs.period import check_period
-from p2xn.io._runs.run import Run, read_run
+from p2xn.io._runs.run import Run, open_run, warn_of_other_scans
 from p2xn.io._runs.window import Placement, Span, Window, folded_window, unfolded_window
 
 if TYPE_CHECKING:
@@ -40,6 +42,9 @@ def read_region(
     saturation: float | None = None,
     shifts: ArrayLike | None = None,
     scan_interval: float | None = None,
+    scan_kind: str | None = None,
+    mz_step: float | None = None,
+    mz_edge: float | None = None,
 ) -> "xr.DataArray":
     """Read one window of several runs as a tensor that `parafac2xn` takes.
 
@@ -71,6 +76,15 @@ def read_region(
         Seconds between rows; by default, that of the slowest run. A run of another rate is
         averaged over these intervals, which keeps its areas comparable. To match a region read
         earlier, pass its attribute of this name. Folding by count never resamples.
+    scan_kind
+        Which scans to read of files with several kinds; see `read_run`.
+    mz_step
+        The width of a mass channel, such as 0.01 for high-resolution data. The axis then has only
+        the channels that hold a signal. By default, masses are nominal.
+    mz_edge
+        The fraction of a channel above which an m/z goes to the next: 0.5 rounds, and 0.3 suits
+        heavy halogenated ions at unit resolution. By default 0.649, except for exact masses that
+        show a long chain or many halogens; with `mz_step`, 0.5.
 
     Returns
     -------
@@ -79,7 +93,7 @@ def read_region(
         each run's own times, and `rt1_s + rt2_s + rt2_offset_s` is when a scan was made: the
         offset is the fraction of a scan by which a modulation's rows are late.
     """
-    folding = Folding(period, scans_per_modulation, phase)
+    folding, binning = Folding(period, scans_per_modulation, phase), Binning(mz_step, mz_edge)
     for name, value in (("saturation", saturation), ("scan_interval", scan_interval)):
         if value is not None and not (isinstance(value, Real) and value > 0):
             raise InputError(f"{name} must be a positive number, not {value!r}.")
@@ -88,34 +102,48 @@ def read_region(
         checked_span("rt2", rt2),
         checked_span("mz", mz),
     )
-    runs = _open(paths)
+    given = _open(paths, scan_kind)
+    runs = [as_fitted(run, folding, binning) for run in given]
     moves = _shifts(shifts, len(runs))
 
     if period is not None or scans_per_modulation is not None:
         window = folded_window(runs, folding, span1, span2, moves, scan_interval)
-        check_period(runs, folding)
+        check_period(given, folding)
     elif rt2 is None:
         window = unfolded_window(runs, span1, moves, scan_interval)
     else:
         raise InputError("An rt2 window needs the period or the scans per modulation. Give one.")
     _report_absent(window)
 
-    masses = mass_axis(window.placements, mz_span, exclude_mz)
+    axis = filled_axis if binning.is_fine else mass_axis
+    masses = axis(window.placements, binning.limits(mz_span), binning.excluded(exclude_mz))
     values, signal = _fill(window.placements, masses, saturation)
-    for sample, missing in enumerate(unscanned(runs, masses, signal)):
+    for sample, missing in enumerate(unscanned(runs, masses, signal, binning.step)):
         values[:, missing, :, sample] = np.nan
 
-    settings = {"period": window.period, "scan_interval": window.interval, "saturation": saturation}
+    settings: dict[str, Any] = {
+        "period": window.period,
+        "scan_interval": window.interval,
+        "saturation": saturation,
+    }
+    settings |= {"scan_kind": scan_kind or given[0]._scan_kind, **asdict(binning)}
     if window.period is not None:
         settings |= {"scans_per_modulation": scans_per_modulation, "phase": phase}
     attributes = {name: value for name, value in settings.items() if value is not None}
-    return _labelled(values, window, masses).assign_attrs(attributes)
+    return _labelled(values, window, binning.labels(masses)).assign_attrs(attributes)
 
 
-def _open(paths: PathLike | Run | Iterable[PathLike | Run]) -> list[Run]:
+def _open(paths: PathLike | Run | Iterable[PathLike | Run], scan_kind: str | None) -> list[Run]:
     runs: list[Run] = []
+    opened: list[Run] = []
     for item in [paths] if isinstance(paths, str | os.PathLike | Run) else paths:
-        runs += [item] if isinstance(item, Run) else map(read_run, expand_paths(item))
+        if isinstance(item, Run) and scan_kind in (None, item._scan_kind):
+            runs.append(item)
+            continue
+        files = [item.path] if isinstance(item, Run) else expand_paths(item)
+        new = [open_run(file, scan_kind) for file in files]
+        runs, opened = runs + new, opened + new
+    warn_of_other_scans(opened, stacklevel=4)
     if not runs:
         raise InputError("No runs were given. Give at least one file.")
     for run in runs:

@@ -1,6 +1,7 @@
 """One run, read lazily."""
 
-from collections.abc import Iterator
+import warnings
+from collections.abc import Iterator, Sequence
 from functools import cached_property
 from itertools import pairwise
 from pathlib import Path
@@ -9,23 +10,26 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from p2xn._errors import InputError
+from p2xn._errors import DataWarning, InputError
 from p2xn._files import PathLike
 from p2xn._memory import require_memory
-from p2xn.io._formats import agilent
-from p2xn.io._formats.andi import AndiSource, open_andi
-from p2xn.io._formats.mzml import is_mzml, open_mzml
-from p2xn.io._formats.netcdf import CLASSIC_SIGNATURES, HDF5_SIGNATURE
-from p2xn.io._formats.source import Points, Source, nominal_mass
-from p2xn.io._limits import MAX_CHANNELS, require_within
-from p2xn.io._paths import as_known, existing_file, existing_run, first_bytes
+from p2xn._words import a_few
+from p2xn.io._formats.source import Points, Source
+from p2xn.io._limits import MAX_CHANNEL_SPAN, MAX_CHANNELS, require_within
+from p2xn.io._nominal import LIGHTEST_IN_DOUBT, are_exact, nominal_mass, settled
+from p2xn.io._paths import as_known, existing_file, stem_of
+from p2xn.io._runs.binning import Binned, Binning
 from p2xn.io._runs.clock import Clock
+from p2xn.io._runs.empty import unmeasured
+from p2xn.io._runs.even import evened
+from p2xn.io._runs.opening import open_source
 
 # Points and dense cells handled at once: few enough for the temporaries to stay in the cache.
 _BLOCK = 1 << 16
+_PROBES = 12  # pairs of scans that show whether the masses are exact
 
 
-def read_run(path: PathLike) -> "Run":
+def read_run(path: PathLike, *, scan_kind: str | None = None) -> "Run":
     """Open an ANDI-MS (netCDF-3 or netCDF-4) or mzML file, or an Agilent .D folder.
 
     The format is told from the content, not from the name. No spectra are read until they are
@@ -35,27 +39,38 @@ def read_run(path: PathLike) -> "Run":
     ----------
     path
         The file.
+    scan_kind
+        Which scans to read of a file with several kinds: words such as "sim", "negative",
+        "function 2" or, where the clock starts again, "part 2". By default the full scans, with
+        a `DataWarning` that names the rest.
 
     Returns
     -------
     Run
     """
-    return Run(_open(path))
+    run = open_run(path, scan_kind)
+    warn_of_other_scans([run])
+    return run
 
 
-def _open(path: PathLike) -> Source:
-    file = existing_run(path)
-    start = first_bytes(file)
-    if start.startswith((*CLASSIC_SIGNATURES, HDF5_SIGNATURE)):
-        return open_andi(file.absolute())
-    if start.startswith(agilent.SIGNATURE):
-        return agilent.open_agilent(file.absolute())
-    if is_mzml(start):
-        return open_mzml(file.absolute())
-    raise InputError(
-        f"{file} is not an ANDI-MS (netCDF) or mzML file. Export the run in one of these formats "
-        "from the instrument's software, and unpack it if it is compressed."
-    )
+def open_run(path: PathLike, scan_kind: str | None) -> "Run":
+    """`read_run` without the warning."""
+    source, left_out = open_source(path, scan_kind)
+    run = Run(source)
+    run._scan_kind, run._left_out = scan_kind, left_out
+    return run
+
+
+def warn_of_other_scans(runs: Sequence["Run"], stacklevel: int = 3) -> None:
+    """Say once for all runs which scans were left out."""
+    if mixed := [run for run in runs if run._left_out]:
+        others = f" So it is with {a_few([run.name for run in mixed[1:]])}." * (len(mixed) > 1)
+        warnings.warn(
+            f"{as_known(mixed[0].path)} holds several kinds of scan. {mixed[0]._left_out}.{others} "
+            "Choose a kind with --scan-kind (scan_kind in Python).",
+            DataWarning,
+            stacklevel=stacklevel,
+        )
 
 
 class Run:
@@ -69,6 +84,8 @@ class Run:
         self._path = source.path
         self._opened: Source | None = source
         self._stamp = _stamp(source.path)
+        self._scan_kind: str | None = None
+        self._left_out = ""
         self._clocks: dict[bool, Clock] = {}
         # What is costly to find out and small to keep, so it travels with the run.
         self._facts: dict[Any, Any] = {}
@@ -81,7 +98,7 @@ class Run:
     @property
     def name(self) -> str:
         """The file's name without its ending."""
-        return as_known(self.path).stem
+        return stem_of(as_known(self.path))
 
     @property
     def times(self) -> np.ndarray:
@@ -133,8 +150,9 @@ class Run:
         dense = np.zeros((len(scans), len(masses)), np.float32)
         rows = np.flatnonzero(scans >= 0)
         width = len(masses) + 1  # the last column collects the masses that are not wanted
+        is_heavy = masses.max() >= LIGHTEST_IN_DOUBT
         for part, points in self._read(scans[rows], width):
-            offsets = nominal_mass(points.mz)
+            offsets = nominal_mass(self._settled(points) if is_heavy else points.mz)
             offsets -= below
             cells = columns[offsets.clip(0, len(columns) - 1, out=offsets).astype(np.intp)]
             size = len(points.counts) * width
@@ -150,17 +168,61 @@ class Run:
         return f"<Run {self.name}: {len(self):,} scans, {self.times[0]:g}–{self.times[-1]:g} s>"
 
     def __getstate__(self) -> dict[str, Any]:
-        # An ANDI-MS scan table is quicker to read again than to send; an mzML index is not.
-        opened = None if isinstance(self._opened, AndiSource) else self._opened
-        kept = {name: getattr(self, name) for name in ("_path", "_stamp", "_facts")}
+        opened = self._opened if self._opened and self._opened.is_worth_sending else None
+        names = ("_path", "_stamp", "_scan_kind", "_left_out", "_facts")
+        kept = {name: getattr(self, name) for name in names}
         return kept | {"_opened": opened, "_clocks": {}}
 
     @property
     def _source(self) -> Source:
         # Opened on first use, not on arrival: a missing file then fails a task, not its worker.
         if self._opened is None:
-            self._opened = _open(self._path)
+            self._opened = open_source(self._path, self._scan_kind)[0]
         return self._opened
+
+    @cached_property
+    def _lost(self) -> np.ndarray:
+        """The scans that were not stored or not measured."""
+        source = self._source
+        if not self.has_spectra or self._facts.get("is_derived"):
+            return source.lost
+        return np.union1d(source.lost, unmeasured(source.counts, self._totals))
+
+    @property
+    def _even(self) -> "Run":
+        """This run with evenly spaced scans: itself, unless its rate changes."""
+        return self._evened or self
+
+    @cached_property
+    def _evened(self) -> "Run | None":
+        if self._facts.get("is_derived") or self._clock(with_gaps=True).is_steady:
+            return None
+        source = evened(self._source, self._lost)
+        return None if source is None else self._derived(source, self._is_exact)
+
+    def _binned(self, binning: Binning) -> "Run":
+        """This run with the channels' numbers for masses."""
+        if binning.is_usual:
+            return self
+        return self._derived(Binned.of(self._source, self._lost, binning), is_exact=False)
+
+    def _derived(self, source: Source, is_exact: bool) -> "Run":
+        """A view for use within this process."""
+        run = Run(source)
+        run._stamp, run._facts = self._stamp, {"is_derived": True, "is_exact": is_exact}
+        return run
+
+    @property
+    def _is_exact(self) -> bool:
+        if "is_exact" not in self._facts:
+            filled = np.flatnonzero(self._source.counts)
+            is_probe = np.arange(len(filled)) % max(len(filled) // _PROBES, 1) < 2
+            (points,) = self._source.points([filled[is_probe]])
+            self._facts["is_exact"] = are_exact(*_without_nulls(points))
+        return self._facts["is_exact"]
+
+    def _settled(self, points: Points) -> np.ndarray:
+        return settled(*points) if self._is_exact else points.mz
 
     def _scan_numbers(self, indices: ArrayLike | slice) -> np.ndarray:
         if isinstance(indices, slice):
@@ -199,7 +261,8 @@ class Run:
 
     def _mz_span(self, scans: np.ndarray) -> tuple[int, int] | None:
         """The lowest and highest nominal mass in some scans; None if they are empty."""
-        ends = [(mz.min(), mz.max()) for _, (_, mz, _) in self._read(scans) if len(mz)]
+        blocks = (self._settled(points) for _, points in self._read(scans))
+        ends = [(mz.min(), mz.max()) for mz in blocks if len(mz)]
         if not ends:
             return None
         masses = nominal_mass(np.array(ends))
@@ -243,7 +306,8 @@ def _column_table(masses: np.ndarray) -> tuple[np.ndarray, int]:
         raise InputError("mz must list whole nominal masses, each once.")
     below = int(masses.min()) - 1
     span = int(masses.max()) - below
-    require_within(span, MAX_CHANNELS, "The mass range", "masses", "Give a narrower one.")
+    for count, limit in ((len(masses), MAX_CHANNELS), (span, MAX_CHANNEL_SPAN)):
+        require_within(count, limit, "The mass range", "masses", "Give a narrower one.")
     columns = np.full(span + 2, len(masses), np.intp)
     columns[masses.astype(np.intp) - below] = np.arange(len(masses))
     return columns, below

@@ -123,7 +123,7 @@ def unfolded_window(
     runs: Sequence[Run], rt1: Span, shifts: np.ndarray, interval: float | None
 ) -> Window:
     """Place the scans within `rt1` of one-dimensional runs."""
-    clocks = [run._clock(with_gaps=False) for run in runs]
+    clocks = [_as_stated(run) for run in runs]
     interval = interval or _slowest(clocks)
     start, end = _reach(runs, clocks, shifts[:, 0], rt1)
     # The axis follows the scans of a run that needs no resampling, if there is one.
@@ -144,6 +144,12 @@ def unfolded_window(
         nominal = nominal[: max(room, 1)]
         placements = [replace(placement, n_rows=len(nominal)) for placement in placements]
     return Window(nominal, None, interval, None, placements)
+
+
+def _as_stated(run: Run) -> Clock:
+    """A clock with the file's own times, and with its gaps if it has any."""
+    clock = run._clock(with_gaps=True)
+    return clock if clock.last >= len(run) else run._clock(with_gaps=False)
 
 
 def _slowest(clocks: Sequence[Clock]) -> float:

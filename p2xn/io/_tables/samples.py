@@ -1,18 +1,17 @@
 """The sample sheet: which run is what."""
 
 import math
-import operator
-import os
 import re
 import warnings
-from collections.abc import Iterable
-from itertools import takewhile
-from pathlib import PurePosixPath
+from collections import Counter
 from typing import TYPE_CHECKING, Any
+
+import numpy as np
 
 from p2xn._errors import DataWarning, InputError
 from p2xn._files import PathLike
 from p2xn._words import a_few, normalised, simplified
+from p2xn.io._tables.matching import are_told_apart, parts_of
 from p2xn.io._tables.table import WITH_UNIT, Table, has_no_value, read_table, split_unit
 
 if TYPE_CHECKING:
@@ -35,7 +34,11 @@ _BOOKKEEPING = re.compile(
 _YES = re.compile("y|yes|t|true|1|x|blank|✓|✔|ja|wahr|oui|vrai|s[íi]|verdadero")
 _NO = re.compile("n|no|f|false|0|nein|falsch|non|faux|falso")
 _BLANK = re.compile(r"((solvent|method|reagent|process|procedural|field|matrix)?blanks?|blk)\d*")
-_ENDINGS = re.compile(r"(\.(cdf|nc|netcdf|mzml|d|raw|peg|smp|qgd))+$")
+# As GNPS, ReDU, MetaboLights and MZmine dress their headings.
+_DRESSED = re.compile(
+    r"attribute[ _:]*(.+)|(?:factor ?value|characteristics|comment) ?\[(.+)\]", re.I
+)
+_TELLING = re.compile("group|class|condition|treatment|cohort|blank|sampletype")
 _FIXED_COLUMNS = ("file", "group", "blank")
 
 
@@ -48,7 +51,7 @@ def read_samples(path: PathLike, *, encoding: str | None = None) -> "pd.DataFram
         The sheet. It needs a column headed file (or sample), and may have group, blank or type,
         and a column of known concentrations for each compound.
     encoding
-        Needed only if a legacy code page is guessed wrongly.
+        The code page, if the file is not Unicode and the guess is wrong.
 
     Returns
     -------
@@ -84,58 +87,50 @@ def read_samples(path: PathLike, *, encoding: str | None = None) -> "pd.DataFram
             raise InputError(f"{table.path} has two columns headed {heading!r}. Rename one.")
         values = _concentrations(table, column) if column in amounts else None
         columns[heading] = values or table.text(column)
-    return pd.DataFrame(columns)
-
-
-def match_samples(sheet: "pd.DataFrame", samples: Iterable[PathLike]) -> "pd.DataFrame":
-    """Give each run its row of a sample sheet, whatever the letter case, folder or ending.
-
-    Folders count only where names alone are not enough. Runs that the sheet lacks are named in a
-    `DataWarning`, and come back as unknowns without a group.
-
-    Parameters
-    ----------
-    sheet
-        What `read_samples` returns.
-    samples
-        The names of the samples, or the paths of their files.
-
-    Returns
-    -------
-    DataFrame
-        The sheet's columns, with a row for each of `samples`, which make up the index.
-    """
-    import pandas as pd
-
-    names = [os.fspath(sample) for sample in samples]
-    listed: dict[str, dict[int, list[str]]] = {}
-    for row, file in enumerate(sheet["file"]):
-        parts = _parts(str(file))
-        listed.setdefault(parts[0], {})[row] = parts
-    rows = [_best_row(name, listed.get(_parts(name)[0], {}), sheet) for name in names]
-
-    absent = [name for name, row in zip(names, rows, strict=True) if row < 0]
-    if absent and len(absent) == len(names):
-        raise InputError(
-            f"The sample sheet names none of the runs: it has {a_few(list(sheet['file']))}, and "
-            f"the runs are {a_few(names)}. Put the runs' file names in its file column."
-        )
-    if absent:
-        message = f"The sample sheet has no row for {a_few(absent)}: taken as unknowns."
-        warnings.warn(message, DataWarning, stacklevel=2)
-    matched = sheet.reset_index(drop=True).reindex(rows)
-    matched["blank"] = matched["blank"].eq(True)
-    texts = [name for name, dtype in matched.dtypes.items() if dtype.kind == "O"]
-    return matched.fillna(dict.fromkeys(texts, "")).set_axis(pd.Index(names, name="sample"))
+    sheet = pd.DataFrame(columns)
+    _mention_unused(table, sheet)
+    return sheet
 
 
 def _roles(headings: list[str]) -> dict[str, int]:
-    keys = [simplified(heading) for heading in headings]
+    keys = [_key(heading) for heading in headings]
     roles = {}
     for role, names in _HEADINGS.items():
         if found := [keys.index(name) for name in names.split() if name in keys]:
             roles[role] = found[0]
     return roles if "file" in roles else {}
+
+
+def _key(heading: str) -> str:
+    dressed = _DRESSED.fullmatch(heading)
+    return simplified(dressed[1] or dressed[2] if dressed else heading)
+
+
+def _mention_unused(table: Table, sheet: "pd.DataFrame") -> None:
+    """Warn of the columns that look as if they were meant to give groups or blanks."""
+    names = []
+    for column, heading in enumerate(table.headings):
+        if not heading or column in table.roles.values():
+            continue
+        cells = [simplified(cell) for cell in table.text(column)]
+        levels = Counter(cell for cell in cells if not has_no_value(cell))
+        is_text = sheet[heading].dtype.kind != "f"
+        has_replicates = len(levels) > 1 and 2 * len(levels) <= levels.total()
+        could_group = is_text and has_replicates and _may_hold_amounts(table, column)
+        is_blank = np.array([bool(_BLANK.fullmatch(cell)) for cell in cells])
+        if (
+            (levels and _TELLING.search(_key(heading)))
+            or (could_group and not sheet["group"].any())
+            or (is_blank & ~sheet["blank"]).any()
+        ):
+            names.append(repr(heading))
+    if names:
+        warnings.warn(
+            f"In {table.path}, these columns look like groups or blanks but are not used: "
+            f"{a_few(names)}. To use one, head it 'group', or 'type' if it marks the blanks.",
+            DataWarning,
+            stacklevel=3,
+        )
 
 
 def _drop_footnotes(table: Table) -> None:
@@ -147,16 +142,17 @@ def _drop_footnotes(table: Table) -> None:
 
 
 def _check_files(table: Table, files: list[str]) -> None:
-    seen: dict[tuple[str, ...], int] = {}
+    seen: dict[tuple[str, ...], list[int]] = {}
     for row, file in enumerate(files):
         if not file:
             raise table.fault(
                 row, table.roles["file"], "names no file. Fill it in or delete the row."
             )
-        first = seen.setdefault(tuple(_parts(file)), row)
-        if first != row:
+        alike = seen.setdefault(parts_of(file), [])
+        for first in (other for other in alike if not are_told_apart(file, files[other])):
             problem = f"is also in row {table.rows[first][0]}. Keep one row for each run."
             raise table.fault(row, table.roles["file"], problem)
+        alike.append(row)
 
 
 def _is_blank(table: Table, row: int, flag: str, group: str, kind: str) -> bool:
@@ -175,7 +171,8 @@ def _groups(words: list[str]) -> list[str]:
 
 
 def _may_hold_amounts(table: Table, column: int) -> bool:
-    key = simplified(split_unit(table.headings[column])[0])
+    heading = table.headings[column]
+    key = _key(heading if _DRESSED.fullmatch(heading) else split_unit(heading)[0])
     return column not in table.roles.values() and not _BOOKKEEPING.fullmatch(key)
 
 
@@ -195,26 +192,3 @@ def _concentrations(table: Table, column: int) -> list[float] | None:
         if value < 0:
             raise table.fault(row, column, "is a negative concentration. Correct or clear it.")
     return numbers
-
-
-def _parts(name: str) -> list[str]:
-    """A file's name without case or ending, and then its folders from the innermost out."""
-    path = PurePosixPath(normalised(name).casefold().replace("\\", "/"))
-    stem = _ENDINGS.sub("", path.name)
-    # A spreadsheet drops the zeros in front of a name that is all digits.
-    return [stem.lstrip("0") if stem.isdecimal() else stem, *path.parent.parts[::-1]]
-
-
-def _best_row(name: str, candidates: dict[int, list[str]], sheet: "pd.DataFrame") -> int:
-    """The row that shares most folders with `name`; -1 if there are no candidates."""
-    own = _parts(name)
-    shared = {
-        row: sum(takewhile(bool, map(operator.eq, own, parts))) for row, parts in candidates.items()
-    }
-    best = [row for row, length in shared.items() if length == max(shared.values())]
-    if len(best) > 1:
-        raise InputError(
-            f"The run {name} could be any of {a_few([sheet['file'].iloc[row] for row in best])} in "
-            "the sample sheet. Remove the rows that are not meant."
-        )
-    return best[0] if best else -1

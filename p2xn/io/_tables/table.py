@@ -16,10 +16,17 @@ from p2xn.io._tables.cells import Cell, Row, readings
 _TITLE_ROWS = 50  # searched for the headings
 _NO_VALUE = {"", "-", "--", "–", "—", "?", "na", "n/a", "n.a.", "#n/a", "nan", "null", "none"}
 _NO_VALUE |= {"nd", "n.d.", "unknown"}
+_UNITS_ROW = ("", "unit", "units")
 _RANGE_PARTS = re.compile(r"[:–-]|\.\.|to|min|s")
-_CONCENTRATION_UNIT = r"%|pp[mbt]|[pnµμum]?M|[pnµμum]?(?:g|mol)/[a-zA-Zµμ]{1,2}"
+# Where no brackets mark a unit, it is known by a per cent sign, a slash, a power or its name.
+_CONCENTRATION_UNIT = (
+    r"(?:[A-Za-z]{1,6}[ .-]?)?[%‰].{0,8}|pp[mbtq][vw]?|[fpnµμum]?M"
+    r"|[fpnµμumk]?(?:g|mol|[lL])(?: ?/ ?|[ ·.⋅](?=\w{1,3}\^?[-−⁻]))[\w(].{0,16}"
+)
 _UNIT = re.compile(rf"[(\[].*[)\]]|s|sec|seconds|min|minutes|{_CONCENTRATION_UNIT}")
 WITH_UNIT = re.compile(rf"(\d[\d.,]*) ?({_CONCENTRATION_UNIT})")
+_BRACKETED = re.compile(r"(.*?\S)\s*[(\[]((?:[^()\[\]]|\([^()]*\))*)[)\]]", re.DOTALL)
+_TRAILING = re.compile(rf"(.*?)(?:[\s,_]+(?:in |/ )?)({_CONCENTRATION_UNIT})")
 _NOT_DATA = re.compile(r"# .*|```\w*|(totals?|sum|mean|average):?", re.IGNORECASE)
 _WIDE_BRACKETS = str.maketrans("（）［］", "()[]")
 _EXPONENT = r"(?:[eE][+-]?\d+)?"
@@ -105,8 +112,14 @@ def has_no_value(text: str) -> bool:
 
 def split_unit(heading: str) -> tuple[str, str]:
     """A heading such as "Benzene (mg/L)" without what is in its last brackets, and that."""
-    match = re.fullmatch(r"(.*\S)\s*[(\[]([^()\[\]]*)[)\]]", heading, re.DOTALL)
+    match = _BRACKETED.fullmatch(heading)
     return (match[1], match[2].strip()) if match else (heading, "")
+
+
+def split_trailing_unit(heading: str) -> tuple[str, str]:
+    """The same for "Benzene, mg/L"."""
+    match = _TRAILING.fullmatch(heading)
+    return (match[1], match[2]) if match else (heading, "")
 
 
 def read_table(
@@ -162,11 +175,22 @@ def _is_note(row: Row) -> bool:
 def _take_units(table: Table) -> None:
     """Move a row of units under the headings into the headings."""
     first = [_heading(cell) for cell in table.rows[0][1]]
-    if len(table.rows) > 1 and all(has_no_value(c) or _UNIT.fullmatch(c) for c in first):
+    # In a row that names no run, any text above a column of numbers is its unit.
+    is_unnamed = "file" in table.roles and first[table.roles["file"]].casefold() in _UNITS_ROW
+
+    def is_unit(column: int, text: str) -> bool:
+        if has_no_value(text) or _UNIT.fullmatch(text):
+            return True
+        below = (cell for cell in table.text(column)[1:] if not has_no_value(cell))
+        is_name = column == table.roles.get("file")
+        return is_unnamed and (is_name or (not _values(text) and all(map(_values, below))))
+
+    if len(table.rows) > 1 and all(is_unit(column, text) for column, text in enumerate(first)):
         del table.rows[0]
         for column, unit in enumerate(first):
-            if not has_no_value(unit) and not split_unit(table.headings[column])[1]:
-                table.headings[column] += f" ({unit.strip('()[]')})"
+            is_new = column != table.roles.get("file") and not split_unit(table.headings[column])[1]
+            if is_new and not has_no_value(unit):
+                table.headings[column] += f" ({unit[1:-1] if unit[0] in '([' else unit})"
 
 
 def _values(text: str) -> dict[str, float]:

@@ -54,7 +54,7 @@ def read_targets(path: PathLike, *, encoding: str | None = None) -> list[Target]
         of ranges such as ``920:1090``, or two such as "rt1 start" and "rt1 end". Times are seconds,
         unless the cell or the heading says min.
     encoding
-        Needed only if a legacy code page is guessed wrongly.
+        The code page, if the file is not Unicode and the guess is wrong.
 
     Returns
     -------

@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
-from p2xn.io import Fold, Folding, Run, nearest, scans_at
+from p2xn.io import Fold, Folding, Run, nearest, scans_at, unfolded_clock
 from p2xn.study._survey.plane import Floats, Integers
 
 Cube = NDArray[np.float32]
@@ -66,7 +66,7 @@ def raster_of(
         rt1 = fold.start(numbers)
         ticks = nearest(clock.tick(rt1))[:, None] + np.arange(round(period / clock.interval))
     else:
-        clock = run._clock(with_gaps=True)
+        clock = unfolded_clock(run)
         n_scans = max(round(row_seconds / clock.interval), 1)
         first, last = nearest(clock.tick([start, stop]))
         ticks = np.arange(first, last + 1, n_scans)[:, None] + np.arange(n_scans)

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from p2xn.io import Folding, mass_axis
+from p2xn.io import Binning, Folding, mass_axis
 from p2xn.study._survey.plane import Floats, Integers
 from p2xn.study._survey.raster import is_folded
 from p2xn.study._survey.shifts import Shifts, typical_widths
@@ -26,7 +26,7 @@ class Scale(NamedTuple):
     widths: Floats  # a typical peak's σ
     scatter: Floats  # the σ by which a compound strays between runs, once they are shifted
     drift: Floats  # the most by which the runs are shifted
-    masses: Integers
+    masses: Integers  # the numbers of the channels: see `mz`
     gain: float  # the variance of a scan's value, for a unit of signal
     dropped: Floats  # the lowest value that is recorded, and the highest that is not
     hidden: float  # the background that lies below that
@@ -35,6 +35,17 @@ class Scale(NamedTuple):
     ceiling: float  # the highest value that counts
     clips: bool  # whether values are cut off there
     delays: Floats  # the scans by which each mass is read late
+    mz_step: float | None = None
+    mz_edge: float | None = None
+
+    @property
+    def binning(self) -> Binning:
+        return Binning(self.mz_step, self.mz_edge)
+
+    @property
+    def mz(self) -> np.ndarray:
+        """The m/z of each channel."""
+        return self.binning.labels(self.masses)
 
 
 def scale_of(
