@@ -14,7 +14,7 @@ settings.load_profile("seeded")
 
 def pytest_sessionstart():
     """Have the CPU kernels compiled, or tests would run without them at first."""
-    if "PYTEST_XDIST_WORKER" not in os.environ:
+    if "PYTEST_XDIST_WORKER" not in os.environ and os.environ.get("P2XN_FUSED") != "0":
         from p2xn import kernels
 
         kernels.compile_now()
