@@ -11,9 +11,12 @@ from typing import NamedTuple
 
 from p2xn._words import normalised
 
-_GREEK = str.maketrans({"α": "alpha", "β": "beta", "γ": "gamma", "δ": "delta", "–": "-"})
+_GREEK = str.maketrans(
+    {"α": "alpha", "β": "beta", "γ": "gamma", "δ": "delta"} | dict.fromkeys("‐‒–—", "-")
+)
 _REAGENT = (
-    r"tms|tbdms|tbs|meox|mox|meo|pfb|pfp|hfb|methoxime|methyloxime|methoxyamine"
+    r"tms|tbdms|tbs|meox|mox|meo|pfb(?:ha)?|pfpa?|hfba?|tfa|(?<=\d)ac"
+    r"|(?:meth|methyl|pfbha )oxime|oxime(?=.*tms)|methoxyamine"
     r"|trimethylsilyl|t(?:ert)?[.-]*butyldimethylsilyl"
 )
 _COUNT = r"(?:\d+ ?x?|mono|di|bis|tris?|tetra(?:kis)?|penta(?:kis)?|hexa(?:kis)?|octa(?:kis)?)"
@@ -27,16 +30,19 @@ _DERIVATIVE = re.compile(
 )
 _CENTRES = r"\d*[a-z]?[rsez]\*?(?:, ?\d*[a-z]?[rsez]\*?)*"
 _STEREO = re.compile(
-    rf"\((\+/?-|±|\.\+/?-\.|[+-]|d,?l|[dl]|cis|trans|{_CENTRES})\)"
+    rf"(?!(?<=[a-z])\(\w\)[a-z])\((\+/?-|±|\.\+/?-\.|[+-]|d,?l|[dl]|cis|trans|{_CENTRES})\)"
     r"|(?<![^\s(,-])(d,?l|[dlrsez]|cis|trans|meso|rac|endo|exo|erythro|threo)(?=[-(])"
     r"|(?<=, )(dl|[dl]|cis|trans)$"
     r"|^(dl|[dl]|cis|trans) "
 )
 _SAME_FORM = {"d,l": "±", "dl": "±", "rac": "±", "+-": "±", "+/-": "±", ".+-.": "±", ".+/-.": "±"}
 _SAME_FORM |= {"cis": "z", "trans": "e"}
+_HANDED = frozenset("dlrs+-±")
 _LABEL = re.compile(
     r"d-?\d+|(?:\w+-)?(?:13c|15n|18o|2h)\d*.*|deuter.*|.*labell?ed|[\d,]+-(?:[a-z]{3}.*)?"
     r"|(?:[omp]|ortho|meta|para|alpha|beta|gamma|iso|sec|tert)-?"
+    r"|.*\bd\d+\b.*|(?:d?l|d|[rsez]|cis|trans)[ -]*(?:form|isomer|enantiomer|-)|[no]-[a-z]+yl.*"
+    r"|(?:peak )?(?:area|height)|rt|ri|lod|loq|m/z.*"
 )
 
 
@@ -52,11 +58,17 @@ class Identity(NamedTuple):
 def identity(name: str) -> Identity:
     """The parts of "L-Alanine, 2TMS derivative", or of "Phenol, 2,4-dichloro-"."""
     text, *notes = normalised(name).casefold().translate(_GREEK).split(";")
+    text = re.sub(r"\$\$.*|\(cas\)", "", text)  # Wiley's synonyms
+    text = re.sub(r"(?<=\d), (?=\d)", ",", text)
+    text = re.sub(r"\b([st])-(?=butyl|amyl)", lambda m: {"s": "sec-", "t": "tert-"}[m[1]], text)
     derivative = found[0] if (found := _DERIVATIVE.search(text := text.strip())) else ""
     text = text.removesuffix(derivative)
     derivative += "".join(note for note in notes if _DERIVATIVE.search(f" {note}"))
     forms = ["".join(groups) for groups in _STEREO.findall(text)]
-    stereo = {_SAME_FORM.get(f, re.sub(r"^\d+(?=[rsez]$)| ", "", f)) for f in forms}
+    forms = [_SAME_FORM.get(f, re.sub(r"[\d ]", "", f)) for f in forms]
+    # Of several double bonds or centres, the order says which is which.
+    series = [",".join(f for f in forms if f[0] in letters) for letters in ("ez", "rs")]
+    stereo = {form for form in [*series, *(f for f in forms if f[0] not in "ezrs")] if form}
     text = _STEREO.sub("", text).strip(" ,-") + "-" * text.rstrip().endswith("-")
     # An index's "Phenol, 2-methyl-" is 2-methylphenol.
     if inverted := re.fullmatch(r"(.+?), (.+)-", text):
@@ -76,6 +88,15 @@ def closeness(one: object, other: object) -> int:
     if not a.compound or a.compound != b.compound or not _may_be_one_form(a.stereo, b.stereo):
         return 0
     return 1 + 2 * (a.stereo == b.stereo) + (a.derivative == b.derivative)
+
+
+def compound_keys(name: object, inchikey: str) -> list[object]:
+    """Keys of which two library records share one if a column and a spectrum cannot part them.
+
+    That holds for mirror images, but not for cis and trans.
+    """
+    own = identity(str(name))
+    return [(own.compound, own.stereo - _HANDED), *filter(None, [inchikey.strip().upper()[:25]])]
 
 
 def best_named(text: str, names: Sequence[str]) -> list[int]:

@@ -5,9 +5,13 @@ import re
 from p2xn._errors import InputError
 
 _NON_POLAR = re.compile(
-    r"(non|a|un)[ _-]?polar|std[ _]?np|\b(db|hp|zb|vf|tg|rtx|rxi|bpx?)-?[15](?!\d)"
+    r"(non|a|un|low|slightly|weakly)[ -]?polar|std ?np|\b5 ?% ?(di)?phenyl"
+    r"|\b(db|hp|zb|vf|tg|rtx|rxi|bpx?)-?[15](?!\d)"
 )
-_POLAR = re.compile(r"polar|wax|ffap|\bpeg\b|polyethylene ?glycol")
+_POLAR = re.compile(
+    r"polar|wax|ffap|\bpeg\b|polyethylene ?glycol|cw[ -]?20 ?m"
+    r"|\b(sp-?2[35]\d\d|(hp|sil)[ -]?88|bp-?2[01]|bpx-?[79]0|db-?23)\b"
+)
 
 
 def is_polar_column(column: str) -> bool:

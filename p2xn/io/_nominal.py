@@ -15,9 +15,11 @@ LIGHTEST_IN_DOUBT = 350
 
 _HYDROGEN, _DEUTERIUM, _OXYGEN, _CARBON_13 = 1.00782503, 2.01410178, 15.99491462, 1.00335484
 _ELECTRON = 0.00054858
-_LONGEST_CHAIN = 64
+_SILICON = 27.97692653
+_LONGEST_CHAIN = 100
 _HALOGEN_STEP = 1.9975  # between isotopes: 1.9971 for chlorine and 1.9980 for bromine
-_LOWEST_DEFECT = -0.00091  # of the mass: just below that of hexabromobenzene
+# Of the mass. Pure bromine has −0.00103, and an ion above m/z 600 also has carbon.
+_LOWEST_DEFECTS, _LARGE = (-0.00102, -0.00091), 600
 _ERROR = 0.005  # of an exact mass
 _COARSE_GRID = 0.05  # on which unit-resolution instruments report
 _SELECTED = 16  # points: a spectrum with so few lists chosen ions, and need not show isotopes
@@ -70,7 +72,9 @@ def settled(counts: np.ndarray, mz: np.ndarray, intensity: np.ndarray) -> np.nda
     for atom in np.unique(atoms[nearest[in_doubt]]):  # in a full spectrum, chance hits such masses
         which = in_doubt & (atoms[nearest] == atom)
         is_chain[which] = _has_alkyl_ions(counts, mz, intensity, atom)[owners[which]]
-    is_halogenated = masses - (usual + 1) >= _LOWEST_DEFECT * (usual + 1)
+    is_halogenated = masses - (usual + 1) >= np.where(masses < _LARGE, *_LOWEST_DEFECTS) * (
+        usual + 1
+    )
     if is_halogenated.any():
         is_alone = (counts[owners] <= _SELECTED) & ~is_chain
         is_halogenated &= is_alone | _in_cluster(owners, masses, intensity[heavy])
@@ -90,7 +94,7 @@ def _in_cluster(owners: np.ndarray, mz: np.ndarray, heights: np.ndarray) -> np.n
         wanted = keys + steps * _HALOGEN_STEP
         found = order[_nearest(ordered, wanted)]
         # Far out in a cluster the heights fall steeply, but the inner neighbour is always taller.
-        return (np.abs(keys[found] - wanted) < _ERROR) & (heights[found] > heights / 10)
+        return (np.abs(keys[found] - wanted) < 1.6 * _ERROR) & (heights[found] > heights / 10)
 
     far_below, below, above, far_above = map(is_there, (-2, -1, 1, 2))
     return (below & (above | far_below)) | (above & far_above)
@@ -114,11 +118,20 @@ def _nearest(ascending: np.ndarray, values: np.ndarray) -> np.ndarray:
 
 @cache
 def _chains() -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Alkanes, alkenes, their ions and oxygenated forms: exact mass, nominal mass and hydrogen."""
-    carbons, lacking, oxygens, isotopes = np.mgrid[20 : _LONGEST_CHAIN + 1, :5, :3, :3]
-    skeleton = 12 * carbons + _OXYGEN * oxygens + _CARBON_13 * isotopes - _ELECTRON
-    number, hydrogens = 12 * carbons + 16 * oxygens + isotopes, 2 * carbons + 2 - lacking
-    exact = np.ravel([skeleton + hydrogens * atom for atom in (_HYDROGEN, _DEUTERIUM)])
-    whole = np.ravel([number + hydrogens * atom for atom in (1, 2)])
-    order = np.argsort(exact)
-    return exact[order], whole[order], np.repeat([_HYDROGEN, _DEUTERIUM], carbons.size)[order]
+    """The exact and nominal masses of long chains and their ions, and the hydrogen of each."""
+    carbons, lacking, isotopes = np.mgrid[20 : _LONGEST_CHAIN + 1, :5, :3].reshape(3, -1)
+    # Hydrogen, its count beyond two a carbon, and the other atoms' mass.
+    families = [(atom, 2, n * _OXYGEN) for atom in (_HYDROGEN, _DEUTERIUM) for n in range(3)]
+    families += [
+        (_HYDROGEN, 4, _OXYGEN + _SILICON),
+        (_HYDROGEN, -4, 6 * _OXYGEN),
+    ]  # TMS ethers, fats
+    lines = []
+    for atom, extra, rest in families:
+        hydrogens = 2 * carbons + extra - lacking
+        exact = 12 * carbons + atom * hydrogens + rest + _CARBON_13 * isotopes - _ELECTRON
+        whole = 12 * carbons + round(atom) * hydrogens + round(rest) + isotopes
+        is_real = (extra > 0) | (exact > _LARGE)
+        lines.append(np.array([exact, whole, np.full(len(exact), atom)])[:, is_real])
+    exact, whole, atoms = (table := np.hstack(lines))[:, table[0].argsort()]
+    return exact, whole, atoms

@@ -56,6 +56,11 @@ def test_a_bad_ladder_file_is_explained(tmp_path, text, cause):
     [
         ("Num\tRT(min)\n10\t4.5\n11\t6\n", {10: 270, 11: 360}, None),
         ("name,rt\nDecane (C10),3\nC11 undecane,4\n", {10: 3, 11: 4}, None),
+        ("carbon,standard,rt\n10,1,3\n11,2,4\n", {10: 3, 11: 4}, None),
+        ("n,carbon,name,rt\n1,10,Decano,3\n2,11,alkane 2,4\n", {10: 3, 11: 4}, None),
+        ("Index,Name,RT,RI\n1,toluene,3,763\n2,indole,4,1295\n", {7.63: 3, 12.95: 4}, None),
+        ("C,FAME,RT\n8,methyl octanoate,3\n10,10,5\n", {11.26: 3, 13.26: 5}, "usual"),
+        ("C,Alkane,RT\n10,,3\n11,2-methyldecane,4\n12,,5\n", {10: 3, 12: 5}, "methyldecane"),
         ("index,name,rt\n1,decane,3\n2,dodecane,4\n", {10: 3, 12: 4}, None),
         (
             "name,carbon,rt,RI\nMethyl octanoate,8,3,1126\npristane,19,4,1707\n",

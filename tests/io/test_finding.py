@@ -46,6 +46,7 @@ def test_another_vendors_run_gets_the_export_that_works(tmp_path, file, advice):
         (["day1/a.cdf"], ["day2/a", "day1/a"], [-1, 0]),
         (["day1/a.cdf", "day1/b.cdf"], ["day2/a.cdf", "day1/b.cdf"], [-1, 1]),
         (["D:\\data\\a.cdf"], ["runs/a.cdf"], [0]),
+        (["1/raw/a", "1/raw/b"], ["1/raw/a", "2/raw/b"], [0, -1]),
         (["a.mzML", "a.cdf"], ["a.cdf", "a.mzML"], [1, 0]),
         (["1"], ["01.cdf", "1.cdf"], [-1, 0]),
         (["b.D", "a"], ["runs/a.D/data.ms", "runs/b.d/DATA.MS"], [1, 0]),
@@ -76,7 +77,7 @@ def test_the_headings_of_repositories(tmp_path, dress):
 
 @pytest.mark.parametrize(
     ("heading", "cells"),
-    [("Genotype", "wwkk"), ("Dose group", "1122"), ("What", ["blank", *"xyz"])],
+    [("Genotype", "wwkk"), ("type", "wwkk"), ("Dose group", "1122"), ("What", ["blank", *"xyz"])],
 )
 def test_an_unused_column_that_looks_like_a_group_is_mentioned(tmp_path, heading, cells):
     rows = "".join(f"{n}.cdf,{cell}\n" for n, cell in enumerate(cells))

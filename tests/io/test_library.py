@@ -130,6 +130,11 @@ def test_rubbish_never_costs_the_records_around_it(tmp_path_factory, pieces):
         ("RI: 1.234e3", 1234, 1234),
         ("RI: 986,125", 986.125, 986.125),
         ("RI: 1520 (polar)", None, 1520),
+        ("RI: 1800 (DB-Wax); 1234 (DB-5)", 1234, 1800),
+        ("RI: 1.2345E+03", 1234.5, 1234.5),
+        ("RI: 1800\nColumn: SP-2560", None, 1800),
+        ("RI: 1234\nColumn: low-polarity 5% phenyl", 1234, None),
+        ("Comment: RI=1800 on DB-Wax", None, 1800),
         ("RI: -1", None, None),
     ],
 )

@@ -104,15 +104,19 @@ def test_empty_scans_below_a_threshold_are_zeros(make_run, spectrum):
 def test_a_clock_that_starts_again_is_refused_and_one_wrong_time_is_not(make_run):
     with pytest.raises(p2xn.InputError, match=r"after 119.9 s comes 0 s.*'part 1'"):
         read_run(make_run("twice", np.tile(STEADY, 2), np.ones_like))
-    for wrong in (0.5, 500):
-        times = np.where(np.arange(len(STEADY)) == 600, wrong, STEADY)
-        assert len(read_run(make_run("slip", times, np.ones_like))) == len(STEADY)
+    for scan, wrong in ((600, 0.5), (600, 9000), (280, 33), (0, 50), (10, 110)):
+        times = np.where(np.arange(len(STEADY)) == scan, wrong, STEADY)
+        np.testing.assert_allclose(
+            read_run(make_run("a", times, np.ones_like)).times, STEADY, atol=1e-9
+        )
 
 
-def test_unmarked_selected_ions_between_full_scans_are_left_out(make_run):
+@pytest.mark.parametrize(("cycle", "start"), [("FS", 0), ("FSS", 0), ("FFFS", 0), ("FS", 700)])
+def test_unmarked_selected_ions_between_full_scans_are_left_out(make_run, cycle, start):
     rows = np.full((len(STEADY), 10), 5.0)
-    rows[1::2] = [90, 90] + [0] * 8
+    is_selected = (np.resize(list(cycle), len(rows)) == "S") & (np.arange(len(rows)) >= start)
+    rows[is_selected] = [90, 90] + [0] * 8
     path = make_run("a", STEADY, rows, range(50, 60))
-    with pytest.warns(p2xn.DataWarning, match="not its 600 'sim' scans"):
+    with pytest.warns(p2xn.DataWarning, match=f"not its {is_selected.sum()} 'sim' scans"):
         assert set(read_run(path).tic) == {50}
     assert set(read_run(path, scan_kind="sim").tic) == {180}

@@ -135,6 +135,7 @@ def _scan_times(variables: dict[str, Variable], path: Path) -> np.ndarray:
     times = _values(variable, [(0, len(variable))]).astype(np.float64) * factor
     # Some writers give a lost scan the time -1.
     times[1:][(times[1:] < 0) & (times[0] >= 0)] = np.nan
+    times[_out_of_place(times)] = np.nan
     known = np.flatnonzero(np.isfinite(times))
     if len(known) == len(times):
         return times
@@ -143,6 +144,17 @@ def _scan_times(variables: dict[str, Variable], path: Path) -> np.ndarray:
     scans = np.arange(len(times))
     step = (times[known[-1]] - times[known[0]]) / (known[-1] - known[0])
     return np.interp(scans, known, times[known]) + step * (scans - scans.clip(known[0], known[-1]))
+
+
+def _out_of_place(times: np.ndarray) -> np.ndarray:
+    """The scans whose time lies far from those of all their neighbours."""
+    falls = np.flatnonzero(times[1:] < times[:-1])
+    if len(falls) == 0 or len(times) < 5:
+        return falls[:0]
+    suspects = np.unique((falls[:, None] + np.arange(-1, 3)).clip(0, len(times) - 1))
+    around = np.lib.stride_tricks.sliding_window_view(np.pad(times, 2, "reflect"), 5)[suspects]
+    step = np.nanquantile(np.abs(np.diff(times)), 0.9)
+    return suspects[np.abs(times[suspects] - np.median(around, axis=1)) > 2.5 * step]
 
 
 def _stated_mz(variables: dict[str, Variable], n_scans: int) -> tuple[float, float] | None:

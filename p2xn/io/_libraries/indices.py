@@ -23,9 +23,10 @@ _PAIR = re.compile(
 )
 _MENTION = re.compile(r"R[Tt]?I|ri ?[=:]|KI|Std|[Ii]ndex|INDEX|[Kk]ovats|[Cc]olumn|COLUMN|[Pp]hase")
 _PLAIN_KEYS, _PLAIN = ("ri", "retentionindex"), re.compile(r"\d{3,}(?:\.\d+)?")
+_ON_COLUMN = re.compile(r"RI ?[=:] ?[\d.,]+ (?:on |\()([^;\"]*)")
 _LABELLED = re.compile(r"([A-Za-z][\w-]*) ?[=:] ?(-?\d[\d.,]*)")
 _NUMBER = re.compile(
-    r"[~≈( ]*(?:(\d{1,2})[ ,.'’](\d{3})(?![\deE])|(\d+))(?:[.,](\d+))?([eE]\+?\d)?"
+    r"[~≈( ]*(?:(\d{1,2})[ ,.'’](\d{3})(?![\deE])|(\d+))(?:[.,](\d+))?([eE]\+?\d\d?)?"
 )
 # NIST's letters for its classes of column, with "a" for any.
 _LETTERS = {"s": "semistdnp", "n": "stdnp", "p": "stdpolar", "a": "", "any": "", "u": ""}
@@ -74,14 +75,15 @@ def _telling(fields: Mapping[str, str]) -> Iterator[tuple[str, str, str]]:
 
 def _unpacked(key: str, text: str) -> list[tuple[str, str]]:
     if key.startswith("comment"):
-        return [(a or b, one or two or three) for a, one, b, two, three in _PAIR.findall(text)]
+        pairs = [(a or b, one or two or three) for a, one, b, two, three in _PAIR.findall(text)]
+        return pairs + [("column", name) for name in _ON_COLUMN.findall(text)]
     return [line.partition(":" if key == "synon" else " ")[::2] for line in text.split("\n")]
 
 
 def _listed(key: str, text: str) -> Iterator[tuple[str, str]]:
     """Each number of a field, with the words that say which column it is for."""
-    for line in text.split("\n"):
-        if not line.strip()[:1].isalpha():
+    for line in map(str.strip, re.split(r"[\n;|]|(?<=\)),", text)):
+        if not line[:1].isalpha():
             yield f"{key} {line.lower()}" if "=" not in line else key, line
         for label, number in _LABELLED.findall(line):
             word = _LETTERS.get(_key(label), _key(label))

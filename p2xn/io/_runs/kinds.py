@@ -3,6 +3,7 @@
 import re
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
+from functools import reduce
 
 import numpy as np
 
@@ -14,13 +15,15 @@ _WORD = re.compile(r"(function|part) ?(\d+)|[a-z]+|\S")
 _OTHER_SPELLINGS = {"pos": "positive", "+": "positive", "neg": "negative", "-": "negative"}
 _OTHER_SPELLINGS |= {
     "lock": "calibration",
+    "mass": "",
     "lockmass": "calibration",
     ",": "",
     "scan": "",
     "scans": "",
 }
 _LONGEST_CYCLE, _FEWEST_CYCLES = 5, 20  # scans; a modulation has more
-_REGULAR = 0.9  # of the cycles
+_REGULAR = 0.9  # of the scans
+_N_STRETCHES, _STRETCH = 20, 180
 
 
 @dataclass(eq=False, kw_only=True)
@@ -64,7 +67,7 @@ def choose(source: Source, scan_kind: str | None) -> tuple[Source, str]:
     mode = min((kind.mode for kind in fitting), key=_MODES.index)
     sizes = {kind: len(kinds[kind]) for kind in fitting if kind.mode == mode}
     # Alternating kinds differ by a scan or two, which must not decide: runs would disagree.
-    usual = (kind for kind, size in sizes.items() if 2 * size > max(sizes.values()))
+    usual = (kind for kind, size in sizes.items() if 10 * size > max(sizes.values()))
     best = min(usual, key=lambda kind: (kind.polarity == "negative", kind.function))
     scans = _one_injection(source, kinds[best], part)
 
@@ -107,9 +110,16 @@ def _distinct(source: Source) -> dict[Kind, np.ndarray]:
             kinds[kind] = scans
     for kind, scans in list(kinds.items()):
         unnamed = kind._replace(mode="sim")
-        if kind.mode == "full" and unnamed not in kinds:
-            is_selected = _selected_ions(source.counts, scans)
-            if is_selected is not None:
+        # A few stretches of a long run show whether it needs a closer look.
+        starts = range(0, len(scans), max(len(scans) // _N_STRETCHES, _STRETCH))
+        some = np.concatenate([scans[start : start + _STRETCH] for start in starts])
+        if (
+            kind.mode == "full"
+            and unnamed not in kinds
+            and _selected_ions(source.counts[some]).any()
+        ):
+            is_selected = _selected_ions(source.counts[scans])
+            if is_selected.any():
                 kinds[kind], kinds[unnamed] = scans[~is_selected], scans[is_selected]
     return kinds
 
@@ -118,19 +128,22 @@ def _overlap(one: np.ndarray, other: np.ndarray) -> bool:
     return bool(one.min() < other.max() and other.min() < one.max())
 
 
-def _selected_ions(counts: np.ndarray, scans: np.ndarray) -> np.ndarray | None:
-    """SIM scans that the file does not mark: every second to fifth scan has far fewer points."""
-
-    def dips(some: np.ndarray) -> np.ndarray | None:
-        found = np.flatnonzero(2 * some[1:-1] < np.minimum(some[:-2], some[2:])) + 1
-        cycles = np.bincount(np.diff(found), minlength=2)[: _LONGEST_CYCLE + 1]
-        is_regular = cycles.argmax() * cycles.max() >= _REGULAR * len(some)
-        return found if is_regular and cycles.max() >= _FEWEST_CYCLES else None
-
-    if dips(counts[scans[len(scans) // 4 :][:1000]]) is None:  # most runs need no more than this
-        return None
-    found = dips(counts := counts[scans])
-    return None if found is None else counts <= counts[found].max()
+def _selected_ions(counts: np.ndarray) -> np.ndarray:
+    """SIM scans that the file does not mark. They come with a beat, and have far fewer points."""
+    padded = np.pad(counts, _LONGEST_CYCLE - 1, "reflect")
+    shifted = [padded[n : n + len(counts)] for n in range(2 * _LONGEST_CYCLE - 1)]
+    before, after = shifted[: _LONGEST_CYCLE - 1], shifted[_LONGEST_CYCLE:]
+    is_dip = 2 * counts < np.minimum(reduce(np.maximum, before), reduce(np.maximum, after))
+    found = np.zeros(len(counts), bool)
+    for cycle in range(2, _LONGEST_CYCLE + 1) if is_dip.sum() >= _FEWEST_CYCLES else ():
+        for phase in range(cycle):
+            edges = np.flatnonzero(np.diff(is_dip[phase::cycle], prepend=False, append=False))
+            for start, stop in edges.reshape(-1, 2)[np.diff(edges)[::2] >= _FEWEST_CYCLES]:
+                found[phase::cycle][start:stop] = True
+    # In a sparse run most scans may be dips, but then the full ones have no beat of their own.
+    is_full = 2 * counts >= np.maximum(reduce(np.maximum, before), reduce(np.maximum, after))
+    is_parted = found.any() and np.mean(is_full[~found]) > _REGULAR
+    return found if is_parted else np.zeros_like(found)
 
 
 def _one_injection(source: Source, scans: np.ndarray, part: str | None) -> np.ndarray:

@@ -10,17 +10,19 @@ from p2xn._errors import DataWarning, InputError
 from p2xn._files import PathLike
 from p2xn._words import a_few, simplified
 from p2xn.io._columns import is_polar_column
-from p2xn.io._tables.table import Table, has_no_value, read_table
+from p2xn.io._tables.table import Table, read_table
 from p2xn.io._times import parse_time
 
-_HEADINGS = {
-    "carbon": r"c|n|cn|nc|num|(n|numberof)?c(arbons?)?(number|num|no|atoms)?"
-    r"|n?alkanes?|fames?|esters?",
-    "name": r"(compound|analyte|standard|marker)?(name)?",
-    "index": r"l?ri|(kovats|linear)?(retention)?index|kovats(ri)?",
-    "time": r"(rt1?|1?tr?|t1|1drt|(ret(ention)?|1stdimension)?time1?)(in)?"
-    r"(s(ec(ond)?s?)?|min(ute)?s?)?",
-}
+# The columns that may say what a row is, the most telling first.
+_LABELS = (
+    r"(n|numberof)?c(arbons?)?(number|num|no|atoms)?|cn",
+    r"n?alkanes?|fames?|esters?",
+    r"(compound|analyte|standard|marker)(name)?|name",
+    r"n|num",
+)
+_INDICES = (r"l?ri|(kovats|linear)(retention)?index|retentionindex|kovats(ri)?", "index")
+_TIME = r"(rt1?|1?tr?|t1|1drt|(ret(ention)?|1stdimension)?time1?)(in)?(s(ec(ond)?s?)?|min(ute)?s?)?"
+_NO_RUNG = re.compile(r"yl|iso|neo|cyclo|pristan|phytan|squal|en[eo]?\b|o(l|ne)\b|\d:[1-9]|h\d")
 # The stems of the chains' names, up to C49.
 _UNITS = ("", "hen", "do", "tri", "tetra", "penta", "hexa", "hepta", "octa", "nona")
 _TENS = ("dec", "cos", "triacont", "tetracont")
@@ -66,7 +68,9 @@ def read_ladder(
     """
     table = read_table(path, _roles, "the columns carbon and rt1", encoding)
     is_polar = is_polar_column(column)
-    label = next(table.roles[role] for role in ("name", "carbon", "index") if role in table.roles)
+    labels = [column for role, column in table.roles.items() if role.startswith("label")]
+    labels = labels or [table.roles["index"]]
+    label = max(labels, key=lambda column: len("".join(table.text(column))))  # for messages
     ladder: dict[Any, float] = {}
     strangers, has_esters = [], False
     for row in range(len(table.rows)):
@@ -74,7 +78,7 @@ def read_ladder(
             continue  # a compound that was not seen
         place, is_ester = _given_index(table, row), False
         if place is None:
-            place, is_ester = _rung(table, row)
+            place, is_ester = _rung(table, row, labels)
         if place is None:
             strangers.append(repr(table.text(label)[row]))
             continue
@@ -101,12 +105,17 @@ def read_ladder(
 
 
 def _roles(headings: list[str]) -> dict[str, int]:
-    keys = [(simplified(heading), column) for column, heading in enumerate(headings) if heading]
-    roles = {}
-    for role, pattern in _HEADINGS.items():
-        if found := [(key == "num", c) for key, c in keys if key and re.fullmatch(pattern, key)]:
-            roles[role] = min(found)[1]
-    return roles if "time" in roles and len(roles) > 1 else {}
+    def matching(*patterns: str) -> list[int]:
+        keys = [simplified(heading) for heading in headings]
+        found = (
+            n for pattern in patterns for n, key in enumerate(keys) if re.fullmatch(pattern, key)
+        )
+        return list(dict.fromkeys(found))
+
+    roles = {f"label {rank}": column for rank, column in enumerate(matching(*_LABELS))}
+    if indices := matching(*_INDICES):
+        roles["index"] = indices[0]
+    return roles | {"time": times[0]} if roles and (times := matching(_TIME)) else {}
 
 
 def _time(table: Table, row: int) -> float:
@@ -134,22 +143,22 @@ def _given_index(table: Table, row: int) -> float | None:
     return round(value / 100, 6) if value % 100 else int(value // 100)
 
 
-def _rung(table: Table, row: int) -> tuple[float | None, bool]:
-    """The place of an alkane or ester, and whether it is an ester. A name outweighs a number."""
-    columns = [table.roles[role] for role in ("name", "carbon") if role in table.roles]
-    for column in columns or [table.roles["index"]]:
-        if has_no_value(text := table.text(column)[row]):
-            continue
+def _rung(table: Table, row: int, columns: list[int]) -> tuple[float | None, bool]:
+    """The place of an alkane or ester, and whether it is an ester. Any column can rule it out."""
+    chains = []
+    for column in columns:
+        text = table.text(column)[row]
         is_listed = simplified(table.headings[column]).startswith(("fame", "ester"))
         # "Decane (C10)" and "C10 decane" give it twice; "C11, 2-methyl" is something else.
-        for parts in ([text], re.split(r"[()]|(?<=\d)\s+|\s+(?=n?-?[cC]\d)", text)):
-            chains = [_chain(part) for part in parts if simplified(part)]
-            if chains and len({chain and chain[0] for chain in chains}) == 1 and chains[0]:
-                is_ester = is_listed or any(chain and chain[1] for chain in chains)
-                return round(chains[0][0] + _ESTER_SHIFT, 2) if is_ester else chains[0][0], is_ester
-        if re.search(r"an[eo]|en[eo]|yl|ate|iso|:[1-9]", text.lower()):  # some other compound
-            break
-    return None, False
+        parts = filter(simplified, re.split(r"[()]|(?<=\d)\s+|\s+(?=n?-?[cC]\d)", text))
+        found = [whole] if (whole := _chain(text)) else list(map(_chain, parts))
+        known = [(chain[0], chain[1] or is_listed) for chain in found if chain]
+        if len(known) < len(found) and _NO_RUNG.search(text.lower()):
+            return None, False
+        chains += known
+    # An ester's own carbons are one more than its acid's, so its name counts before a number.
+    esters = [round(carbons + _ESTER_SHIFT, 2) for carbons, is_ester in chains if is_ester]
+    return (esters[0], True) if esters else (chains[0][0] if chains else None, False)
 
 
 def _chain(text: str) -> tuple[int, bool] | None:

@@ -5,6 +5,7 @@ import os
 import re
 import warnings
 from collections.abc import Iterable
+from functools import lru_cache
 from itertools import takewhile
 from pathlib import Path, PurePosixPath
 from typing import TYPE_CHECKING
@@ -58,6 +59,7 @@ def match_samples(sheet: "pd.DataFrame", samples: Iterable[PathLike]) -> "pd.Dat
     return matched.fillna(dict.fromkeys(texts, "")).set_axis(pd.Index(names, name="sample"))
 
 
+@lru_cache(maxsize=1 << 14)
 def parts_of(name: str) -> tuple[str, ...]:
     """A file's name without case or ending, and then its folders from the innermost out."""
     stem = _stem(name)
@@ -110,7 +112,7 @@ def _rows(runs: list[str], files: list[str]) -> list[int]:
 
 
 def _agreement(run: str, file: str) -> tuple[int, ...]:
-    n_shared = sum(takewhile(bool, map(operator.eq, parts_of(run), parts_of(file))))
+    n_shared = _n_shared(parts_of(run), parts_of(file))
     return n_shared, _stem(run) == _stem(file), _path(run).name == _path(file).name
 
 
@@ -120,8 +122,14 @@ def _is_another(run: str, file: str, runs: list[str]) -> bool:
     A sheet often has the folders of the instrument's computer, which say nothing here. But a
     folder that holds some of the runs, or lies beside this one's, is a real other place.
     """
-    own, named = parts_of(run)[1:2], parts_of(file)[1:2]
-    if not (own and named) or own == named:
+    own, named = parts_of(run)[1:], parts_of(file)[1:]
+    if not (own and named) or (n_shared := _n_shared(own, named)) == min(len(own), len(named)):
         return False
     beside = Path(run).absolute().parent.parent / PurePosixPath(file.replace("\\", "/")).parent.name
-    return os.path.exists(beside / Path(run).name) or any(parts_of(r)[1:2] == named for r in runs)
+    return (not n_shared and os.path.exists(beside / Path(run).name)) or any(
+        _n_shared(parts_of(other)[1:], named) > n_shared for other in runs
+    )
+
+
+def _n_shared(one: tuple[str, ...], other: tuple[str, ...]) -> int:
+    return sum(takewhile(bool, map(operator.eq, one, other)))

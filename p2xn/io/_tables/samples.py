@@ -12,7 +12,15 @@ from p2xn._errors import DataWarning, InputError
 from p2xn._files import PathLike
 from p2xn._words import a_few, normalised, simplified
 from p2xn.io._tables.matching import are_told_apart, parts_of
-from p2xn.io._tables.table import WITH_UNIT, Table, has_no_value, read_table, split_unit
+from p2xn.io._tables.roles import (
+    TYPE_HEADINGS,
+    YES,
+    heading_key,
+    is_preparation,
+    name_and_unit,
+    roles_of,
+)
+from p2xn.io._tables.table import WITH_UNIT, Table, has_no_value, read_table
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -23,21 +31,16 @@ _HEADINGS = {
     "sample samplename sampleid samples name",
     "group": "group groups samplegroup class condition treatment category",
     "blank": "blank isblank blanks",
-    "type": "type sampletype role kind",
+    "type": TYPE_HEADINGS,
 }
 # Columns of numbers that are not concentrations.
 _BOOKKEEPING = re.compile(
     "|no|nr|n|id|index|number|row|unit|units|name|run|sample|time|date|day|age|temperature|note|notes|comments?"
     "|(run|injection)?order|injection(volume)?|vial|position|well|batch|rep|replicate|level"
-    "|dilution(factor)?|(sample)?(id|name|volume|weight|mass)"
+    "|(sample)?(id|name|volume)"
 )
-_YES = re.compile("y|yes|t|true|1|x|blank|✓|✔|ja|wahr|oui|vrai|s[íi]|verdadero")
 _NO = re.compile("n|no|f|false|0|nein|falsch|non|faux|falso")
-_BLANK = re.compile(r"((solvent|method|reagent|process|procedural|field|matrix)?blanks?|blk)\d*")
-# As GNPS, ReDU, MetaboLights and MZmine dress their headings.
-_DRESSED = re.compile(
-    r"attribute[ _:]*(.+)|(?:factor ?value|characteristics|comment) ?\[(.+)\]", re.I
-)
+_BLANK = re.compile(r"((?!no)[a-z]*blanks?|blk)\d*")
 _TELLING = re.compile("group|class|condition|treatment|cohort|blank|sampletype")
 _FIXED_COLUMNS = ("file", "group", "blank")
 
@@ -86,14 +89,14 @@ def read_samples(path: PathLike, *, encoding: str | None = None) -> "pd.DataFram
         if (heading := table.headings[column]) in columns:
             raise InputError(f"{table.path} has two columns headed {heading!r}. Rename one.")
         values = _concentrations(table, column) if column in amounts else None
-        columns[heading] = values or table.text(column)
+        columns[heading] = values or _as_text(table, column)
     sheet = pd.DataFrame(columns)
     _mention_unused(table, sheet)
     return sheet
 
 
 def _roles(headings: list[str]) -> dict[str, int]:
-    keys = [_key(heading) for heading in headings]
+    keys = [heading_key(heading) for heading in headings]
     roles = {}
     for role, names in _HEADINGS.items():
         if found := [keys.index(name) for name in names.split() if name in keys]:
@@ -101,15 +104,13 @@ def _roles(headings: list[str]) -> dict[str, int]:
     return roles if "file" in roles else {}
 
 
-def _key(heading: str) -> str:
-    dressed = _DRESSED.fullmatch(heading)
-    return simplified(dressed[1] or dressed[2] if dressed else heading)
-
-
 def _mention_unused(table: Table, sheet: "pd.DataFrame") -> None:
     """Warn of the columns that look as if they were meant to give groups or blanks."""
     names = []
     for column, heading in enumerate(table.headings):
+        if column == table.roles.get("type") and not sheet["group"].any():
+            kinds = sheet[heading][roles_of(sheet[[heading, "blank"]])["role"] == "sample"]
+            names += [repr(heading)] * (1 < kinds.str.lower().nunique() <= len(kinds) / 2)
         if not heading or column in table.roles.values():
             continue
         cells = [simplified(cell) for cell in table.text(column)]
@@ -119,7 +120,7 @@ def _mention_unused(table: Table, sheet: "pd.DataFrame") -> None:
         could_group = is_text and has_replicates and _may_hold_amounts(table, column)
         is_blank = np.array([bool(_BLANK.fullmatch(cell)) for cell in cells])
         if (
-            (levels and _TELLING.search(_key(heading)))
+            (levels and _TELLING.search(heading_key(heading)))
             or (could_group and not sheet["group"].any())
             or (is_blank & ~sheet["blank"]).any()
         ):
@@ -131,6 +132,16 @@ def _mention_unused(table: Table, sheet: "pd.DataFrame") -> None:
             DataWarning,
             stacklevel=3,
         )
+
+
+def _as_text(table: Table, column: int) -> list[str]:
+    """A column as it is written; but only the table can tell what a dilution of 1,000 means."""
+    texts = table.text(column)
+    if is_preparation(table.headings[column]):
+        for row, text in enumerate(texts):
+            if re.search(r"\d[.,' ]\d{3}", text) and (value := table.number(row, column)):
+                texts[row] = f"{value:.15g}"
+    return texts
 
 
 def _drop_footnotes(table: Table) -> None:
@@ -159,9 +170,9 @@ def _is_blank(table: Table, row: int, flag: str, group: str, kind: str) -> bool:
     if has_no_value(flag):
         return any(_BLANK.fullmatch(simplified(word)) for word in (group, kind))
     word = re.sub(r"[.,]0+$", "", normalised(flag).casefold())
-    if not (_YES.fullmatch(word) or _NO.fullmatch(word)):
+    if not (YES.fullmatch(word) or _NO.fullmatch(word)):
         raise table.fault(row, table.roles["blank"], "is neither yes nor no. Write one of those.")
-    return bool(_YES.fullmatch(word))
+    return bool(YES.fullmatch(word))
 
 
 def _groups(words: list[str]) -> list[str]:
@@ -172,8 +183,8 @@ def _groups(words: list[str]) -> list[str]:
 
 def _may_hold_amounts(table: Table, column: int) -> bool:
     heading = table.headings[column]
-    key = _key(heading if _DRESSED.fullmatch(heading) else split_unit(heading)[0])
-    return column not in table.roles.values() and not _BOOKKEEPING.fullmatch(key)
+    is_other = is_preparation(heading) or _BOOKKEEPING.fullmatch(name_and_unit(heading)[0])
+    return column not in table.roles.values() and not is_other
 
 
 def _concentrations(table: Table, column: int) -> list[float] | None:
