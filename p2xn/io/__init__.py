@@ -14,6 +14,7 @@ from p2xn.io._runs.folding import as_fitted as as_fitted
 from p2xn.io._runs.folding import nearest as nearest
 from p2xn.io._runs.folding import scans_at as scans_at
 from p2xn.io._runs.folding import unfolded_clock as unfolded_clock
+from p2xn.io._runs.ions import ions_at as ions_at
 from p2xn.io._runs.masses import mass_axis as mass_axis
 from p2xn.io._runs.masses import scanned_range as scanned_range
 from p2xn.io._runs.period import check_period as check_period
@@ -25,12 +26,19 @@ from p2xn.io._runs.region import read_region
 from p2xn.io._runs.run import Run, read_run
 from p2xn.io._runs.run import open_run as open_run
 from p2xn.io._runs.run import warn_of_other_scans as warn_of_other_scans
+from p2xn.io._tables.corrections import Correction as Correction
+from p2xn.io._tables.corrections import Corrections as Corrections
+from p2xn.io._tables.corrections import read_corrections as read_corrections
 from p2xn.io._tables.ladder import read_ladder as read_ladder
 from p2xn.io._tables.matching import match_samples
+from p2xn.io._tables.roles import is_preparation as is_preparation
+from p2xn.io._tables.roles import roles_of as roles_of
 from p2xn.io._tables.samples import read_samples
 from p2xn.io._tables.table import split_trailing_unit as split_trailing_unit
 from p2xn.io._tables.table import split_unit as split_unit
 from p2xn.io._tables.targets import Target, read_targets
+from p2xn.io._tables.workbook import Sheet as Sheet
+from p2xn.io._tables.workbook import write_workbook as write_workbook
 from p2xn.io._tables.writing import write_csv
 from p2xn.io._times import parse_range, parse_time
 
