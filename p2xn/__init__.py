@@ -24,6 +24,7 @@ _HOMES = {
     "search_library": "chemistry",
     "retention_index": "chemistry",
     "calibrate": "chemistry",
+    "compare_groups": "chemistry",
     "run_study": "study",
 }
 _MODULES = ("plot", "simulate")

@@ -2,16 +2,18 @@
 
 import warnings
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from p2xn._errors import DataWarning, InputError
 from p2xn._words import a_few
-from p2xn.chemistry._curve import WEIGHT_POWERS, Weighting, fit_curve
+from p2xn.chemistry._curve import WEIGHT_POWERS, Weighting, fit_curve, total_error
 from p2xn.chemistry._lookup import candidates, find_peak
 from p2xn.chemistry._sheet import Column, by_sample, tie_columns
 from p2xn.chemistry._table import PeakTable
+from p2xn.io import roles_of
 
 # A curve below this R² gets a warning.
 _GOOD_FIT = 0.99
@@ -19,12 +21,16 @@ _GOOD_FIT = 0.99
 _FOLLOWS = 0.9
 # Replicates of the top standard scatter around it, and should not be flagged for that.
 _RANGE_MARGIN = 1.1
+# Per cent by which a standard may be read back wrongly before the weighting is worth a warning.
+_READ_WELL = 15
 
 _CURVE_COLUMNS = [
     *("peak", "compound", "unit", "slope", "intercept", "r_squared", "lod", "loq", "limits_from"),
-    *("lowest", "highest", "n_standards"),
+    *("lowest", "highest", "n_standards", "suited_weighting", "lod_response", "loq_response"),
+    *("scatter", "intercept_error", "slope_error", "covariance"),
 ]
 _POINT_COLUMNS = ["peak", "sample", "known", "response", "response_error"]
+_READ_BACK = ["back_calculated", "error_percent"]
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,9 +42,10 @@ class Calibration:
     curves : DataFrame
         A row for each calibrated peak: `compound` and `unit` from the sheet, `slope`, `intercept`,
         `r_squared`, `lod`, `loq`, `limits_from`, the `lowest` and `highest` standard, and
-        `n_standards`.
+        `n_standards`; the `suited_weighting`, and what the limits and errors rest on.
     points : DataFrame
-        The standards: `peak`, `sample`, `known`, `response` and `response_error`.
+        The standards: `peak`, `sample`, `known`, `response`, `response_error`, and what the line
+        makes of each: `back_calculated` and `error_percent`.
     internal_standard : str or None
         The peak by whose area the others are divided to give the response.
     """
@@ -51,7 +58,8 @@ class Calibration:
         """Add `concentration`, `concentration_error` and `unit` to a table of the same peaks.
 
         Values outside a curve's limits are kept as calculated, and flagged. The error is that of
-        the areas alone. With an internal standard, `relative_area` is added for every peak.
+        the areas alone, and `concentration_total_error` has the curve's too.
+        With an internal standard, `relative_area` is added for every peak.
         """
         if table.peaks.empty:
             return table
@@ -65,16 +73,28 @@ class Calibration:
             table = table.with_flag("blank_level", suspect & is_other)
         if self.curves.empty:
             return table
-        curve = self.curves.reindex(table.peaks["peak"]).set_axis(table.peaks.index)
+        curve = self.curves.reindex(table.peaks["peak"], columns=_CURVE_COLUMNS[1:])
+        curve = curve.set_axis(table.peaks.index)
         value = (response - curve["intercept"]) / curve["slope"]
         table = table.assign(
             concentration=value,
             concentration_error=error / curve["slope"],
             unit=curve["unit"].fillna(""),
+            concentration_total_error=total_error(curve, value, error),
         )
-        absent = value.notna() & ((value < curve["lod"]) | ~table.peaks["detected"])
+
+        def is_below(limit: str) -> pd.Series:
+            """By the response, since a line that suits the top may read the low end wrongly."""
+            own = curve[f"{limit}_response"]  # a curve saved by the first release has none
+            return (response < own).where(own.notna(), value < curve[limit])
+
+        absent = value.notna() & (is_below("lod") | ~table.peaks["detected"])
         table = table.with_flag("below_lod", absent)
-        table = table.with_flag("below_loq", ~absent & (value < curve["loq"]))
+        table = table.with_flag("below_loq", ~absent & is_below("loq"))
+        standards = pd.MultiIndex.from_frame(self.points.query("known > 0")[["peak", "sample"]])
+        is_standard = pd.MultiIndex.from_frame(table.peaks[["peak", "sample"]]).isin(standards)
+        is_low = ~absent & ~is_below("loq") & (value < curve["lowest"]) & ~is_standard
+        table = table.with_flag("below_range", is_low)
         return table.with_flag("above_range", value > _RANGE_MARGIN * curve["highest"])
 
 
@@ -93,8 +113,9 @@ def calibrate(
     headed just "concentration" serves every peak that follows it. Blanks count as standards of 0.
 
     The limits of detection and quantification are 3.3 σ and 10 σ over the slope. σ is the standard
-    deviation of the blanks if there are three or more, and otherwise that of the residuals; it is
-    never less than the standard error of the lowest level's area.
+    deviation of the blanks if there are three or more, and otherwise the scatter at the lowest
+    standard, under the weighting that suits the residuals. It is never less than the standard error
+    of the lowest level's area. QC runs are no standards.
 
     Parameters
     ----------
@@ -113,11 +134,13 @@ def calibrate(
     """
     if weighting not in WEIGHT_POWERS:
         raise InputError(f"weighting is one of {', '.join(WEIGHT_POWERS)}, not {weighting!r}.")
-    standard = _find_standard(table, internal_standard) if internal_standard else None
+    standard = find_standard(table, internal_standard) if internal_standard else None
     response, error = _responses(table, standard)
     measured = table.peaks[["peak", "sample"]].assign(response=response, response_error=error)
     rows = pd.DataFrame() if sheet is None else by_sample(table, sheet)
     columns = {} if sheet is None else tie_columns(table, rows)
+    if columns:
+        rows = rows[roles_of(rows)["role"] != "QC"]
 
     curves, points, unrelated = [], [], []
     for peak, own in measured[measured["peak"].isin(columns)].groupby("peak", sort=False):
@@ -133,7 +156,10 @@ def calibrate(
         if curve["slope"] <= 0 or (not column.compound and curve["r_squared"] < _FOLLOWS):
             unrelated.append(title)
             continue
-        _review(title, curve["r_squared"])
+        found = (used["response"] - curve["intercept"]) / curve["slope"]
+        misses = 100 * (found / used["known"].where(levels > 0) - 1)
+        used = used.assign(back_calculated=found, error_percent=misses)
+        _review(title, curve, weighting, misses.abs().max())
         curves.append(curve | {"peak": peak, "compound": name, "unit": column.unit})
         points += used.to_dict("records")
     if unrelated:
@@ -143,12 +169,13 @@ def calibrate(
         )
     return Calibration(
         pd.DataFrame(curves, columns=_CURVE_COLUMNS).set_index("peak"),
-        pd.DataFrame(points, columns=_POINT_COLUMNS),
+        pd.DataFrame(points, columns=_POINT_COLUMNS + _READ_BACK),
         standard,
     )
 
 
-def _find_standard(table: PeakTable, text: str) -> str:
+def find_standard(table: PeakTable, text: str) -> str:
+    """The label of the peak that is meant as the internal standard."""
     try:
         peak = find_peak(table, text)
     except InputError as error:
@@ -193,7 +220,13 @@ def _levels(rows: pd.DataFrame, column: Column, is_internal_standard: bool) -> p
     return known.mask(known.isna() & rows["blank"], 0.0)
 
 
-def _review(title: str, r_squared: float) -> None:
+def _review(title: str, curve: dict[str, Any], weighting: str, worst: float) -> None:
+    suited, r_squared = curve["suited_weighting"], curve["r_squared"]
+    if suited != weighting and worst > _READ_WELL and not r_squared < _FOLLOWS:
+        _warn(
+            f"The weighting '{weighting}' does not suit the calibration of {title}: a standard is "
+            f"read back {worst:.0f}% off. Use --weighting {suited} (weighting in Python)."
+        )
     if r_squared < _GOOD_FIT:
         _warn(
             f"The calibration of {title} is poor (R² = {r_squared:.3f}). Check that the column "

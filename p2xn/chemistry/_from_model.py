@@ -43,10 +43,7 @@ def peak_table(model: "Parafac2xNModel") -> PeakTable:
 
 def table_like(model: "Parafac2xNModel", original: "Parafac2xNModel") -> PeakTable:
     """The table of a model that `original` transformed, with the original's peaks."""
-    data = labelled(model).assign_coords(origin=("component", np.arange(model.rank)))
-    # Format 1 has no instrument, and its saved names and curves are for whole components.
-    if original.diagnostics.instrument is not None:
-        data = separated(data, None if original is model else labelled(original))
+    data = peaks_of(model, original)
     labels, samples = data["component"].values, data["sample"].values
     spectra = pd.DataFrame(
         data["spectra"].values.T.astype(float),
@@ -81,6 +78,15 @@ def table_like(model: "Parafac2xNModel", original: "Parafac2xNModel") -> PeakTab
     return PeakTable(peaks, spectra, maps, tuple(_notes(model.diagnostics, samples)))
 
 
+def peaks_of(model: "Parafac2xNModel", original: "Parafac2xNModel") -> xr.Dataset:
+    """The `labelled` model with a component for each peak of its table."""
+    data = labelled(model).assign_coords(origin=("component", np.arange(model.rank)))
+    # Format 1 has no instrument, and its saved names and curves are for whole components.
+    if original.diagnostics.instrument is None:
+        return data
+    return separated(data, None if original is model else labelled(original))
+
+
 def labelled(model: "Parafac2xNModel") -> xr.Dataset:
     """The model with dims `mz`, `sample` and `component`, the last two labelled with text."""
     data = model.to_xarray()
@@ -102,7 +108,7 @@ def sample_map(data: xr.Dataset, values: xr.DataArray, sample: int) -> xr.DataAr
     modes = [str(dim) for dim in values.dims if dim != "sample"]
     return xr.DataArray(
         values.isel(sample=sample).values.astype(np.float32),
-        coords={mode: _axis(data, mode)[:, sample] for mode in modes},
+        coords={mode: axis_of(data, mode)[:, sample] for mode in modes},
         dims=modes,
         attrs={"sample": str(data["sample"].values[sample])},
     )
@@ -113,7 +119,7 @@ def is_time(mode: object) -> bool:
     return re.fullmatch(r"rt\d+", str(mode)) is not None
 
 
-def _axis(data: xr.Dataset, mode: str) -> NDArray[np.float64]:
+def axis_of(data: xr.Dataset, mode: str) -> NDArray[np.float64]:
     """Where each step of a drifting mode lies in each sample, (steps, samples)."""
     shape = data.sizes[mode], data.sizes["sample"]
     nominal = data[mode].values
@@ -135,7 +141,7 @@ def _apexes(data: xr.Dataset) -> dict[str, Any]:
     sample = np.arange(len(maps)) % data.sizes["sample"]
     columns = {}
     for mode, position in zip(modes, positions.T, strict=True):
-        axis = _axis(data, mode)
+        axis = axis_of(data, mode)
         before, after = np.floor(position).astype(int), np.ceil(position).astype(int)
         step = axis[after, sample] - axis[before, sample]
         name = f"{mode}_s" if is_time(mode) else f"{mode}_apex"

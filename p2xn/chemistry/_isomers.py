@@ -122,11 +122,13 @@ def _parts(whole: xr.Dataset, maps: Floats, pieces: list[Piece]) -> list[xr.Data
         own = shares * maps
         share = (own.sum(axis=(1, 2)) / (maps.sum(axis=(1, 2)) + tiny))[:, None]
         height = (own.max(axis=(1, 2)) / (maps.max(axis=(1, 2)) + tiny))[:, None]
+        size = np.linalg.norm(own, axis=(1, 2)) / (np.linalg.norm(maps, axis=(1, 2)) + tiny)
         # Where it is absent, a peak is expected where the other samples have it.
         own = np.where(seen[:, None, None], own, own[seen].sum(axis=0) if seen.any() else shares)
         own /= np.linalg.norm(own, axis=(1, 2), keepdims=True) + tiny
         part = whole.assign(
             profiles=whole["profiles"].copy(data=own.T.reshape(whole["profiles"].shape)),
+            amounts=whole["amounts"] * size[:, None],
             areas=whole["areas"] * share,
             area_errors=whole["area_errors"] * np.sqrt(np.maximum(share, 1 / len(pieces))),
             signal_to_noise=whole["signal_to_noise"] * height,

@@ -37,7 +37,8 @@ def match_factors(
     library : (starts, masses, intensities)
         Spectrum e is the slice starts[e]:starts[e + 1], with masses ascending and below M.
     identity, reverse : bool
-        The identity search rather than the similarity one; without the unknown's own peaks.
+        The identity search rather than the similarity one; with a cosine that leaves out the
+        unknown's own peaks.
 
     Returns
     -------
@@ -47,15 +48,14 @@ def match_factors(
     lanes = np.zeros((n_masses, LANES), np.float32)
     lanes[:, :n_unknowns] = unknowns.T
     weights = np.arange(n_masses, dtype=np.float32) if identity else np.ones(n_masses, np.float32)
-    own = (lanes > 1) & (
-        not reverse
-    )  # peaks that count against the match if the library lacks them
+    own = lanes > 1  # where the library lacks such a peak, it breaks a pair
     # Row m: how many such peaks lie below mass m, and what they weigh from mass m up.
     n_below = np.pad(own.cumsum(axis=0), ((1, 0), (0, 0))).astype(np.float32)
     weight_above = (own * lanes * weights[:, None])[::-1].cumsum(axis=0, dtype=float)[::-1]
+    weight_above *= not reverse
     lowest = (lanes > 0).argmax(axis=0).astype(np.float32)
     tables = np.sqrt(lanes), n_below, weight_above.astype(np.float32), lowest
-    return _score(*library, measured, weights, *tables, identity)[:, :n_unknowns]
+    return _score(*library, measured, weights, *tables, identity, reverse)[:, :n_unknowns]
 
 
 def _compiled(function: Any) -> Any:
@@ -78,6 +78,7 @@ def _score(
     weight_above: NDArray[np.float32],
     lowest: NDArray[np.float32],
     identity: bool,
+    reverse: bool,
 ) -> NDArray[np.float32]:
     zero, one = np.float32(0), np.float32(1)
     scores = np.zeros((len(starts) - 1, LANES), np.float32)
@@ -105,7 +106,8 @@ def _score(
                 closeness = min(ratio, previous) / max(ratio, previous, np.float32(1e-9))
                 sums[cross, q] += weight * u * root if shared else zero
                 sums[known, q] += weight * root * root if counts else zero
-                sums[unknown, q] += weight * u * u if shared & (before == after) else zero
+                is_uncounted = reverse | (before == after)  # by `weight_above`
+                sums[unknown, q] += weight * u * u if shared & is_uncounted else zero
                 sums[n_shared, q] += one if shared else zero
                 sums[n_pairs, q] += one if paired else zero
                 sums[agreement, q] += mass * closeness if paired else zero

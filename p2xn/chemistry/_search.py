@@ -1,6 +1,8 @@
 """Finding spectra in a library."""
 
 from collections.abc import Iterable, Sequence
+from contextlib import suppress
+from functools import lru_cache
 from itertools import islice
 from typing import Any, Literal, Protocol
 
@@ -9,8 +11,10 @@ import pandas as pd
 from numpy.typing import ArrayLike, NDArray
 
 from p2xn._errors import InputError
+from p2xn._words import simplified
+from p2xn.chemistry._names import compound_keys
 from p2xn.chemistry._table import PeakTable
-from p2xn.io import nominal_masses
+from p2xn.io import nominal_masses, parse_time
 
 Packed = tuple[NDArray[np.int64], NDArray[np.int64], NDArray[np.float32]]
 
@@ -20,6 +24,15 @@ BASE_PEAK = 999
 _MAX_MASS = 10_000
 # Library entries binned and scored at a time, which bounds the memory that a search takes.
 _CHUNK = 8192
+# Hits among which the next different compound is sought: a library may have one many times.
+_DEPTH = 25
+_CLEAR_ION = 10  # of `BASE_PEAK`: an ion that counts as one
+
+_TYPES = dict.fromkeys(["match", "reverse_match", "library_ri"], "float") | {"entry": "int"}
+_TYPES |= dict.fromkeys(["coverage", "explained"], "float")
+_TYPES |= dict.fromkeys(["shared_ions", "library_ions", "compound"], "int")
+_TYPES |= dict.fromkeys(["lead", "library_rt_s"], "float")
+_key = lru_cache(maxsize=4096)(simplified)
 
 
 class Spectrum(Protocol):
@@ -64,7 +77,12 @@ def search_library(
     DataFrame
         Best first for each `peak`: `hit` (1, 2, …), `name`, `match`, `reverse_match` (without the
         peaks that only the unknown has), `library_ri` and `entry` (the position in `library`).
-        Entries that share no peak with the unknown are not listed.
+        Entries that share no peak with the unknown are not listed. What a name rests on follows:
+        `coverage`, the share that was compared of whichever spectrum has less of it; `explained`,
+        the unknown's share on the entry's ions; `shared_ions` and `library_ions`; `compound`, the
+        first hit that is the same compound; `lead`, by which `match` tops that of any other
+        compound; `library_rt_s`, the entry's retention time; and, if it has one, its `likeness`
+        (0 to 1) to the most similar of the other compounds listed.
     """
     from p2xn.chemistry._match import LANES, match_factors  # Numba is slow to import
 
@@ -81,7 +99,7 @@ def search_library(
         padded = np.pad(unknowns[block], ((0, 0), (0, width - unknowns.shape[1])))
         return match_factors(padded, measured, packed, identity=identity, reverse=reverse).T
 
-    best = np.zeros((len(labels), min(top, len(library))), np.float32)
+    best = np.zeros((len(labels), min(max(top, _DEPTH), len(library))), np.float32)
     entries = np.zeros(best.shape, int)
     remaining = iter(library)
     for first in range(0, len(library) if blocks else 0, _CHUNK):
@@ -89,27 +107,90 @@ def search_library(
         for block in blocks:
             _keep_best(best[block], entries[block], score(block, packed, False), first)
 
-    rows = []
+    rows: list[tuple[Any, ...]] = []
     for block in blocks:
-        unknown, hit = np.nonzero(best[block] > 0)
+        unknown, hit = np.nonzero(best[block, :top] > 0)
         positions = entries[block][unknown, hit]
         found = [library[int(position)] for position in positions]
-        reverse = score(block, _pack([(entry.mz, entry.intensity) for entry in found]), True)
-        rows += [
-            (
-                labels[block][q],
-                h + 1,
-                e.name,
-                best[block][q, h],
-                reverse[q, i],
-                e.retention_index,
-                p,
-            )
-            for i, (q, h, e, p) in enumerate(zip(unknown, hit, found, positions, strict=True))
+        packed = _pack([(entry.mz, entry.intensity) for entry in found])
+        reverse = score(block, packed, True)[unknown, np.arange(len(found))]
+        shares = _shares(unknowns[block], unknown, measured, packed)
+        ranks = [
+            _ranked([library[int(n)] for n in own[scores > 0]], scores)
+            for own, scores in zip(entries[block], best[block], strict=True)
         ]
-    types = dict.fromkeys(["match", "reverse_match", "library_ri"], float)
-    hits = pd.DataFrame(rows, columns=["peak", "hit", "name", *types, "entry"]).astype(types)
-    return hits.round({"match": 1, "reverse_match": 1})
+        for i, (q, h, entry) in enumerate(zip(unknown, hit, found, strict=True)):
+            factors = best[block][q, h], reverse[i], entry.retention_index, positions[i]
+            facts = *shares[i], *ranks[q][h], _retention_time(entry)
+            rows.append((labels[block][q], h + 1, entry.name, *factors, *facts))
+    hits = pd.DataFrame(rows, columns=["peak", "hit", "name", *_TYPES]).astype(_TYPES)
+    hits["likeness"] = np.nan
+    for _, own in hits[hits.groupby("peak")["library_rt_s"].transform("count") > 0].groupby("peak"):
+        listed = [library[int(position)] for position in own["entry"]]
+        hits.loc[own.index, "likeness"] = _likeness(listed, own["compound"].to_numpy()).round(3)
+    return hits.round({"match": 1, "reverse_match": 1, "lead": 1, "coverage": 3, "explained": 3})
+
+
+def _shares(
+    unknowns: NDArray[np.float32], rows: NDArray[Any], measured: NDArray[np.bool_], library: Packed
+) -> NDArray[np.float64]:
+    """For each hit: its coverage, its share explained, and the ions shared and in the library.
+
+    An ion weighs its mass times its intensity, as in the match factor.
+    """
+    starts, masses, heights = library
+    hits = np.repeat(np.arange(len(rows)), np.diff(starts))
+    unknowns = np.pad(
+        unknowns, ((0, 0), (0, max(masses.max(initial=0) + 1 - unknowns.shape[1], 0)))
+    )
+    own = unknowns[rows[hits], masses]
+    above = (unknowns * np.arange(unknowns.shape[1]))[:, ::-1].cumsum(axis=1)[:, ::-1]
+
+    def total(values: NDArray[Any]) -> NDArray[Any]:
+        return np.bincount(hits, values, len(rows))
+
+    # The comparison starts at the higher of the two lowest masses.
+    first = np.full(len(rows), unknowns.shape[1] - 1)
+    np.minimum.at(first, hits[measured[masses]], masses[measured[masses]])
+    is_compared = measured[masses] & (masses >= (unknowns > 0).argmax(axis=1)[rows[hits]])
+    of_library = total(masses * heights * is_compared) / total(masses * heights)
+    coverage = np.minimum(above[rows, first] / above[rows, 0], of_library)
+    is_clear = heights >= _CLEAR_ION
+    counts = total(is_clear & (own >= _CLEAR_ION)), total(is_clear)
+    return np.column_stack([coverage, total(masses * own) / above[rows, 0], *counts])
+
+
+def _ranked(hits: Sequence[Spectrum], scores: NDArray[np.float32]) -> list[tuple[int, float]]:
+    """For each hit, the first that is its compound, and its lead over the best other compound."""
+    firsts: dict[object, int] = {}
+    compounds = []
+    for number, entry in enumerate(hits):
+        keys = compound_keys(entry.name, _field(entry, "inchikey"))
+        compounds.append(min((firsts[key] for key in keys if key in firsts), default=number))
+        firsts = dict.fromkeys(keys, compounds[-1]) | firsts
+    # Beyond the hits, a compound can only be as good as the last of them.
+    rival = next((scores[n] for n, compound in enumerate(compounds) if compound), scores[-1:].sum())
+    rival *= any(compounds) or len(hits) >= _DEPTH
+    return [(c + 1, scores[n] - (scores[0] if c else rival)) for n, c in enumerate(compounds)]
+
+
+def _likeness(entries: Sequence[Spectrum], compounds: NDArray[Any]) -> NDArray[np.float64]:
+    roots = np.sqrt(_unknowns(entries)[1], dtype=float)
+    roots /= np.linalg.norm(roots, axis=1, keepdims=True)
+    return np.max((roots @ roots.T) ** 2 * (compounds[:, None] != compounds), axis=1)
+
+
+def _field(entry: Spectrum, *keys: str) -> str:
+    fields = getattr(entry, "metadata", {})
+    return next((str(fields[label]) for label in fields if _key(label) in keys), "")
+
+
+def _retention_time(entry: Spectrum) -> float:
+    """In seconds. Libraries give minutes unless they say otherwise."""
+    with suppress(InputError):
+        if (text := _field(entry, "rt", "retentiontime")) and (time := parse_time(text, 60)) > 0:
+            return time
+    return np.nan
 
 
 def nominal_spectrum(entry: Spectrum) -> pd.Series:

@@ -10,7 +10,7 @@ from p2xn._errors import DataWarning, InputError
 from p2xn.chemistry._lookup import candidates, explain
 from p2xn.chemistry._names import closeness, is_qualifier, words
 from p2xn.chemistry._table import PeakTable
-from p2xn.io import match_samples, split_trailing_unit, split_unit
+from p2xn.io import is_preparation, match_samples, roles_of, split_trailing_unit, split_unit
 
 # A peak is usually not trusted until it is this many times its level in the blanks.
 _BLANK_FACTOR = 3.0
@@ -46,6 +46,34 @@ def by_sample(table: PeakTable, sheet: pd.DataFrame) -> pd.DataFrame:
     )
 
 
+def design_of(table: PeakTable, sheet: pd.DataFrame) -> pd.DataFrame:
+    """The `roles_of` the samples, and the `group` of each that is an ordinary one.
+
+    A sample with a known concentration of one of the table's peaks is a standard.
+    """
+    rows = by_sample(table, sheet)
+    with warnings.catch_warnings(action="ignore", category=DataWarning):  # `calibrate` gives them
+        headings = {column.heading for column in tie_columns(table, rows).values()}
+    roles = roles_of(rows)
+    roles.loc[(roles["role"] == "sample") & rows[list(headings)].notna().any(axis=1), "role"] = (
+        "standard"
+    )
+    return roles.assign(group=rows["group"].map(str).where(roles["role"] == "sample", ""))
+
+
+def with_sample_amounts(table: PeakTable, sheet: pd.DataFrame) -> PeakTable:
+    """Add `sample_concentration` and `sample_unit`, if the sheet gives dilutions or masses."""
+    design, peaks = roles_of(by_sample(table, sheet)), table.peaks
+    if "concentration" not in peaks or design[["dilution", "mass"]].isna().all(axis=None):
+        return table
+    factor, unit = design["dilution"].fillna(1), peaks["unit"]
+    if design["mass"].notna().any():
+        factor /= design["mass"]
+        unit = (unit + f" per {design['mass_unit'].iloc[0] or 'unit of mass'}").str.strip()
+    amounts = peaks["concentration"] * peaks["sample"].map(factor)
+    return table.assign(sample_concentration=amounts, sample_unit=unit.where(amounts.notna(), ""))
+
+
 def with_samples(table: PeakTable, sheet: pd.DataFrame) -> PeakTable:
     """Add the columns `group` and `blank`, and flag the areas that blanks could explain."""
     rows, peaks = by_sample(table, sheet), table.peaks
@@ -70,9 +98,10 @@ def with_known(table: PeakTable, sheet: pd.DataFrame, curves: pd.DataFrame) -> P
 
 def tie_columns(table: PeakTable, sheet: pd.DataFrame) -> dict[str, Column]:
     """The sheet's column of concentrations for each peak that has one. Warns of the rest."""
-    numeric = sheet.select_dtypes("number").drop(
-        columns=["blank", "group", "file"], errors="ignore"
-    )
+    numeric = sheet.select_dtypes("number")
+    numeric = numeric[
+        [h for h in numeric if h not in ("blank", "group", "file") and not is_preparation(h)]
+    ]
     compounds = table.compounds
     claims: dict[str, list[Column]] = {}
     general, unmatched = None, []

@@ -7,6 +7,8 @@ from typing import Any, Self
 import pandas as pd
 import xarray as xr
 
+from p2xn.chemistry._naming import NAME_COLUMNS, choose_names
+
 # Below this match factor a library's best hit is a poor one, and its name would mislead.
 MIN_MATCH = 700.0
 
@@ -21,18 +23,28 @@ FLAGS = {
     "strayed": "The peak lay further off than the drift explains, so it may be another.",
     "not_measured": "The run has no scans where the peak would be.",
     "saturated": "The detector clipped the peak, so part of its area is inferred from its shape.",
+    "ambiguous": "Another compound fits about as well, or another peak has the same name.",
+    "name_taken": "The best hit fits another peak better, so this one gets no name.",
     "ri_mismatch": "The retention index is more than 50 from the library's: doubt the name.",
     "blank_level": "The area is less than three times the mean area in the blanks.",
     "no_internal_standard": "The internal standard was not detected in this sample.",
     "below_lod": "The concentration is below the limit of detection.",
     "below_loq": "The concentration is below the limit of quantification.",
+    "below_range": "The concentration is below the lowest standard, so it is extrapolated.",
     "above_range": "The concentration is more than 10% above the highest standard.",
 }
-# These say how much a sample holds, and nothing against the peak as a whole.
-_LEVEL_FLAGS = ("", "blank_level", "no_internal_standard", "below_lod", "below_loq", "above_range")
+# These say how much a sample holds, and nothing against the peak as a whole. Each has a mark.
+RANGE_FLAGS = {
+    "below_lod": "< LOD",
+    "below_loq": "< LOQ",
+    "below_range": "below range",
+    "above_range": "above range",
+}
+_LEVEL_FLAGS = ("", "blank_level", "no_internal_standard", *RANGE_FLAGS)
 
 # Columns that describe a compound, and so are the same in every sample.
 _IDENTITY = ("name", "target", "match", "reverse_match", "library_ri", "base_mz", "region")
+_ABOUT_THE_NAME = ("confidence", "coverage", "lead", "correction")
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -83,7 +95,7 @@ class PeakTable:
         summary["max_area"] = by_peak["area"].max()
         summary["max_signal_to_noise"] = by_peak["signal_to_noise"].max()
         summary["flags"] = by_peak["flags"].unique().map(_merge_flags)
-        return summary
+        return summary.join(by_peak[[c for c in _ABOUT_THE_NAME if c in self.peaks]].first())
 
     def wide(self, column: str) -> pd.DataFrame:
         """One column of `peaks` as samples × peaks."""
@@ -91,7 +103,11 @@ class PeakTable:
         return values.reindex(index=self.samples, columns=self.spectra.index)
 
     def with_names(self, hits: pd.DataFrame, min_match: float = MIN_MATCH) -> Self:
-        """Add `name`, `match`, `reverse_match` and `library_ri` from each peak's best hit.
+        """Name each peak after a library hit, if enough of both spectra was compared.
+
+        It adds `name`, `match`, `reverse_match`, `library_ri`, `coverage`, `lead` and `confidence`:
+        "confident", "probable", "tentative" or "ambiguous". A column `retention_index`, if it is
+        assigned first, chooses among isomers.
 
         Parameters
         ----------
@@ -100,15 +116,12 @@ class PeakTable:
         min_match : float
             A peak whose best match factor is lower gets no new name.
         """
-        best = hits.drop_duplicates("peak").set_index("peak").reindex(self.peaks["peak"])
-        best.index = self.peaks.index
-        good = best["match"] >= min_match
-        return self.assign(
-            name=best["name"].where(good, self.peaks.get("name", "")),
-            match=best["match"],
-            reverse_match=best["reverse_match"],
-            library_ri=best["library_ri"].where(good),
-        )
+        best = choose_names(hits, self.compounds, min_match)
+        best = best.reindex(self.peaks["peak"]).set_axis(self.peaks.index)
+        best["name"] = best["name"].where(best["name"].notna(), self.peaks.get("name", ""))
+        table = self.assign(**best[NAME_COLUMNS].fillna({"confidence": ""}))
+        table = table.with_flag("ambiguous", best["confidence"] == "ambiguous")
+        return table.with_flag("name_taken", best["is_taken"].eq(True))
 
     def assign(self, **columns: Any) -> Self:
         """A table with these columns of `peaks` added or replaced, as `DataFrame.assign`."""

@@ -30,11 +30,11 @@ def plain_match(unknown, known, identity, reverse):
     a, b = binned(unknown), binned(known)
     masses = [m for m in sorted(a | b) if m >= max(min(a), min(b))]
     peaks = [(m, a.get(m, 0), b.get(m, 0)) for m in masses]
-    peaks = [(m, u, k) for m, u, k in peaks if max(u, k) > 1 and (k or not reverse)]
+    peaks = [(m, u, k) for m, u, k in peaks if max(u, k) > 1]
     n1 = sum(1 for _, u, k in peaks if u and k)
     if not n1:
         return 0.0
-    x, y = np.sqrt([(m**identity * u, m**identity * k) for m, u, k in peaks]).T
+    x, y = np.sqrt([(m**identity * u, m**identity * k) for m, u, k in peaks if k or not reverse]).T
     score = (x @ y) ** 2 / (x @ x) / (y @ y)
     pairs = [
         (m, math.sqrt(u / u0) / math.sqrt(k / k0))

@@ -1,0 +1,57 @@
+"""Making the samples' areas comparable."""
+
+from typing import Literal, NamedTuple
+
+import pandas as pd
+
+from p2xn._errors import InputError
+
+Normalisation = Literal["auto", "internal-standard", "pqn", "none"]
+NORMALISATIONS = ("auto", "internal-standard", "pqn", "none")
+
+# With fewer common peaks, their median quotient would follow the very differences that are sought.
+_FEWEST_PEAKS = 10
+_COMMON = 0.5  # of the samples, in which a peak must be detected
+
+
+class Divisors(NamedTuple):
+    """What each sample's areas are divided by, and how that was found."""
+
+    values: pd.Series
+    method: str
+    description: str
+
+
+def divisors(
+    areas: pd.DataFrame, samples: pd.DataFrame, standard: str | None, method: Normalisation
+) -> Divisors:
+    """`areas` are samples × peaks, with NaN where a peak is not detected."""
+    if method not in NORMALISATIONS:
+        raise InputError(f"normalisation is one of {', '.join(NORMALISATIONS)}, not {method!r}.")
+    if method == "internal-standard" and not standard:
+        raise InputError("To normalise by an internal standard, name one (--internal-standard).")
+    is_used = (samples["role"] == "QC") | (samples["group"] != "")
+    # Only if every sample of a group has its mass can they all be set against it.
+    masses = samples["mass"][samples["group"] != ""]
+    by_mass = masses.notna().all()
+    prepared = 1 / samples["dilution"].fillna(1)
+    if by_mass:
+        prepared *= (samples["mass"] / masses.mean()).fillna(1)
+    named = ["dilution"] * bool(samples["dilution"].notna().any()) + ["sample mass"] * bool(by_mass)
+    also = f", and corrected for {' and '.join(named)}" * bool(named)
+
+    if standard and method in ("auto", "internal-standard"):
+        text = f"Areas are divided by that of the internal standard, {standard}{also}."
+        return Divisors(areas[standard] * prepared, "internal-standard", text)
+    common = areas.loc[:, areas[is_used].notna().mean() > _COMMON]
+    if method == "pqn" or (method == "auto" and common.shape[1] >= _FEWEST_PEAKS):
+        # Dieterle et al., doi 10.1021/ac051632c. Blanks and standards lack the samples' matrix.
+        scaled = common.div((common / common[is_used].median()).median(axis=1), axis=0)
+        quotients = (common / scaled[is_used].median()).median(axis=1)
+        text = f"Areas are normalised by probabilistic quotient, over {common.shape[1]:,} peaks."
+        return Divisors(quotients.where(is_used, 1.0), "pqn", text)
+    why = ": there is no internal standard, and too few peaks for a probabilistic quotient"
+    text = (
+        f"Areas are not normalised{why * (method == 'auto')}{also.replace(', and', '. They are')}."
+    )
+    return Divisors(prepared, "none", text)
