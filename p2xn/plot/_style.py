@@ -91,7 +91,9 @@ def overview_axes(compounds: pd.DataFrame) -> dict[str, str]:
     labels = {f"{mode}_s": label for mode, label in _TIMES.items()}
     labels |= {c: c.replace("_", " ") for c in compounds.columns[::-1] if c.endswith("_apex")}
     labels |= {"max_area": "Largest area (counts)"}
-    shown = [column for column in labels if compounds[column].notna().any()][:2]
+    shown = [
+        column for column in labels if column in compounds and compounds[column].notna().any()
+    ][:2]
     if shown == ["rt1_s", "max_area"]:
         labels["rt1_s"] = "Retention time (s)"
     return {column: labels[column] for column in shown}

@@ -1,16 +1,22 @@
 """Each peak's evidence as compact data, which the page draws when the peak is chosen."""
 
-import base64
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
-from numpy.typing import ArrayLike
 
-from p2xn.chemistry import Calibration, PeakTable, Spectrum, nominal_spectrum
-from p2xn.plot import axis_label, overview_axes
+from p2xn.chemistry import (
+    SIGNIFICANT,
+    Calibration,
+    Comparison,
+    PeakTable,
+    Spectrum,
+    nominal_spectrum,
+)
+from p2xn.plot import COLOURS, axis_label, change_axis, overview_axes
+from p2xn.report._packing import numbers, packed
 
 # Enough to judge a spectrum and a peak's shape by eye, and a few kilobytes a peak.
 _MOST_IONS = 120
@@ -20,6 +26,7 @@ _PER_SAMPLE = (
     *("area", "area_error", "signal_to_noise", "detected", "rt1_s", "rt2_s"),
     *("retention_index", "concentration"),
 )
+_OF_A_HIT = ("match", "reverse_match", "coverage", "library_ri")
 
 
 def evidence(
@@ -28,6 +35,8 @@ def evidence(
     calibration: Calibration | None,
     hits: pd.DataFrame | None,
     references: Mapping[str, Spectrum],
+    comparison: Comparison | None,
+    signals: Mapping[str, Any],
 ) -> dict[str, Any]:
     """What the page's script needs. Long columns travel as base64 of peaks × samples."""
     axes = overview_axes(compounds)
@@ -36,20 +45,24 @@ def evidence(
     flag_codes, flag_words = pd.factorize(rows["flags"].fillna(""))
     columns = {c: rows[c].astype(float) for c in _PER_SAMPLE if c in rows and rows[c].notna().any()}
     listed: dict[str, list[Any]] = {}
-    for hit in [] if hits is None else hits.itertuples():
-        listed.setdefault(str(hit.peak), []).append([hit.name, hit.match, hit.reverse_match])
+    for hit in [] if hits is None else hits.to_dict("records"):
+        factors = [hit.get(name, np.nan) for name in _OF_A_HIT]
+        listed.setdefault(str(hit["peak"]), []).append([hit["name"], *numbers(factors)])
+    tests = _tests(comparison) if comparison else {}
     curves = _curves(calibration) if calibration else {}
     mz = table.spectra.columns.to_numpy(float)
     peaks = [
         {
             "label": label,
-            "place": _numbers(place),
-            "area": _numbers([area])[0],
+            "place": numbers(place),
+            "area": numbers([area])[0],
             "spectrum": _ions(mz, spectrum),
             "reference": _reference(references[label]) if label in references else None,
             "hits": listed.get(label, []),
             "map": _map(table.maps[label]) if label in table.maps else None,
             "curve": curves.get(label),
+            "test": tests.get(label),
+            "signals": signals.get(label, []),
         }
         for label, place, area, spectrum in zip(
             compounds.index,
@@ -63,9 +76,42 @@ def evidence(
         "samples": table.samples,
         "axes": list(axes.values()),
         "peaks": peaks,
-        "columns": {name: _packed(values, "<f4") for name, values in columns.items()},
-        "flagCodes": _packed(flag_codes, "<u2"),
+        "columns": {name: packed(values, "<f4") for name, values in columns.items()},
+        "flagCodes": packed(flag_codes, "<u2"),
         "flagWords": list(flag_words),
+        "colours": COLOURS,
+        "groups": comparison and _groups(comparison, table),
+    }
+
+
+def _tests(comparison: Comparison) -> dict[Any, Any]:
+    return {
+        label: dict(zip(("change", "p"), numbers([change, p]), strict=True))
+        | {"differs": bool(q < SIGNIFICANT), "highest": comparison.groups.index(highest)}
+        for label, change, p, q, highest in comparison.table[
+            ["log2_fold_change", "p_value", "q_value", "highest_in"]
+        ].itertuples()
+    }
+
+
+def _groups(comparison: Comparison, table: PeakTable) -> dict[str, Any]:
+    samples = comparison.samples.reindex(table.samples)
+    sets = [(name, samples["group"] == name, True) for name in comparison.groups]
+    sets += [(role, samples["role"] == role, False) for role in ("QC", "blank", "standard")]
+    scores, shares = comparison.principal_components()
+    areas = table.areas
+    return {
+        "sets": [
+            [name, np.flatnonzero(own).tolist(), is_group]
+            for name, own, is_group in sets
+            if own.any()
+        ],
+        "axis": change_axis(comparison),
+        "factors": numbers(
+            (comparison.values / areas.where(areas > 0)).median(axis=1)[areas.index]
+        ),
+        "scores": [numbers(scores[axis][table.samples]) for axis in scores],
+        "shares": numbers(shares),
     }
 
 
@@ -76,9 +122,9 @@ def _curves(calibration: Calibration) -> dict[Any, Any]:
         curves[peak] = {
             "unit": curve["unit"],
             "relative": calibration.internal_standard is not None,
-            "line": _numbers([curve["intercept"], curve["slope"]]),
-            "known": _numbers(points["known"]),
-            "response": _numbers(points["response"]),
+            "line": numbers([curve["intercept"], curve["slope"]]),
+            "known": numbers(points["known"]),
+            "response": numbers(points["response"]),
         }
     return curves
 
@@ -106,17 +152,7 @@ def _map(profile: xr.DataArray) -> dict[str, Any]:
     return {
         "sample": profile.attrs.get("sample", ""),
         "axes": [axis_label(profile, dim) for dim in dims],
-        "ranges": [_numbers(profile[dim].values[[0, -1]]) for dim in dims],
+        "ranges": [numbers(profile[dim].values[[0, -1]]) for dim in dims],
         "shape": values.shape,
-        "values": _packed(np.rint(255 * values / (values.max() or 1)), "u1"),
+        "values": packed(np.rint(255 * values / (values.max() or 1)), "u1"),
     }
-
-
-def _numbers(values: ArrayLike) -> list[float | None]:
-    """JSON has no NaN."""
-    return [float(f"{v:.7g}") if np.isfinite(v) else None for v in np.asarray(values, dtype=float)]
-
-
-def _packed(values: ArrayLike, dtype: str) -> str:
-    with np.errstate(over="ignore"):
-        return base64.b64encode(np.asarray(values).astype(dtype).tobytes()).decode()

@@ -11,20 +11,28 @@ import matplotlib
 import pandas as pd
 from matplotlib.figure import Figure
 
+from p2xn._errors import InputError
 from p2xn._files import PathLike, atomic_path
 from p2xn._version import __version__
-from p2xn.chemistry import FLAGS, Calibration, PeakTable, Spectrum
+from p2xn.chemistry import FLAGS, RANGE_FLAGS, Calibration, Comparison, Fits, PeakTable, Spectrum
 from p2xn.report._evidence import evidence
+from p2xn.report._signals import signals
 
 # A table of samples × peaks with more cells would make the page slow. Each peak's evidence has its
 # values anyway. Areas are left out sooner: unlike concentrations, they were not asked for by name.
 _MOST_CELLS = 20_000
 _MOST_AREA_COLUMNS = 12
+_APPLIED = "corrections_applied"
 
 # Column of `PeakTable.compounds`: its heading and number format.
 _HEADINGS = {
     "name": ("Name", None),
     "target": ("Target", None),
+    "confidence": ("Confidence", None),
+    "highest_in": ("Highest in", None),
+    "fold_change": ("Fold change", ""),
+    "q_value": ("q", ".2g"),
+    "qc_rsd_percent": ("QC RSD (%)", ".0f"),
     "match": ("Match", ".0f"),
     "reverse_match": ("Reverse", ".0f"),
     "base_mz": ("Base m/z", "g"),
@@ -35,6 +43,7 @@ _HEADINGS = {
     "detected_in": ("Found in", "d"),
     "max_area": ("Largest area", ""),
     "max_signal_to_noise": ("Best S/N", ",.0f"),
+    "correction": ("Corrected", None),
     "flags": ("Flags", None),
 }
 
@@ -49,6 +58,8 @@ def write_report(
     summary: str = "",
     figures: Iterable[tuple[str, Figure]] = (),
     settings: Mapping[str, Any] | None = None,
+    comparison: Comparison | None = None,
+    source: Any = None,
 ) -> None:
     """Write a peak table as one web page that needs no other file and no network.
 
@@ -59,19 +70,35 @@ def write_report(
         Its `notes` are shown as warnings, at the top.
     calibration : Calibration, optional
     hits, library : optional
-        The result of `search_library`, and the library searched, to mirror each best hit.
+        The result of `search_library`, and the library searched, to mirror the hit that names each
+        peak.
     summary : str
         A sentence to put under the headline.
     figures : iterable of (caption, Figure)
     settings : mapping, optional
         Listed at the end.
+    comparison : Comparison, optional
+        It then comes first, and the peaks stand in its order.
+    source : Parafac2xNModel or path, optional
+        The table's model or its study's folder, to show the raw signal of each peak.
     """
-    compounds = table.compounds
-    references = {}
-    if hits is not None and library is not None:
-        best = hits.drop_duplicates("peak")
-        references = {p: library[int(e)] for p, e in zip(best["peak"], best["entry"], strict=True)}
+    compounds, notes, settings = table.compounds, list(table.notes), dict(settings or {})
+    compounds["order"] = range(len(compounds))
+    if comparison:
+        tests = comparison.table.filter(comparison.table.columns.difference(compounds.columns))
+        compounds = tests.join(compounds, how="inner")
+    references = _mirrored(hits, library, compounds)
+    shown = {}
+    if source is not None and len(compounds):
+        fits = source if isinstance(source, Fits) else Fits.of(source, table)
+        try:
+            shown = signals(table, fits, comparison.samples["group"] if comparison else None)
+        except (InputError, OSError) as error:  # the results are worth more than their pictures
+            notes.append(f"The report cannot show the raw signal. {error}")
+    data = evidence(table, compounds, calibration, hits, references, comparison, shown)
+    data |= {"results": settings.get("results"), "corrections": settings.get(_APPLIED, [])}
     curves = calibration.curves if calibration else pd.DataFrame()
+    units = {p: unit for p, unit in dict(curves.get("unit", {})).items() if p in compounds.index}
     used = set(";".join(table.peaks["flags"].dropna().unique()).split(";"))
 
     pages = jinja2.Environment(
@@ -87,10 +114,14 @@ def write_report(
         version=__version__,
         summary=summary,
         n_samples=len(table.samples),
-        notes=list(dict.fromkeys(table.notes)),
+        notes=list(dict.fromkeys(notes)),
         compounds=compounds.to_dict("index"),
         headings=shown_columns(compounds),
-        concentrations=_matrix(table, "concentration", dict(curves.get("unit", {}))),
+        concentrations=_matrix(table, "concentration", units),
+        in_samples=_matrix(table, "sample_concentration", _sample_units(table, units)),
+        marks=RANGE_FLAGS,
+        comparison=comparison,
+        read_back=_read_back(calibration),
         areas=_matrix(table, "area", dict.fromkeys(compounds.index, ""))
         if len(compounds) <= _MOST_AREA_COLUMNS
         else None,
@@ -98,8 +129,8 @@ def write_report(
         internal_standard=calibration.internal_standard if calibration else None,
         flags={word: meaning for word, meaning in FLAGS.items() if word in used},
         figures=pictures,
-        settings=dict(_flattened(settings or {})),
-        evidence=evidence(table, compounds, calibration, hits, references),
+        settings=dict(_flattened(settings)),
+        evidence=data,
     )
     with atomic_path(path) as scratch:
         scratch.write_text(page, encoding="utf-8", errors="replace")
@@ -120,6 +151,30 @@ def shown_columns(compounds: pd.DataFrame) -> dict[str, tuple[str, str | None]]:
     return {column: look for column, look in _HEADINGS.items() if column in filled}
 
 
+def _mirrored(
+    hits: pd.DataFrame | None, library: Sequence[Spectrum] | None, compounds: pd.DataFrame
+) -> dict[str, Spectrum]:
+    """The entry that each peak is named after, or else its best hit."""
+    if hits is None or library is None:
+        return {}
+    names = hits["peak"].map(compounds["name"]) if "name" in compounds else None
+    best = pd.concat([hits[hits["name"] == names], hits]).drop_duplicates("peak")
+    return {peak: library[int(n)] for peak, n in zip(best["peak"], best["entry"], strict=True)}
+
+
+def _sample_units(table: PeakTable, units: Mapping[Any, str]) -> dict[Any, str]:
+    if "sample_unit" not in table.peaks:
+        return {}
+    return dict(table.peaks.groupby("peak")["sample_unit"].max()[list(units)])
+
+
+def _read_back(calibration: Calibration | None) -> dict[Any, float]:
+    """For each curve, the largest error in per cent with which a standard is read back."""
+    if calibration is None or "error_percent" not in calibration.points:
+        return {}
+    return dict(calibration.points["error_percent"].abs().groupby(calibration.points["peak"]).max())
+
+
 def _matrix(table: PeakTable, column: str, units: Mapping[Any, str]) -> dict[str, Any] | None:
     """A column of the peaks in `units` as a row for each sample, unknowns before standards."""
     if not 0 < len(units) * len(table.samples) <= _MOST_CELLS or column not in table.peaks:
@@ -133,7 +188,7 @@ def _matrix(table: PeakTable, column: str, units: Mapping[Any, str]) -> dict[str
         role = "blank" if first.get("blank") is True else "standard" if is_standard else ""
         group = first.get("group") if isinstance(first.get("group"), str) else ""
         rows.append({"sample": sample, "group": group or role, "role": role, "cells": by_peak})
-    if column == "concentration":
+    if column != "area":
         rows.sort(key=lambda row: bool(row["role"]))
     return {"units": units, "rows": rows, "grouped": any(row["group"] for row in rows)}
 

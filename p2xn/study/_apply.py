@@ -12,6 +12,7 @@ from p2xn.chemistry import PeakTable
 from p2xn.study import _notes, _saved
 from p2xn.study._found import Found
 from p2xn.study._job import checked_job
+from p2xn.study._machinery.store import digest
 from p2xn.study._saved import Saved
 from p2xn.study._survey.scale import Scale, scale_of
 from p2xn.study._survey.shifts import Shifts, align
@@ -32,6 +33,8 @@ def apply_study(
     progress: Progress | None = None,
     device: str | None = None,
     max_memory: float | None = None,
+    out: PathLike | None = None,
+    overwrite: bool = False,
 ) -> tuple[PeakTable, PeakTable]:
     """Measure a finished study's compounds in later runs, and report any that it lacks.
 
@@ -41,7 +44,7 @@ def apply_study(
     ----------
     study : path
         The `out` folder of `run_study` or `p2xn run`, or its study.nc.
-    paths, saturation, workers, scheduler, progress, device, max_memory
+    paths, saturation, workers, scheduler, progress, device, max_memory, out, overwrite
         As for `run_study`.
 
     Returns
@@ -63,7 +66,13 @@ def apply_study(
         mz=(int(masses[0]), int(masses[-1])),
         exclude_mz=tuple(np.setdiff1d(np.arange(masses[0], masses[-1]), masses).tolist()),
     )
-    with working(job, workers, scheduler, progress) as work:
+    folder = None if out is None else Path(out).expanduser()
+    if folder and (folder / _saved.NAME).exists():
+        raise InputError(f"{folder} holds a study of its own. Choose another folder.")
+    settings = {"the study's digest": digest(saved.places, saved.spectra)}
+    with working(
+        job, workers, scheduler, progress, folder=folder, overwrite=overwrite, settings=settings
+    ) as work:
         surveys = work.survey_runs()
         shifts = _without_first(align([_as_survey(saved, surveys[0]), *surveys], reference=0))
         later = scale_of(surveys, shifts, job.folding, (), job.saturation)

@@ -59,6 +59,10 @@ def models_of(
         members = np.append(own, np.flatnonzero(inside & (found.models != name)))
 
         moves = np.round(shifts.at(*centre) / steps) * steps
+        # Onto each run's own modulations or scans, which need not start at zero.
+        firsts = [p.corner[0] - (p.steps[0] - steps[0]) / 2 for p in detail.patches[own[0]]]
+        late = found.apexes[own[0], :, 0] + firsts - axes[0][0] - moves[:, 0]
+        moves[:, 0] += (late + steps[0] / 2) % steps[0] - steps[0] / 2
         offsets = step(centre + moves, found.apexes[members], scale.period)
         grid = np.stack(np.meshgrid(*axes)) - centre[:, None, None]
         maps = np.empty((*grid.shape[1:], len(moves), len(members)), np.float32)

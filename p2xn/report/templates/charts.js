@@ -1,6 +1,8 @@
 // Small SVG charts. Text only ever enters the page as a text node, so names cannot become markup.
 "use strict";
-const BLUE = "#0072b2", VERMILION = "#d55e00", GREY = "#777";
+const byId = document.getElementById.bind(document);
+const data = JSON.parse(byId("data").textContent);
+const COLOURS = data.colours, [BLUE, VERMILION] = COLOURS, GREY = "#777";
 const SVG = document.createElementNS.bind(document, "http://www.w3.org/2000/svg");
 
 function attach(parent, element, attributes = {}, text = "") {
@@ -33,25 +35,41 @@ function ticks([low, high], count) {
   return Array.from({ length: Math.floor(high / step) - first + 1 }, (_, i) => (first + i) * step);
 }
 
-// Axes are {range, label, text?}, where text(tick) may rename a tick. Returns the scales.
-function chart(parent, caption, xAxis, yAxis, [width, height] = [540, 230]) {
+// One stretch of a base64 array, decoded only when it is wanted.
+function unpack(text, Type, start = 0, count = Infinity) {
+  const from = start * Type.BYTES_PER_ELEMENT, length = count * Type.BYTES_PER_ELEMENT;
+  const letters = atob(text.slice(4 * Math.floor(from / 3), 4 * Math.ceil((from + length) / 3)));
+  return new Type(Uint8Array.from(letters.slice(from % 3, from % 3 + length), c => c.charCodeAt(0)).buffer);
+}
+
+function legend(figure, entries) {
+  const line = add(figure, "p", { class: "legend" });
+  for (const [text, colour] of entries) add(line, "span", {}, text).style.color = colour;
+}
+
+function chart(parent, caption, ...rest) {
   const figure = add(parent, "figure");
   add(figure, "figcaption", {}, caption);
+  return { figure, ...axes(figure, caption, ...rest) };
+}
+
+// Axes are {range, label?, count?, text?}, where text(tick) may rename a tick. Returns the scales.
+function axes(figure, caption, xAxis, yAxis, [width, height] = [540, 230]) {
   const svg = draw(figure, "svg", { viewBox: `0 0 ${width} ${height}`, role: "img", "aria-label": caption });
-  const left = 78, right = width - 16, top = 10, bottom = height - 38;
+  const left = 78, right = width - 16, top = 10, bottom = height - (xAxis.label ? 38 : 6);
   const scale = ([low, high], from, to) => value => from + (to - from) * (value - low) / (high - low);
   const x = scale(xAxis.range, left, right), y = scale(yAxis.range, bottom, top);
   const name = (axis, tick) => axis.text ? axis.text(tick) : readable(tick, 6);
-  for (const tick of ticks(xAxis.range, width / 70).filter(tick => name(xAxis, tick))) {
+  for (const tick of ticks(xAxis.range, xAxis.count ?? width / 70).filter(tick => name(xAxis, tick))) {
     draw(svg, "path", { d: `M${x(tick)} ${bottom}v4`, stroke: GREY });
     draw(svg, "text", { x: x(tick), y: bottom + 16, "text-anchor": "middle" }, name(xAxis, tick));
   }
-  for (const tick of ticks(yAxis.range, 6)) {
+  for (const tick of ticks(yAxis.range, yAxis.count ?? 6)) {
     draw(svg, "path", { d: `M${left} ${y(tick)}H${right}`, stroke: "#eceff2" });
     draw(svg, "text", { x: left - 5, y: y(tick) + 4, "text-anchor": "end" }, name(yAxis, tick));
   }
   draw(svg, "path", { d: `M${left} ${top}V${bottom}H${right}`, stroke: GREY, fill: "none" });
-  draw(svg, "text", { x: (left + right) / 2, y: height - 5, "text-anchor": "middle" }, xAxis.label);
+  draw(svg, "text", { x: (left + right) / 2, y: height - 5, "text-anchor": "middle" }, xAxis.label ?? "");
   draw(svg, "text", { transform: `translate(11 ${(top + bottom) / 2}) rotate(-90)`, "text-anchor": "middle" }, yAxis.label);
   return { svg, x, y, box: { x: left, y: top, width: right - left, height: bottom - top } };
 }
