@@ -16,6 +16,7 @@ from p2xn.cli._devices import devices
 from p2xn.cli._fit import fit
 from p2xn.cli._inspect import inspect
 from p2xn.cli._run import run
+from p2xn.cli._show import show
 
 app = typer.Typer(
     no_args_is_help=True,
@@ -26,9 +27,10 @@ app = typer.Typer(
 )
 app.command()(demo)
 app.command()(inspect)
-app.command()(fit)
-app.command()(apply)
 app.command()(run)
+app.command()(fit)
+app.command()(show)
+app.command()(apply)
 app.command()(devices)
 
 

@@ -10,14 +10,13 @@ import typer
 
 from p2xn._errors import InputError
 from p2xn.cli import _options as o
-from p2xn.cli._folder import MODEL, NEW_PEAKS, NEW_SPECTRA, STUDY, check_out
+from p2xn.cli._folder import MODEL, NEW_PEAKS, NEW_SPECTRA, STUDY, check_out, is_correcting
 
 if TYPE_CHECKING:
     import xarray as xr
 
     from p2xn.cli._input import Runs
-    from p2xn.cli._references import References
-    from p2xn.cli._saved import Chemistry
+    from p2xn.cli._references import Chemistry, References
 
 Model = Annotated[
     Path,
@@ -57,6 +56,8 @@ def apply(
     strict: o.Strict = False,
     column: o.Column = o.ColumnChoice.non_polar,
     encoding: o.Encoding = None,
+    normalisation: o.Normalisation = o.NormalisationChoice.auto,
+    corrections: o.CorrectionsTable = None,
 ) -> None:
     """Quantify new runs with the peaks, names and calibration of an earlier `fit` or `run`.
 
@@ -64,7 +65,8 @@ def apply(
     """
     settings = {"command": "apply"} | locals()
     path = _saved_file(model)
-    check_out(out, overwrite, [path, samples, alkanes, *(library or [])])
+    is_again = is_correcting(out, corrections)
+    check_out(out, overwrite or is_again, [path, samples, alkanes, *(library or [])])
     if recalibrate and not samples:
         raise InputError("--recalibrate needs the standards' concentrations. Add --samples.")
 
@@ -101,11 +103,15 @@ def apply(
             region = region.reindex(mz=data["mz"].values, fill_value=0)
     else:
         region = source.region
-    with modelling.fitting() as callback:
-        applied = fitted.transform(region, device=device, callback=callback)
+    settings |= asdict(reading)
+    settings["fingerprint"] = modelling.fingerprint(region, data["spectra"].values.tolist())
+    applied = modelling.saved_model(out, settings["fingerprint"]) if is_again else None
+    if applied is None:
+        with modelling.fitting() as callback:
+            applied = fitted.transform(region, device=device, callback=callback)
     table = table_like(applied, fitted)
     table = table if library else saved.named(table)
-    modelling.publish_model(applied, table, region, source, references, settings | asdict(reading))
+    modelling.publish_model(applied, table, region, source, references, settings, fitted)
 
 
 def _saved_file(given: Path) -> Path:
@@ -127,14 +133,14 @@ def _is_study(path: Path) -> bool:
 def _references(runs: Sequence[Path], settings: dict[str, Any], saved: "Chemistry") -> "References":
     from p2xn.cli._references import References
 
-    given = References.read(runs, settings)
-    return given.continuing(saved.ladder, saved.calibration, settings["recalibrate"])
+    given = References.read(runs, settings, saved.corrections.results if saved.corrections else "")
+    return given.continuing(saved, settings["recalibrate"])
 
 
 def _apply_study(path: Path, settings: dict[str, Any]) -> None:
-    from p2xn.cli._results import spectra_entries
     from p2xn.cli._saved import chemistry_of
     from p2xn.cli._study import publish_study, showing_progress
+    from p2xn.cli._tables import spectra_entries
     from p2xn.io import expand_paths, write_csv, write_msp
     from p2xn.study import apply_study, read_dataset
 
@@ -147,7 +153,8 @@ def _apply_study(path: Path, settings: dict[str, Any]) -> None:
     saved = chemistry_of(read_dataset(path), path)
     settings["files"] = paths = expand_paths(settings["files"])
     references, totals = _references(paths, settings, saved), dict[str, int]()
-    options = {name: settings[name] for name in ("saturation", "workers", "scheduler", "device")}
+    passed = "saturation", "workers", "scheduler", "device", "out", "overwrite"
+    options = {name: settings[name] for name in passed}
     limit = settings["max_memory"] and 1e9 * settings["max_memory"]
     with showing_progress(totals) as progress:
         table, new = apply_study(path, paths, progress=progress, max_memory=limit, **options)

@@ -8,7 +8,7 @@ import typer
 
 from p2xn._errors import InputError
 from p2xn.cli import _options as o
-from p2xn.cli._folder import check_out
+from p2xn.cli._folder import check_out, is_correcting
 
 
 def _rank(text: str) -> str:
@@ -59,6 +59,8 @@ def fit(
     mz_edge: o.MzEdge = None,
     column: o.Column = o.ColumnChoice.non_polar,
     encoding: o.Encoding = None,
+    normalisation: o.Normalisation = o.NormalisationChoice.auto,
+    corrections: o.CorrectionsTable = None,
 ) -> None:
     """Resolve one region into compounds, with their areas, names and concentrations.
 
@@ -66,7 +68,9 @@ def fit(
     tensor (.mat, .npy or .npz) with axes (scans, masses, ..., samples).
     """
     settings = {"command": "fit"} | locals()
-    check_out(out, overwrite, [samples, alkanes, *(library or []), *map(Path, known or [])])
+    inputs = [samples, alkanes, *(library or []), *map(Path, known or [])]
+    is_again = is_correcting(out, corrections)
+    check_out(out, overwrite or is_again, inputs)
 
     from p2xn.chemistry import peak_table
     from p2xn.cli import _modelling as modelling
@@ -83,24 +87,31 @@ def fit(
         raise InputError("--align and --alkanes need runs: a tensor has no retention times.")
     references = References.read(source.samples, settings)
     fixed = modelling.known_entries(known or [], references.library, encoding)
-    # Known spectra name their own peaks.
-    references = replace(references, library=list(dict.fromkeys([*fixed, *references.library])))
     o.check_device(device)
 
     if isinstance(source, Runs):
         region = source.read(align_to=source.runs[0] if align else None)
     else:
         region = source.region
-    with modelling.fitting() as callback:
-        from p2xn.decomposition import parafac2xn
+    spectra = modelling.fixed_spectra(fixed, region["mz"].values)
+    others = [entry for entry in references.library if entry not in fixed]
+    references = replace(
+        references, library=[*modelling.cropped(fixed, region["mz"].values), *others]
+    )
+    choices = rank, str(method), seed, None if spectra is None else spectra.tolist()
+    settings["fingerprint"] = modelling.fingerprint(region, *choices)
+    model = modelling.saved_model(out, settings["fingerprint"]) if is_again else None
+    if model is None:
+        with modelling.fitting() as callback:
+            from p2xn.decomposition import parafac2xn
 
-        model = parafac2xn(
-            region,
-            "auto" if rank == "auto" else int(rank),
-            method=str(method),
-            fixed_spectra=modelling.fixed_spectra(fixed, region["mz"].values),
-            random_state=seed,
-            device=device,
-            callback=callback,
-        )
+            model = parafac2xn(
+                region,
+                "auto" if rank == "auto" else int(rank),
+                method=str(method),
+                fixed_spectra=spectra,
+                random_state=seed,
+                device=device,
+                callback=callback,
+            )
     modelling.publish_model(model, peak_table(model), region, source, references, settings)

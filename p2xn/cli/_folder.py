@@ -7,15 +7,18 @@ from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from itertools import count
 from pathlib import Path
+from typing import Any
 
 from p2xn._errors import InputError
 from p2xn._files import LOCKED, is_locked, scratch_name, try_writing
 
 MODEL, STUDY, SETTINGS, REPORT = "model.nc", "study.nc", "settings.json", "report.html"
 NEW_PEAKS, NEW_SPECTRA = "new_peaks.csv", "new_spectra.msp"
+WORKBOOK, METABOANALYST, APPLIED = "results.xlsx", "metaboanalyst.csv", "corrections_applied.csv"
 RESULT_FILES = (
-    *("peaks.csv", "areas.csv", "compounds.csv", "spectra.msp", "matches.csv"),
-    *("calibration.csv", "concentrations.csv", NEW_PEAKS, NEW_SPECTRA, MODEL, SETTINGS, REPORT),
+    *("peaks.csv", "areas.csv", "compounds.csv", "spectra.msp", "matches.csv", "comparison.csv"),
+    *("calibration.csv", "standards.csv", "concentrations.csv", "sample_concentrations.csv"),
+    *(WORKBOOK, METABOANALYST, APPLIED, NEW_PEAKS, NEW_SPECTRA, MODEL, SETTINGS, REPORT),
 )
 
 
@@ -104,6 +107,18 @@ def _swap(scratch: Path, out: Path) -> None:
 
 def _earlier_files(out: Path) -> set[str]:
     """What the last command here wrote, as opposed to a user's own file of the same name."""
-    with suppress(OSError, ValueError, KeyError, TypeError):
-        return set(json.loads((out / SETTINGS).read_text("utf-8"))["outputs"]) & set(RESULT_FILES)
+    with suppress(TypeError):
+        return set(settings_in(out).get("outputs", [])) & set(RESULT_FILES)
     return set()
+
+
+def is_correcting(out: Path, corrections: Path | None) -> bool:
+    """Whether results are there to be corrected, for which they need no --overwrite."""
+    return corrections is not None and "results" in settings_in(out)
+
+
+def settings_in(folder: Path) -> dict[str, Any]:
+    """What the last command there recorded; nothing if there was none."""
+    with suppress(OSError, ValueError, TypeError):
+        return dict(json.loads((folder / SETTINGS).read_text("utf-8")))
+    return {}

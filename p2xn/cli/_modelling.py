@@ -1,5 +1,6 @@
 """The steps that `fit` and `apply` share."""
 
+import zlib
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import asdict
@@ -14,9 +15,9 @@ from matplotlib.figure import Figure
 
 from p2xn import plot
 from p2xn._errors import InputError
-from p2xn.chemistry import PeakTable, best_named, nominal_spectrum, starting_with
+from p2xn.chemistry import Fits, PeakTable, best_named, nominal_spectrum, starting_with
 from p2xn.cli import _console as console
-from p2xn.cli._folder import MODEL
+from p2xn.cli._folder import MODEL, settings_in
 from p2xn.cli._input import Runs, Tensor
 from p2xn.cli._references import References
 from p2xn.cli._results import publish
@@ -60,6 +61,34 @@ def known_entries(
     return list(dict.fromkeys(entries))
 
 
+def cropped(entries: Sequence[LibraryEntry], mz: np.ndarray) -> list[LibraryEntry]:
+    """The entries as a region sees them. So each names its peak, however little of it shows."""
+    spectra = [nominal_spectrum(entry).filter(items=list(mz)) for entry in entries]
+    return [
+        LibraryEntry(e.name, own.index.to_numpy(), own.to_numpy(), e.retention_index, e.metadata)
+        for e, own in zip(entries, spectra, strict=True)
+    ]
+
+
+def fingerprint(region: xr.DataArray, *options: object) -> str:
+    """What changes whenever the fit would: with the data, its axes or an option."""
+    axes = [region[dim].values.tolist() for dim in region.dims]
+    code = zlib.crc32(repr([axes, options]).encode(errors="replace"))
+    for part in region.values:
+        code = zlib.crc32(np.ascontiguousarray(part).data, code)
+    return f"{code:08x}"
+
+
+def saved_model(out: Path, wanted: str) -> "Parafac2xNModel | None":
+    """The model in `out`, if it has the `fingerprint` that is wanted."""
+    from p2xn.decomposition import load
+
+    if settings_in(out).get("fingerprint") != wanted or not (out / MODEL).exists():
+        return None
+    console.say(f"Using the fit in {out / MODEL}.")
+    return load(out / MODEL)
+
+
 def fixed_spectra(entries: Sequence[LibraryEntry], mz: np.ndarray) -> np.ndarray | None:
     """The entries as columns over a region's masses."""
     if entries and np.any(mz % 1):
@@ -81,8 +110,9 @@ def publish_model(
     source: Runs | Tensor,
     references: References,
     settings: Mapping[str, Any],
+    original: "Parafac2xNModel | None" = None,
 ) -> None:
-    """Write one model's results to ``settings["out"]``."""
+    """Write the results of one model, which an `original` may have transformed."""
 
     def figures(named: PeakTable) -> Iterator[tuple[str, Figure]]:
         n_samples = region.sizes["sample"]
@@ -90,7 +120,7 @@ def publish_model(
         which = "each sample" if len(some) == n_samples else f"{len(some)} of the samples"
         if model.rank:
             names = named.compounds.get("name")
-            overlay = plot.overlay(model, list(some), names=_by_component(names))
+            overlay = plot.overlay(model, list(some), names=_by_component(names, model.rank))
             yield f"The compounds in {which}.", overlay
         yield (
             "The samples fitted worst. A peak in the difference is something that the model lacks.",
@@ -114,17 +144,19 @@ def publish_model(
             "explained_variance": float(model.explained_variance),
             "instrument": (instrument := model.diagnostics.instrument) and asdict(instrument),
         },
+        Fits.of(model, table, region, original),
         summary=_summary(model, region),
         figures=figures,
         save=lambda folder, analysis: save_model(folder / MODEL, model, analysis, references),
     )
 
 
-def _by_component(names: pd.Series | None) -> list[str] | None:
+def _by_component(names: pd.Series | None, rank: int) -> list[str] | None:
     """One name for each of the model's components, whose isomers are P2a, P2b, …"""
     if names is None:
         return None
-    return list(names.groupby(names.index.str.rstrip(ascii_lowercase), sort=False).first())
+    firsts = names.groupby(names.index.str.rstrip(ascii_lowercase)).first()
+    return list(firsts.reindex([f"P{number + 1}" for number in range(rank)]).fillna(""))
 
 
 def _summary(model: "Parafac2xNModel", region: xr.DataArray) -> str:

@@ -114,13 +114,20 @@ class WeightingChoice(StrEnum):
     inverse_square = "1/x2"
 
 
+class NormalisationChoice(StrEnum):
+    auto = "auto"
+    internal_standard = "internal-standard"
+    pqn = "pqn"
+    none = "none"
+
+
 def option(panel: str, metavar: str, text: str, *names: str, **more: Any) -> Any:
     """An option, listed under the heading `panel` in the help."""
     more = {"show_default": False, "case_sensitive": False} | more
     return typer.Option(*names, metavar=metavar, help=text, rich_help_panel=panel, **more)
 
 
-READING, FITTING, CHEMISTRY, OUTPUT = "Reading", "Fitting", "Names and concentrations", "Output"
+READING, FITTING, CHEMISTRY, OUTPUT = "Reading", "Fitting", "Names, amounts and groups", "Output"
 
 Files = Annotated[
     list[str],
@@ -203,7 +210,7 @@ Device = Annotated[
 
 Samples = Annotated[
     Path | None,
-    option(CHEMISTRY, "SHEET", "Groups, blanks and known concentrations: CSV, TSV or xlsx."),
+    option(CHEMISTRY, "SHEET", "Groups, blanks, QC runs and standards: CSV, TSV or xlsx."),
 ]
 Library = Annotated[
     list[Path] | None, option(CHEMISTRY, "MSP", "An MSP or MSL library. May be repeated.")
@@ -225,6 +232,14 @@ InternalStandard = Annotated[
 ]
 Weighting = Annotated[
     WeightingChoice, option(CHEMISTRY, "NAME", "Calibration weights: `none`, `1/x` or `1/x2`.")
+]
+Normalisation = Annotated[
+    NormalisationChoice,
+    option(CHEMISTRY, "NAME", "For groups: `auto`, `internal-standard`, `pqn` or `none`."),
+]
+CorrectionsTable = Annotated[
+    Path | None,
+    option(CHEMISTRY, "TABLE", "Rename, drop and merge peaks, as exported from the report."),
 ]
 
 Out = Annotated[Path, option(OUTPUT, "DIR", "The folder for the results.", show_default=True)]

@@ -2,7 +2,7 @@
 
 import json
 import platform
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import replace
 from datetime import UTC, datetime
 from importlib.metadata import version
@@ -18,11 +18,11 @@ from rich.table import Table
 from p2xn import plot
 from p2xn._errors import InputError
 from p2xn._version import __version__
-from p2xn.chemistry import PeakTable
+from p2xn.chemistry import SIGNIFICANT, Comparison, Fits, PeakTable
 from p2xn.cli import _console as console
-from p2xn.cli._folder import REPORT, SETTINGS, replacing_results
+from p2xn.cli._folder import REPORT, SETTINGS, replacing_results, settings_in
 from p2xn.cli._references import Analysis, References
-from p2xn.io import LibraryEntry, write_csv, write_msp
+from p2xn.cli._tables import write_tables
 from p2xn.report import number, shown_columns, write_report
 
 _RECORDED_PACKAGES = ("numpy", "scipy", "torch", "tensorly", "numba", "xarray", "pandas")
@@ -35,6 +35,7 @@ def publish(
     out: Path,
     references: References,
     settings: Mapping[str, Any],
+    fits: Fits,
     *,
     summary: str = "",
     alert: str = "",
@@ -51,6 +52,8 @@ def publish(
     references : References
     settings : mapping
         The command's options, for the record.
+    fits : Fits
+        Where the report finds the peaks' raw signal.
     summary : str
         A sentence for the top of the report.
     alert : str
@@ -62,16 +65,25 @@ def publish(
     """
     for note in table.notes:
         console.warn(note)
-    with console.working("Writing the results"), replacing_results(out) as folder:
+    with console.working("Naming and quantifying the peaks"):
         analysis = references.analyse(table)
-        table, calibration = analysis.table, analysis.calibration
-        _write_tables(folder, analysis)
+    is_other = settings_in(out).get("results") not in (None, analysis.results)
+    if is_other and settings["corrections"] and not settings["overwrite"]:
+        raise InputError(
+            f"{out} holds the results of other runs or options. Choose another folder with --out, "
+            "or add --overwrite to replace them."
+        )
+    table, calibration, applied = analysis.table, analysis.calibration, analysis.corrections
+    merged = dict(applied[applied["action"] == "merge"][["peak", "value"]].to_numpy())
+    with console.working("Writing the results"), replacing_results(out) as folder:
         save(folder, analysis)
         pictures = list(figures(table))
         if calibration and 0 < len(calibration.curves) <= _DRAWN_CURVES:
             pictures.insert(0, ("Calibration curves.", plot.calibration(calibration)))
         notes = [*filter(None, [alert, analysis.failure]), *console.warned]
-        record = _record(settings)
+        write_tables(folder, analysis, notes)
+        rows = applied[["peak", "action", "value"]].to_numpy().tolist()
+        record = _record({**settings, "results": analysis.results, "corrections_applied": rows})
         write_report(
             folder / REPORT,
             replace(table, notes=tuple(notes)),
@@ -81,6 +93,8 @@ def publish(
             summary=f"{alert} {summary}".strip(),
             figures=pictures,
             settings=record,
+            comparison=analysis.comparison,
+            source=replace(fits, merged=merged),
         )
         record |= {"warnings": notes, "outputs": sorted(path.name for path in folder.iterdir())}
         (folder / SETTINGS).write_text(json.dumps(record, indent=2) + "\n", "utf-8")
@@ -89,36 +103,6 @@ def publish(
     console.say(f"Report: {(out / REPORT).absolute()}")
     if analysis.failure:
         raise InputError(analysis.failure)
-
-
-def _write_tables(folder: Path, analysis: Analysis) -> None:
-    table, compounds = analysis.table, analysis.table.compounds
-    write_csv(folder / "peaks.csv", table.peaks, index=False)
-    write_csv(folder / "areas.csv", table.areas.rename_axis("sample"), index=True)
-    write_csv(folder / "compounds.csv", compounds, index=True)
-    write_msp(folder / "spectra.msp", spectra_entries(table.spectra, compounds))
-    if analysis.hits is not None:
-        write_csv(folder / "matches.csv", analysis.hits, index=False)
-    if analysis.calibration and len(curves := analysis.calibration.curves):
-        write_csv(folder / "calibration.csv", curves, index=True)
-        write_csv(
-            folder / "concentrations.csv", table.wide("concentration")[curves.index], index=True
-        )
-
-
-def spectra_entries(spectra: pd.DataFrame, compounds: pd.DataFrame) -> Iterator[LibraryEntry]:
-    mz = spectra.columns.to_numpy(float)
-    rows = spectra.loc[compounds.index].to_numpy(float)
-    for (label, peak), spectrum in zip(compounds.iterrows(), rows, strict=True):
-        known = peak.dropna()
-        times = " ".join(f"{c}={known[c]:.3f}" for c in ("rt1_s", "rt2_s") if c in known)
-        yield LibraryEntry(
-            f"{label} {known.get('name') or known.get('target', '')}".strip(),
-            mz,
-            np.round(999 * spectrum / (spectrum.max() or 1), 2),
-            known.get("retention_index"),
-            {"Comments": times} if times else {},
-        )
 
 
 def _record(settings: Mapping[str, Any]) -> dict[str, Any]:
@@ -141,7 +125,17 @@ def _print_answer(analysis: Analysis, summary: str) -> None:
     if compounds.empty:
         console.say(f"No compounds were found. {summary}")
         return
-    wanted = ("name", "target", "match", "base_mz", "rt1_s", "rt2_s", "max_area", "flags")
+    wanted = (
+        "name",
+        "confidence",
+        "target",
+        "match",
+        "base_mz",
+        "rt1_s",
+        "rt2_s",
+        "max_area",
+        "flags",
+    )
     columns = {c: look for c, look in shown_columns(compounds).items() if c in wanted}
     listing = Table("Peak", box=box.SIMPLE_HEAD, pad_edge=False, collapse_padding=True)
     for heading, style in columns.values():
@@ -162,3 +156,15 @@ def _print_answer(analysis: Analysis, summary: str) -> None:
         console.say(f"Calibration of {label} ({curve['compound']}): {fit}{limits}")
     if summary:
         console.say(summary)
+    if n_applied := len(analysis.corrections):
+        console.say(f"Corrections applied: {n_applied:,}.")
+    if analysis.comparison:
+        console.say(_finding(analysis.comparison))
+
+
+def _finding(comparison: Comparison) -> str:
+    table = comparison.table
+    differing = table[table["q_value"] < SIGNIFICANT].reindex(columns=["name"]).fillna("")
+    names = [f"{label} {name}".strip() for label, name in differing["name"].head(3).items()]
+    clearest = f" The clearest: {'; '.join(names)}." * bool(names)
+    return f"{comparison.finding}{clearest} {comparison.description} See comparison.csv."

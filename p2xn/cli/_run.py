@@ -9,7 +9,7 @@ from typing import Annotated
 from p2xn._errors import InputError
 from p2xn.cli import _console as console
 from p2xn.cli import _options as o
-from p2xn.cli._folder import check_out
+from p2xn.cli._folder import check_out, is_correcting
 
 Seed = Annotated[
     int | None, o.option(o.FITTING, "N", "Has no effect: a study's fit draws nothing.", min=0)
@@ -46,6 +46,8 @@ def run(
     mz_edge: o.MzEdge = None,
     column: o.Column = o.ColumnChoice.non_polar,
     encoding: o.Encoding = None,
+    normalisation: o.Normalisation = o.NormalisationChoice.auto,
+    corrections: o.CorrectionsTable = None,
 ) -> None:
     """Find and resolve every compound in whole runs, with no regions or ranks to choose.
 
@@ -53,11 +55,12 @@ def run(
     is interrupted, the same command goes on where it stopped.
     """
     settings = {"command": "run"} | locals()
-    check_out(out, overwrite, [targets, samples, alkanes, *(library or [])])
+    is_again = is_correcting(out, corrections)
+    check_out(out, overwrite or is_again, [targets, samples, alkanes, *(library or [])])
 
     from p2xn.cli._references import References
     from p2xn.cli._saved import add_chemistry
-    from p2xn.cli._study import publish_study, showing_progress
+    from p2xn.cli._study import publish_study, same_study, showing_progress
     from p2xn.io import expand_paths, read_targets
     from p2xn.study import run_study
 
@@ -69,7 +72,7 @@ def run(
         period, scans_per_modulation = _found_period(paths, scan_kind)
         settings |= {"period": period, "scans_per_modulation": scans_per_modulation}
     totals: dict[str, int] = {}
-    with showing_progress(totals) as progress:
+    with showing_progress(totals) as progress, same_study(out, is_again):
         table = run_study(
             paths,
             period=period,
@@ -80,7 +83,7 @@ def run(
             saturation=saturation,
             targets=windows,
             out=out,
-            overwrite=overwrite,
+            overwrite=overwrite and not is_again,  # another study would refuse the corrections
             workers=workers,
             scheduler=scheduler,
             progress=progress,

@@ -1,7 +1,6 @@
 """A model's or a study's file that also remembers its peaks' names and calibration, for `apply`."""
 
 import json
-from dataclasses import dataclass, field
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -10,32 +9,17 @@ import pandas as pd
 import xarray as xr
 
 from p2xn._errors import InputError
-from p2xn.chemistry import Calibration, PeakTable
+from p2xn.chemistry import NAME_COLUMNS, Calibration
 from p2xn.cli._folder import STUDY
 from p2xn.cli._input import Reading
-from p2xn.cli._references import Analysis, References
+from p2xn.cli._references import Analysis, Chemistry, References
+from p2xn.io import Correction, Corrections
 
 if TYPE_CHECKING:
     from p2xn.decomposition import Parafac2xNModel
 
 # A global attribute of the netCDF file, in JSON. A model saved from Python has none.
 _ATTRIBUTE = "p2xn_chemistry"
-_NAME_COLUMNS = ["name", "match", "reverse_match", "library_ri"]
-
-
-@dataclass(frozen=True)
-class Chemistry:
-    """What was known of a model's peaks when it was saved."""
-
-    names: pd.DataFrame = field(default_factory=pd.DataFrame)
-    ladder: dict[float, float] | None = None
-    calibration: Calibration | None = None
-
-    def named(self, table: PeakTable) -> PeakTable:
-        """The table with the saved names."""
-        return table.assign(
-            **{c: table.peaks["peak"].map(self.names[c]) for c in self.names.columns}
-        )
 
 
 def save_model(
@@ -62,8 +46,10 @@ def add_chemistry(out: Path, references: References, folder: Path, analysis: Ana
 def _attribute(analysis: Analysis, references: References) -> dict[str, str]:
     compounds, calibration = analysis.table.compounds, analysis.calibration
     known: dict[str, Any] = {
-        "names": compounds.filter(_NAME_COLUMNS).reset_index().to_dict("list"),
+        "names": compounds.filter(NAME_COLUMNS).reset_index().to_dict("list"),
         "ladder": list((references.ladder or {}).items()),
+        "results": analysis.results,
+        "corrections": analysis.corrections[list(Correction._fields)].to_numpy().tolist(),
         "calibration": calibration
         and {
             "curves": calibration.curves.reset_index().to_dict("list"),
@@ -86,9 +72,10 @@ def chemistry_of(data: xr.Dataset, path: Path) -> Chemistry:
             pd.DataFrame(saved["points"]),
             saved["internal_standard"],
         )
-        return Chemistry(
-            pd.DataFrame(known["names"]).set_index("peak"), dict(known["ladder"]), calibration
-        )
+        rows = [Correction(*row) for row in known.get("corrections", [])]
+        names = pd.DataFrame(known["names"]).set_index("peak")
+        corrections = Corrections(path, known.get("results", ""), rows)
+        return Chemistry(names, dict(known["ladder"]), calibration, corrections)
     except (ValueError, KeyError, TypeError) as error:
         raise InputError(
             f"The names and calibration in {path} are damaged. Fit it again."

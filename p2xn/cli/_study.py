@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from p2xn._errors import InputError
-from p2xn.chemistry import PeakTable
+from p2xn.chemistry import Fits, PeakTable
 from p2xn.cli import _console as console
 from p2xn.cli._references import Analysis, References
 from p2xn.cli._results import publish
@@ -30,11 +30,24 @@ def publish_study(
         f"The study is incomplete: {n_failed:,} of its {totals['regions']:,} regions could not be "
         "fitted, so their peaks are missing. The warnings say why."
     )
-    publish(table, settings["out"], references, settings, summary=summary, alert=alert, save=save)
+    out, fits = settings["out"], Fits.of(settings["out"], table)
+    publish(table, out, references, settings, fits, summary=summary, alert=alert, save=save)
     if alert and settings["strict"]:
         raise InputError(alert)
     if alert:
         console.say(alert)
+
+
+@contextmanager
+def same_study(out: Path, is_correcting: bool) -> Iterator[None]:
+    """Give the right remedy when corrections come with other runs or options than their results."""
+    try:
+        yield
+    except InputError as error:
+        if not (is_correcting and str(error).startswith(f"{out} holds")):
+            raise
+        cause = str(error).rpartition(". Choose")[0]
+        raise InputError(f"{cause}. Add --corrections to the command that made them.") from None
 
 
 @contextmanager
