@@ -18,7 +18,7 @@ from rich.table import Table
 from p2xn import plot
 from p2xn._errors import InputError
 from p2xn._version import __version__
-from p2xn.chemistry import SIGNIFICANT, Comparison, Fits, PeakTable
+from p2xn.chemistry import Comparison, Fits, PeakTable
 from p2xn.cli import _console as console
 from p2xn.cli._folder import REPORT, SETTINGS, replacing_results, settings_in
 from p2xn.cli._references import Analysis, References
@@ -27,6 +27,10 @@ from p2xn.report import number, shown_columns, write_report
 
 _RECORDED_PACKAGES = ("numpy", "scipy", "torch", "tensorly", "numba", "xarray", "pandas")
 _PRINTED_ROWS = 15
+_PRINTED_COLUMNS = (
+    *("name", "confidence", "target", "highest_in", "fold_change", "q_value"),
+    *("base_mz", "rt1_s", "rt2_s", "max_area", "flags"),
+)
 _DRAWN_CURVES = 9
 
 
@@ -121,34 +125,10 @@ def _plain(value: Any) -> Any:
 
 
 def _print_answer(analysis: Analysis, summary: str) -> None:
-    compounds = analysis.table.compounds
-    if compounds.empty:
+    if analysis.table.compounds.empty:
         console.say(f"No compounds were found. {summary}")
         return
-    wanted = (
-        "name",
-        "confidence",
-        "target",
-        "match",
-        "base_mz",
-        "rt1_s",
-        "rt2_s",
-        "max_area",
-        "flags",
-    )
-    columns = {c: look for c, look in shown_columns(compounds).items() if c in wanted}
-    listing = Table("Peak", box=box.SIMPLE_HEAD, pad_edge=False, collapse_padding=True)
-    for heading, style in columns.values():
-        listing.add_column(heading, justify="left" if style is None else "right", overflow="fold")
-    for label, peak in compounds.head(_PRINTED_ROWS).iterrows():
-        cells = (
-            str(peak.fillna("")[c]) if style is None else number(peak[c], style)
-            for c, (_, style) in columns.items()
-        )
-        listing.add_row(str(label), *cells)
-    console.output.print(listing)
-    if len(compounds) > _PRINTED_ROWS:
-        console.say(f"... and {len(compounds) - _PRINTED_ROWS:,} more in compounds.csv.")
+    _print_peaks(analysis.table.compounds, analysis.comparison)
     curves = analysis.calibration.curves if analysis.calibration else pd.DataFrame()
     for label, curve in curves.head(_PRINTED_ROWS).iterrows():
         fit = "" if pd.isna(curve["r_squared"]) else f"R² {curve['r_squared']:.5f}, "
@@ -158,13 +138,35 @@ def _print_answer(analysis: Analysis, summary: str) -> None:
         console.say(summary)
     if n_applied := len(analysis.corrections):
         console.say(f"Corrections applied: {n_applied:,}.")
-    if analysis.comparison:
-        console.say(_finding(analysis.comparison))
+    if comparison := analysis.comparison:
+        console.say(f"{comparison.finding} {comparison.description}")
 
 
-def _finding(comparison: Comparison) -> str:
-    table = comparison.table
-    differing = table[table["q_value"] < SIGNIFICANT].reindex(columns=["name"]).fillna("")
-    names = [f"{label} {name}".strip() for label, name in differing["name"].head(3).items()]
-    clearest = f" The clearest: {'; '.join(names)}." * bool(names)
-    return f"{comparison.finding}{clearest} {comparison.description} See comparison.csv."
+def _print_peaks(compounds: pd.DataFrame, comparison: Comparison | None) -> None:
+    """The clearest differences; or else the named and the largest peaks, in order of elution."""
+    is_named = compounds.reindex(columns=["name"])["name"].notna()
+    if comparison and comparison.table["p_value"].notna().any():
+        listed = comparison.table.head(_PRINTED_ROWS).drop(columns=["rt2_s"], errors="ignore")
+        rest = "comparison.csv"
+    else:
+        ranked = compounds.assign(is_named=is_named).sort_values(["is_named", "max_area"])
+        listed = compounds[compounds.index.isin(ranked.index[-_PRINTED_ROWS:])]
+        rest = "compounds.csv"
+    columns = {c: look for c, look in shown_columns(listed).items() if c in _PRINTED_COLUMNS}
+    listing = Table("Peak", box=box.SIMPLE_HEAD, pad_edge=False, collapse_padding=True)
+    for column, (heading, style) in columns.items():
+        listing.add_column(
+            heading.replace(" ", "\n"),
+            justify="left" if style is None else "right",
+            overflow="fold",
+            no_wrap=style is not None or column == "confidence",
+        )
+    for label, peak in listed.iterrows():
+        cells = (
+            str(peak.fillna("")[c]) if style is None else number(peak[c], style)
+            for c, (_, style) in columns.items()
+        )
+        listing.add_row(str(label), *cells)
+    console.output.print(listing)
+    if n_more := len(compounds) - len(listed):
+        console.say(f"... and {n_more:,} more in {rest}.")

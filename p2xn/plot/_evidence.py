@@ -80,8 +80,11 @@ def _draw(column: Sequence[Axes], trace: Trace, colours: dict[str, str]) -> None
     def line(values: np.ndarray) -> np.ndarray:
         return np.pad(values.astype(float), ((0, 0), (0, 1)), constant_values=np.nan).ravel()
 
+    size = 3 if x.size > 50 else 7
     for ion, ax in enumerate(column):
-        ax.plot(line(x), line(trace.raw[ion]), ".", ms=3, color=style.GREY, label="Measured")
+        ax.plot(
+            line(x), line(trace.raw[ion]), ".", ms=size, color="#555", label="Measured", zorder=3
+        )
         ax.plot(line(x), line(trace.total[ion]), color="black", linewidth=0.8, label="Fit")
         look: dict[str, Any] = {"color": style.BLUE, "alpha": 0.35, "label": trace.peak}
         ax.fill_between(line(x), line(trace.own[ion]), linewidth=0, **look)

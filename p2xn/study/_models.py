@@ -18,6 +18,7 @@ if TYPE_CHECKING:
 
 _CELL = 10.0  # σ along each side of the cell whose compounds share a model
 _REACH = np.array([-4.0, 6.0])  # σ by which a model's window reaches beyond their apexes
+_NEAR = 8.0  # σ between two apexes within which one peak's foot shows beside the other
 _SECONDS = {"units": "s"}
 
 
@@ -39,7 +40,7 @@ def models_of(
     labels: dict[str, list[str]],
     attrs: dict[str, Any],
 ) -> Iterator[tuple[str, "Parafac2xNModel"]]:
-    """One model at a time. After its own compounds come the others with an apex in its window."""
+    """One model at a time. After its own compounds come the others in its window or near them."""
     from p2xn.decomposition import model_of
 
     steps = np.array([scale.period if scale.is_folded else scale.interval, scale.interval])
@@ -56,6 +57,8 @@ def models_of(
         ]
         centre, half = ends.mean(axis=1) * steps, np.ptp(ends, axis=1) * steps / 2
         inside = (np.abs(step(centre, places, scale.period)) <= half).all(axis=1)
+        apart = np.abs(step(places[own][:, None], places, scale.period)) / region.widths
+        inside |= (np.linalg.norm(apart, axis=-1) <= _NEAR).any(axis=0)
         members = np.append(own, np.flatnonzero(inside & (found.models != name)))
 
         moves = np.round(shifts.at(*centre) / steps) * steps

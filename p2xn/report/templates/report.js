@@ -87,9 +87,10 @@ function show(index) {
   if (data.results) byId("new-name").value = cellText(index, "Name");
 
   byId("signals").replaceChildren();
+  const others = [...new Set(peak.signals.flatMap(signal => signal.neighbours.map(([name]) => name)))];
   for (const signal of peak.signals) {
     const i = data.samples.indexOf(signal.sample), amount = values.detected[i] ? `area ${readable(values.area[i])}` : "not detected";
-    drawSignal(byId("signals"), peak.label, `${signal.sample}: ${amount} ${values.flags[i].replaceAll(";", " ")}`, signal);
+    drawSignal(byId("signals"), peak.label, `${signal.sample}: ${amount} ${values.flags[i].replaceAll(";", " ")}`, others, signal);
   }
   charts.replaceChildren();
   drawSpectrum(charts, peak);
