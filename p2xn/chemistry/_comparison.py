@@ -92,7 +92,8 @@ def compare_groups(
 
     Two groups get Welch's t-test and more a one-way ANOVA, on a logarithm that turns linear below
     the limit of detection. So an undetected peak counts with the small area that was measured,
-    and nothing is imputed. A group of fewer than three samples is not tested, with a `DataWarning`.
+    and nothing is imputed. A peak that some runs lack is also tested in those that have it, and the
+    two p-values are combined. A group of fewer than three is not tested, with a `DataWarning`.
 
     Parameters
     ----------
@@ -138,8 +139,8 @@ def compare_groups(
     }
     tested = [rows for rows in members.values() if len(rows) >= FEWEST_REPLICATES]
     if few := [name for name, rows in members.items() if len(rows) < FEWEST_REPLICATES]:
-        outcome = "they are left out of the tests" if len(tested) > 1 else "there are no p-values"
-        _warn(f"A test needs three replicates, and {a_few(few)} have fewer, so {outcome}.")
+        outcome = "only the others are tested" if len(tested) > 1 else "there are no p-values"
+        _warn(f"A test needs three replicates. There are fewer in {a_few(few)}, so {outcome}.")
     logs = _logs(values, limits)
     summary = pd.concat(
         [
@@ -195,31 +196,45 @@ def _means(
 
 
 def _tests(logs: pd.DataFrame, detected: pd.DataFrame, groups: list[pd.Index]) -> pd.DataFrame:
-    """A peak is tested in the groups that have three values of it."""
+    """Each peak's `fisher_ratio`, `p_value` and `q_value`."""
     from scipy import stats  # slow to import
 
-    found = pd.DataFrame(np.nan, logs.columns, ["fisher_ratio", "p_value", "q_value"])
     everyone = [sample for rows in groups for sample in rows]
-    fewest = min(FEWEST_REPLICATES, *map(len, groups))
+    logs, detected = logs.loc[everyone], detected.loc[everyone]
     # The internal standard is constant, and a peak that is all but never detected is noise.
-    is_tried = (detected.loc[everyone].sum() >= 2) & (logs.loc[everyone].std() > 1e-9)
+    tried = logs.loc[:, (detected.sum() >= 2) & (logs.std() > 1e-9)]
+    found = _tested(tried, groups)
+    # One run without the peak is an outlier that would hide any change in the others. So such a
+    # peak is tested again where it is detected, and Simes's rule makes one p-value of the two.
+    patchy = tried.loc[:, (tried.notna() & ~detected[tried.columns]).any()]
+    both = pd.concat([found["p_value"], _tested(patchy.where(detected), groups)["p_value"]], axis=1)
+    found["p_value"] = np.minimum(both.count(axis=1) * both.min(axis=1), both.max(axis=1))
+    p = found["p_value"].dropna()
+    found["q_value"] = pd.Series(stats.false_discovery_control(p) if len(p) else p, p.index)
+    return found.reindex(logs.columns)
+
+
+def _tested(logs: pd.DataFrame, groups: list[pd.Index]) -> pd.DataFrame:
+    """One test of each peak, between the groups that have three values of it."""
+    from scipy import stats
+
+    found = pd.DataFrame(np.nan, logs.columns, ["fisher_ratio", "p_value"])
+    fewest = max(min(FEWEST_REPLICATES, *map(len, groups)), 1)
+    values, places = logs.to_numpy(float), [logs.index.get_indexer(rows) for rows in groups]
     # Peaks that lack the same samples are tested together.
-    alike: dict[bytes, list[str]] = {}
-    for peak, gaps in zip(
-        logs.columns[is_tried], logs.loc[everyone, is_tried].isna().to_numpy().T, strict=True
-    ):
+    alike: dict[bytes, list[int]] = {}
+    for peak, gaps in enumerate(np.isnan(values).T):
         alike.setdefault(gaps.tobytes(), []).append(peak)
     with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
         for peaks in alike.values():
-            parts = [logs.loc[rows, peaks].dropna().to_numpy() for rows in groups]
-            parts = [part for part in parts if len(part) >= max(fewest, 1)]
+            parts = [values[np.ix_(rows, peaks)] for rows in places]
+            parts = [part[~np.isnan(part[:, 0])] for part in parts]
+            parts = [part for part in parts if len(part) >= fewest]
             if len(parts) < 2 or sum(map(len, parts)) == len(parts):
                 continue
             anova = stats.f_oneway(*parts)
             test = stats.ttest_ind(*parts, equal_var=False) if len(parts) == 2 else anova
-            found.loc[peaks, ["fisher_ratio", "p_value"]] = np.transpose([anova[0], test[1]])
-    if (has_p := found["p_value"].notna()).any():
-        found.loc[has_p, "q_value"] = stats.false_discovery_control(found["p_value"][has_p])
+            found.iloc[peaks] = np.transpose([anova[0], test[1]])
     return found
 
 

@@ -31,8 +31,10 @@ class Column(NamedTuple):
 
 def by_sample(table: PeakTable, sheet: pd.DataFrame) -> pd.DataFrame:
     """The sheet with a row for each of the table's samples, and `group` and `blank` columns."""
+    if "blank" not in sheet:
+        sheet = sheet.assign(blank=roles_of(sheet.filter(["group", "type"]))["role"] == "blank")
     if "file" in sheet and sheet.index.name != "sample":
-        sheet = match_samples(sheet.assign(blank=sheet.get("blank", False)), table.samples)
+        sheet = match_samples(sheet, table.samples)
     sheet = sheet.rename(index=str)
     if sheet.index.has_duplicates or (table.samples and not sheet.index.isin(table.samples).any()):
         raise InputError(

@@ -1,3 +1,5 @@
+import warnings
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -171,3 +173,50 @@ def test_bad_sheets_are_refused():
     table = table_of(np.outer(LEVELS + 1, [100, 200]))
     with pytest.raises(InputError, match="must be the same"):
         calibrate(table, sheet_of(table, {"P2": LEVELS}), internal_standard="P2")
+
+
+def wide_range(seed):
+    levels = np.array([1, 2, 5, 10, 20, 50, 100, 200, 500, 1000])
+    areas = 500 * levels * np.random.default_rng(seed).normal(1, 0.03, len(levels))
+    table = table_of(areas[:, None])
+    return table, pd.DataFrame({"P1": levels}, table.samples)
+
+
+@pytest.mark.parametrize("seed", range(10))
+def test_the_limits_come_from_the_low_end_of_a_wide_curve(seed):
+    table, sheet = wide_range(seed)
+    with warnings.catch_warnings(action="ignore"):
+        calibration = calibrate(table, sheet)
+    assert 0.01 < calibration.curves["lod"].item() < 0.7
+    assert not calibration.quantify(table).peaks["flags"].str.contains("below_lod").any()
+
+
+def test_an_unsuited_weighting_is_named_and_the_named_one_reads_back():
+    table, sheet = wide_range(0)
+    with pytest.warns(DataWarning, match="Use --weighting 1/x2"):
+        assert calibrate(table, sheet).points["error_percent"].abs().max() > 15
+    points = calibrate(table, sheet, weighting="1/x2").points
+    assert points["error_percent"].abs().max() < 6
+    np.testing.assert_allclose(
+        points["back_calculated"], points["known"] * (1 + points["error_percent"] / 100)
+    )
+
+
+def test_the_total_error_covers_the_truth_where_the_areas_error_does_not():
+    levels, misses = np.r_[10:110:10, np.full(20, 55)], []
+    for seed in range(20):
+        table = table_of(np.random.default_rng(seed).normal(100 * levels, 80)[:, None])
+        sheet = pd.DataFrame({"P1": levels[:10]}, table.samples[:10])
+        peaks = calibrate(table, sheet).quantify(table).peaks[10:]
+        errors = peaks[["concentration_error", "concentration_total_error"]]
+        misses.append(errors.rdiv(abs(peaks["concentration"] - 55), axis=0))
+    own, total = (pd.concat(misses) < 2).mean()
+    assert own < 0.1
+    assert 0.85 < total < 0.99
+
+
+def test_a_value_below_the_lowest_standard_is_flagged():
+    table = table_of([[2000], [12010], [21990], [32000], [0], [400]])  # each has lost 8,000
+    sheet = pd.DataFrame({"P1": [100, 200, 300, 400]}, table.samples[:4])
+    flags = calibrate(table, sheet).quantify(table).peaks["flags"].tolist()
+    assert flags == ["", "", "", "", "below_lod", "below_range"]
