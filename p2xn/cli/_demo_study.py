@@ -26,9 +26,8 @@ _COMPOUNDS = {
 }
 _ANALYTES = ["Analyte A", "Analyte B"]
 # Other compounds, outside the window.
-_BYSTANDERS = [
-    (rt1, 0.6 + 0.09 * (7 * rt1 % 20)) for rt1 in (*range(24, 90, 7), *range(216, 282, 7))
-]
+_BYSTANDERS = [(22 + 3 * n, 0.5 + 0.1 * (8 * n % 21)) for n in range(17)]
+_BYSTANDERS += [(228, 1.9), (246, 1.0), (262, 2.4)]
 _CHANGES = {"Analyte A": 3.0, "Compound 7": 0.3, "Compound 18": 2.5}  # treated over control
 _GROUPS = {"control": 4, "treated": 4, "QC": 2}
 _LADDER = {10: 60.0, 11: 120.0, 12: 180.0, 13: 240.0}

@@ -144,7 +144,7 @@ def _print_answer(analysis: Analysis, summary: str) -> None:
 
 def _print_peaks(compounds: pd.DataFrame, comparison: Comparison | None) -> None:
     """The clearest differences; or else the named and the largest peaks, in order of elution."""
-    is_named = compounds.reindex(columns=["name"])["name"].notna()
+    is_named = compounds.reindex(columns=["name"])["name"].astype(object).fillna("") != ""
     if comparison and comparison.table["p_value"].notna().any():
         listed = comparison.table.head(_PRINTED_ROWS).drop(columns=["rt2_s"], errors="ignore")
         rest = "comparison.csv"

@@ -70,7 +70,8 @@ def scores(comparison: Comparison) -> Figure:
     figure, axes = style.grid(panel=(6.0, 4.0))
     ax = axes[0, 0]
     for name, (rows, colour, marker) in _sets(comparison).items():
-        ax.scatter(*places.loc[rows].to_numpy().T, 30, colour, marker, label=style.literal(name))
+        x, y = places.loc[rows].to_numpy().T
+        ax.scatter(x, y, s=30, color=colour, marker=marker, label=style.literal(name))
     ax.set(xlabel=f"PC1 ({shares[0]:.0%})", ylabel=f"PC2 ({shares[1]:.0%})")
     figure.legend(loc="outside right upper", frameon=False, fontsize=9)
     return figure

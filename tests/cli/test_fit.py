@@ -1,4 +1,5 @@
 import json
+import re
 from pathlib import Path
 
 import numpy as np
@@ -11,6 +12,7 @@ from p2xn import decomposition
 from p2xn.cli._folder import RESULT_FILES
 
 WINDOW = ["--period", "3", "--rt1", "1.8min:3.25min", "--rt2", "0.7:2.3"]
+OPTIONAL = re.compile("new_|sample_|corrections_")
 TRUE = {
     "Analyte A": {"unknown_1": 35, "unknown_2": 3.5, "unknown_3": 60, "new_1": 12, "new_2": 80},
     "Analyte B": {"unknown_1": 8, "unknown_2": 70, "unknown_3": 0, "new_1": 45, "new_2": 4},
@@ -33,7 +35,7 @@ def assert_true_concentrations(peaks, samples):
 
 
 def test_the_demo_names_and_quantifies(demo):
-    assert all((demo / name).exists() for name in RESULT_FILES if "new_" not in name)
+    assert all((demo / name).exists() for name in RESULT_FILES if not OPTIONAL.match(name))
     compounds = pd.read_csv(demo / "compounds.csv", index_col="name")
     assert list(compounds.index) == ["Analyte A", "Internal standard", "Interferent", "Analyte B"]
     assert (compounds["match"] > 850).all()
@@ -45,6 +47,13 @@ def test_the_demo_names_and_quantifies(demo):
     assert_true_concentrations(peaks, ["unknown_1", "unknown_2", "unknown_3"])
     assert_true_concentrations(peaks_in(demo / "applied"), ["new_1", "new_2"])
     assert "below_lod" in peaks.set_index(["name", "sample"])["flags"]["Analyte B", "unknown_3"]
+
+
+def test_the_demo_finds_what_differs(demo):
+    rows = pd.read_csv(demo / "study" / "comparison.csv", index_col="name").query("q_value < 0.05")
+    true = {"Analyte A": 3, "Compound 7": 0.3, "Compound 18": 2.5}
+    assert dict(rows["fold_change"]) == pytest.approx(true, rel=0.2)
+    assert_true_concentrations(peaks_in(demo / "study"), ["unknown_1", "unknown_2"])
 
 
 def test_the_files_agree_with_the_model(demo):

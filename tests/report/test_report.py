@@ -11,7 +11,8 @@ import pandas as pd
 import pytest
 
 import p2xn
-from p2xn.io import LibraryEntry
+from p2xn.chemistry import Fits
+from p2xn.io import LibraryEntry, read_corrections
 from p2xn.report import write_report
 from tests.chemistry.tables import table_of
 
@@ -142,6 +143,51 @@ def test_a_large_study_sorts_filters_and_shows_any_peak(tmp_path, browse):
         "areas": areas[:, 1233].tolist(),
         "flagged": ["s8"],
         "found": [["P1234"], ["P12"], 6],
+    }
+
+
+def test_differences_come_first_and_corrections_are_exported(tmp_path, browse):
+    region = p2xn.simulate.region((40, 40, 12, 6), 3, random_state=0)
+    model = p2xn.parafac2xn(region.tensor, 3)
+    table = p2xn.peak_table(model)
+    is_raised = (table.peaks["peak"] == "P3") & table.peaks["sample"].isin(table.samples[3:])
+    table = table.assign(area=table.peaks["area"] * (1 + 99 * is_raised))
+    sheet = pd.DataFrame({"group": ["control"] * 3 + [MARKUP] * 3}, table.samples)
+    write_report(
+        tmp_path / "report.html",
+        table,
+        comparison=p2xn.compare_groups(table, sheet),
+        source=Fits.of(model, table, region.tensor),
+        settings={"results": "r1"},
+    )
+    seen = browse(
+        tmp_path / "report.html",
+        """const first = one("#evidence-title").textContent.trim();
+        one("#new-name").value = '=1,2-"diol"; µ';
+        one("#rename").click();
+        all("#compounds tbody tr").find(row => row.cells[0].textContent === "P1").click();
+        one("#merge-into").value = "p2";
+        one("#merge").click();
+        isExported = true;
+        return {
+            first, title: document.title, section: one("h2").textContent,
+            signals: all("#signals svg").length, pictures: all("#differences svg").length,
+            faults: all("svg").filter(svg => svg.outerHTML.includes("NaN")).length,
+            csv: correctionsCsv(),
+        };""",
+    )
+    (tmp_path / "corrections.csv").write_text(seen.pop("csv"), "utf-8", newline="")
+    assert read_corrections(tmp_path / "corrections.csv")[1:] == (
+        "r1",
+        [("P3", "rename", '=1,2-"diol"; µ'), ("P1", "merge", "P2")],
+    )
+    assert seen == {
+        "first": "Evidence for P3",
+        "title": "p2xn report",
+        "section": "Differences",
+        "signals": 9,
+        "pictures": 2,
+        "faults": 0,
     }
 
 

@@ -1,10 +1,11 @@
 """Whole public runs with no option, and a study as instruments produce them."""
 
 import numpy as np
+import pandas as pd
 import pytest
 
 from benchmarks.study import INSTRUMENT_LIKE, make, real, score, widths_of
-from p2xn import run_study
+from p2xn import compare_groups, read_library, run_study, search_library
 
 pytestmark = pytest.mark.usefixtures("data_dir")
 
@@ -20,6 +21,34 @@ def test_the_real_pair():
     largest = table.compounds.nlargest(10, "max_area")
     assert list(largest["base_mz"][:2]) == [267, 281]
     assert (largest["detected_in"] == 2).all()
+
+
+def test_the_real_pair_is_not_named_from_a_library_of_other_compounds(data_dir):
+    table = real.table_of("gcxgc/Test_*")
+    hits = search_library(table, read_library(data_dir / "library" / "massbank_gc_ei.msp"))
+    compounds = table.with_names(hits).compounds
+    assert (compounds["match"] > 700).mean() > 0.3
+    assert (compounds["name"] != "").mean() <= 0.05
+
+
+def test_the_standards_are_named_and_the_xylenes_are_ambiguous(data_dir):
+    table = real.table_of("volatiles/*.CDF")
+    hits = search_library(table, read_library(data_dir / "volatiles" / "library.msl"))
+    named = table.with_names(hits).compounds.query("name != ''").set_index("name")
+    listing = pd.read_csv(data_dir / "volatiles" / "ion_library.csv", index_col=0)
+    assert dict(named["rt1_s"]) == pytest.approx(dict(60 * listing["RT"]), abs=3)
+    assert list(named["confidence"] == "ambiguous") == list(named["base_mz"] == 91)
+
+
+def test_the_propellants_differ_and_their_mixtures_do_not():
+    table = real.table_of("propellants/*")
+    for groups, counts in {
+        "aaaaabbbbb": range(100, 500),
+        "ababababab": [0],
+        "aabbbaaabb": [0],
+    }.items():
+        sheet = pd.DataFrame({"group": list(groups)}, table.samples)
+        assert (compare_groups(table, sheet).table["q_value"] < 0.05).sum() in counts
 
 
 def test_each_standard_is_listed_once():

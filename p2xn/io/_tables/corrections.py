@@ -32,7 +32,7 @@ class Corrections(NamedTuple):
 def read_corrections(path: PathLike, encoding: str | None = None) -> Corrections:
     """Read a table with the columns results, peak, action and value."""
     needed = "the columns results, peak, action and value, as the report exports them"
-    table = read_table(path, _roles, needed, encoding)
+    table = read_table(path, _roles, needed, encoding, may_be_empty=True)
     results, peaks, actions, values = (
         table.text(table.roles[role]) if role in table.roles else [""] * len(table.rows)
         for role in ("results", *Correction._fields)

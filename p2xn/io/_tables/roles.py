@@ -22,6 +22,7 @@ _DRESSED = re.compile(
     r"attribute[ _:]*(.+)|(?:factor ?value|characteristics|comment) ?\[(.+)\]", re.IGNORECASE
 )
 _QC = re.compile(r"(pool(ed)?)?(qcs?|qualitycontrol)(sample|pool)?\d*|pool(ed)?(sample)?\d*")
+BLANK = re.compile(r"((?!no)[a-z]*blanks?|blk)\d*")
 _STANDARD = re.compile(r"(calibration)?(standards?|stds?)\d*|cal(ibrat(ion|ors?)|ibrants?)?\d*")
 _FACTOR = re.compile(r"(?:1 ?(?::|/|in) ?|[x×] ?)?(\d*\.?\d+(?:e[+-]?\d+)?) ?-?([^\d\s].*)?")
 
@@ -63,7 +64,9 @@ def roles_of(sheet: "pd.DataFrame") -> "pd.DataFrame":
 
     words = [texts(h).map(simplified) for h in ("group", column(TYPE_HEADINGS.replace(" ", "|")))]
     role = pd.Series("sample", sheet.index, object)
-    for name, pattern in (("standard", _STANDARD), ("QC", _QC)):
+    # `read_samples` has weighed these words already; a frame made by hand has not.
+    blanks = [] if "blank" in sheet else [("blank", BLANK)]
+    for name, pattern in (("standard", _STANDARD), ("QC", _QC), *blanks):
         role[[any(map(pattern.fullmatch, own)) for own in zip(*words, strict=True)]] = name
     marks = texts(column(_QC_HEADING)).str.casefold().str.removesuffix(".0")
     role[[bool(YES.fullmatch(mark)) for mark in marks]] = "QC"

@@ -13,6 +13,7 @@ from p2xn._files import PathLike
 from p2xn._words import a_few, normalised, simplified
 from p2xn.io._tables.matching import are_told_apart, parts_of
 from p2xn.io._tables.roles import (
+    BLANK,
     TYPE_HEADINGS,
     YES,
     heading_key,
@@ -40,7 +41,6 @@ _BOOKKEEPING = re.compile(
     "|(sample)?(id|name|volume)"
 )
 _NO = re.compile("n|no|f|false|0|nein|falsch|non|faux|falso")
-_BLANK = re.compile(r"((?!no)[a-z]*blanks?|blk)\d*")
 _TELLING = re.compile("group|class|condition|treatment|cohort|blank|sampletype")
 _FIXED_COLUMNS = ("file", "group", "blank")
 
@@ -118,7 +118,7 @@ def _mention_unused(table: Table, sheet: "pd.DataFrame") -> None:
         is_text = sheet[heading].dtype.kind != "f"
         has_replicates = len(levels) > 1 and 2 * len(levels) <= levels.total()
         could_group = is_text and has_replicates and _may_hold_amounts(table, column)
-        is_blank = np.array([bool(_BLANK.fullmatch(cell)) for cell in cells])
+        is_blank = np.array([bool(BLANK.fullmatch(cell)) for cell in cells])
         if (
             (levels and _TELLING.search(heading_key(heading)))
             or (could_group and not sheet["group"].any())
@@ -168,7 +168,7 @@ def _check_files(table: Table, files: list[str]) -> None:
 
 def _is_blank(table: Table, row: int, flag: str, group: str, kind: str) -> bool:
     if has_no_value(flag):
-        return any(_BLANK.fullmatch(simplified(word)) for word in (group, kind))
+        return any(BLANK.fullmatch(simplified(word)) for word in (group, kind))
     word = re.sub(r"[.,]0+$", "", normalised(flag).casefold())
     if not (YES.fullmatch(word) or _NO.fullmatch(word)):
         raise table.fault(row, table.roles["blank"], "is neither yes nor no. Write one of those.")

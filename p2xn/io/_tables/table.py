@@ -127,6 +127,7 @@ def read_table(
     find_roles: Callable[[list[str]], dict[str, int]],
     needed: str,
     encoding: str | None,
+    may_be_empty: bool = False,
 ) -> Table:
     """Read the table under the row in which `find_roles` finds the columns that it needs.
 
@@ -150,7 +151,7 @@ def read_table(
 
     # A title such as "Samples", or "File: plan.xlsx", can pass for headings, but for fewer.
     table = max(candidates, key=lambda t: (bool(t.rows), len(t.roles), sum(map(bool, t.headings))))
-    if not table.rows:
+    if not (table.rows or may_be_empty):
         raise InputError(f"{file} has headings but no rows below them. Fill it in.")
     width = len(table.headings)
     for number, cells in table.rows:
@@ -160,7 +161,8 @@ def read_table(
                 "column a heading, and put quotation marks round values that hold a comma."
             )
         cells[:] = (cells + [""] * width)[:width]
-    _take_units(table)
+    if table.rows:
+        _take_units(table)
     return table
 
 
