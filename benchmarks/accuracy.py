@@ -2,7 +2,11 @@
 
     python -m benchmarks.accuracy [PART …] [--update-docs]
 
-Real spectra and the calibration need P2XN_DATA. docs/accuracy.md explains the tables.
+Real spectra and the calibration need P2XN_DATA. docs/accuracy.md sums the tables up.
+
+Fitted components are paired with the true compounds by their spectra, and extra ones cost nothing.
+A cosine is that of the worst spectrum. An error is the worst compound's ‖estimate − truth‖ / ‖truth‖
+over all samples. The peers' scores are kept until the data, their version or their settings change.
 """
 
 import argparse
@@ -177,7 +181,7 @@ def main() -> None:
     parser.add_argument("--scenarios", nargs="+", choices=SCENARIOS, default=list(SCENARIOS))
     parser.add_argument("--rivals", nargs="*", choices=RIVALS, default=RIVALS)
     parser.add_argument("--fresh", action="store_true", help="refit the peers, too")
-    parser.add_argument("--update-docs", action="store_true", help="rewrite docs/accuracy.md")
+    parser.add_argument("--update-docs", action="store_true", help="rewrite the docs' summary")
     options = parser.parse_args()
     names = options.parts or list(PARTS)
     if unknown := set(names) - set(PARTS):
@@ -194,8 +198,19 @@ def main() -> None:
         sections[name], results[name] = PARTS[name](options)
         print(f"## {name}\n\n{sections[name]}\n", flush=True)
     print(sections["environment"], f"Every seed is in {write_json('accuracy', results)}.")
-    if options.update_docs:
-        update_page(DOCS / "accuracy.md", sections)
+    if options.update_docs and "scenarios" in results:
+        update_page(DOCS / "accuracy.md", {"scenarios": _summary(results["scenarios"])})
+
+
+def _summary(results: dict[str, dict[str, Any]]) -> str:
+    """The median errors with real spectra, and our worst."""
+    rows = []
+    for label, (ours, *theirs) in ((label, s.values()) for label, s in results.items()):
+        name, spectra = label.split(", ")
+        if spectra == "real":
+            medians = (_errors(each[:, 1]).split()[0] for each in theirs)
+            rows.append([SCENARIOS[name].description, _errors(ours[:, 1]), *medians])
+    return table(["window", *next(iter(results.values()))], rows)
 
 
 def _rows(options: argparse.Namespace) -> Iterator[tuple[str, Scenario, list[SimulatedRegion]]]:

@@ -1,6 +1,6 @@
 """The paper's two- and three-component experiments.
 
-    python -m benchmarks.paper [--update-docs]
+    python -m benchmarks.paper
 
 Read literally, the recipe has more noise than the paper's explained variance allows. So it is
 shown twice: as written, against the best that any model of its rank can do, and with less noise.
@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 
 import p2xn
-from benchmarks.reporting import DOCS, table, update_page, write_json
+from benchmarks.reporting import table, write_json
 from benchmarks.scenarios import match
 from p2xn.simulate import SimulatedRegion, paper_region
 
@@ -64,7 +64,6 @@ def reproduce(truth: SimulatedRegion, rank: int, method: str = "published") -> R
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--seed", type=int, default=0)
-    parser.add_argument("--update-docs", action="store_true", help="rewrite docs/accuracy.md")
     options = parser.parse_args()
     warnings.simplefilter("ignore", p2xn.ConvergenceWarning)
 
@@ -88,8 +87,6 @@ def main() -> None:
     header = ["compounds", "SNR", "method", "rank", "%VAR", "ceiling", "paper's %VAR"]
     text = table([*header, "spectral cosine", "profile cosine", "iterations"], rows)
     print(text, f"\n\nThe figures are in {write_json('paper', results)}.")
-    if options.update_docs:
-        update_page(DOCS / "accuracy.md", {"paper": text})
 
 
 if __name__ == "__main__":

@@ -37,25 +37,25 @@ class Scenario:
 
 
 _TABLE = (
-    Scenario("paper2", "the paper's recipe, rank 2", rank=2, has_background=True, is_paper=True),
-    Scenario("paper3", "the paper's recipe, rank 3", has_background=True, is_paper=True),
+    Scenario("paper2", "the paper's, two compounds", rank=2, has_background=True, is_paper=True),
+    Scenario("paper3", "the paper's, three", has_background=True, is_paper=True),
     Scenario("similar", "spectra with cosines of 0.80–0.95", error=0.03, cosines=SIMILAR),
     Scenario("trace", "amounts span 50:1, SNR 3000", options={"span": 50, "snr": 3000}),
     Scenario(
         "slanted",
-        "rank 4; peaks move 1.4 scans and widen 5% a modulation; a fifth are absent",
+        "four slanted peaks, a fifth absent",
         rank=4,
         options={"slant": 1.4, "broadening": 0.05, "absent": 0.2},
     ),
     Scenario(
         "crowded",
-        "rank 6, 8 samples; amounts span 5:1; centres within ±1.5 σ; a fifth are absent",
+        "six compounds, a fifth absent",
         rank=6,
         options={"shape": (80, 300, 18, 8), "span": 5, "spread": 1.5, "absent": 0.2},
     ),
     Scenario(
         "counts",
-        "Poisson noise at 3000 counts, on sloping column bleed",
+        "counting noise on column bleed",
         has_background=True,
         options={"counts": 3000, "bleed": 0.05},
     ),

@@ -2,7 +2,7 @@
 
     python -m benchmarks.real [PART …] [--half development] [--cases] [--update-docs]
 
-It needs P2XN_DATA. docs/accuracy.md explains the tables.
+It needs P2XN_DATA. docs/accuracy.md explains the cases.
 """
 
 import argparse

@@ -1,6 +1,6 @@
 """Time, peak memory and accuracy of p2xn and its peers, and each target's measured ratio.
 
-    python -m benchmarks.speed [PART …] [--device cuda] [--quick] [--update-docs]
+    python -m benchmarks.speed [PART …] [--device cuda] [--quick]
 
 Every method gets the same threads: all cores, unless OMP_NUM_THREADS says otherwise.
 """
@@ -13,7 +13,7 @@ import torch
 from threadpoolctl import threadpool_limits
 
 import p2xn
-from benchmarks.reporting import DOCS, OUT, describe, environment, update_page, write_json
+from benchmarks.reporting import OUT, describe, environment, write_json
 from benchmarks.speed import cases, output
 from benchmarks.speed.counts import count
 from benchmarks.speed.first_call import first_call
@@ -43,12 +43,9 @@ def main() -> None:
     parser.add_argument("parts", nargs="*", metavar="PART", help=f"any of {', '.join(PARTS)}")
     parser.add_argument("--device", default="cuda" if torch.cuda.is_available() else "cpu")
     parser.add_argument("--quick", action="store_true", help="small cases, each timed once")
-    parser.add_argument("--update-docs", action="store_true", help="rewrite docs/speed.md's tables")
     options = parser.parse_args()
     if unknown := set(options.parts) - set(PARTS):
         parser.error(f"there is no part {', '.join(unknown)}; choose from {', '.join(PARTS)}")
-    if options.update_docs and (options.quick or options.parts):
-        parser.error("the docs' tables come from the whole suite, without --quick")
 
     warnings.simplefilter("ignore", p2xn.ConvergenceWarning)
     try:
@@ -63,7 +60,7 @@ def main() -> None:
     with threadpool_limits(torch.get_num_threads()):
         for name in options.parts or PARTS:
             PARTS[name](suite)
-    _report(suite, facts, options.update_docs)
+    _report(suite, facts)
 
 
 def _warm_up(device: str) -> None:
@@ -74,7 +71,7 @@ def _warm_up(device: str) -> None:
         p2xn.parafac2xn(tensor, 2, device=device)
 
 
-def _report(suite: Suite, facts: dict[str, str], update_docs: bool) -> None:
+def _report(suite: Suite, facts: dict[str, str]) -> None:
     sections = output.sections(suite) | {"environment": describe(facts)}
     for name, text in sections.items():
         print(f"## {name}\n\n{text}\n")
@@ -89,8 +86,6 @@ def _report(suite: Suite, facts: dict[str, str], update_docs: bool) -> None:
         figure = output.plot(suite.runs, title)
         figure.savefig(OUT / "speed.png", dpi=100)
         print(f"The plot is {OUT / 'speed.png'}.")
-    if update_docs:
-        update_page(DOCS / "speed.md", sections)
 
 
 if __name__ == "__main__":

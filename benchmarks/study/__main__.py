@@ -153,7 +153,7 @@ def main() -> None:
         sections[f"study-{name}"] = parts[name]()
         print(sections[f"study-{name}"], end="\n\n", flush=True)
         if arguments.update_docs:
-            reporting.update_page(reporting.DOCS / "studies.md", sections)
+            reporting.update_page(reporting.DOCS / "accuracy.md", sections)
     print(reporting.describe(reporting.environment()))
     reporting.write_json("study", {"tables": sections, "environment": reporting.environment()})
 
