@@ -5,7 +5,7 @@
 Real spectra and the calibration need P2XN_DATA. docs/accuracy.md sums the tables up.
 
 Fitted components are paired with the true compounds by their spectra, and extra ones cost nothing.
-A cosine is that of the worst spectrum. An error is the worst compound's ‖estimate − truth‖ / ‖truth‖
+A cosine is the worst spectrum's. An error is the worst compound's ‖estimate − truth‖ / ‖truth‖
 over all samples. The peers' scores are kept until the data, their version or their settings change.
 """
 

@@ -27,7 +27,7 @@ _READ_WELL = 15
 _CURVE_COLUMNS = [
     *("peak", "compound", "unit", "slope", "intercept", "r_squared", "lod", "loq", "limits_from"),
     *("lowest", "highest", "n_standards", "suited_weighting", "lod_response", "loq_response"),
-    *("scatter", "intercept_error", "slope_error", "covariance"),
+    *("lowest_response", "scatter", "intercept_error", "slope_error", "covariance"),
 ]
 _POINT_COLUMNS = ["peak", "sample", "known", "response", "response_error"]
 _READ_BACK = ["back_calculated", "error_percent"]
@@ -93,8 +93,10 @@ class Calibration:
         table = table.with_flag("below_loq", ~absent & is_below("loq"))
         standards = pd.MultiIndex.from_frame(self.points.query("known > 0")[["peak", "sample"]])
         is_standard = pd.MultiIndex.from_frame(table.peaks[["peak", "sample"]]).isin(standards)
-        is_low = ~absent & ~is_below("loq") & (value < curve["lowest"]) & ~is_standard
-        table = table.with_flag("below_range", is_low)
+        is_low = (is_below("lowest") | (value < curve["lowest"])).mask(
+            is_standard, value < (1 - _READ_WELL / 100) * curve["lowest"]
+        )
+        table = table.with_flag("below_range", is_low & ~absent & ~is_below("loq"))
         return table.with_flag("above_range", value > _RANGE_MARGIN * curve["highest"])
 
 
@@ -114,8 +116,8 @@ def calibrate(
 
     The limits of detection and quantification are 3.3 σ and 10 σ over the slope. σ is the standard
     deviation of the blanks if there are three or more, and otherwise the scatter at the lowest
-    standard, under the weighting that suits the residuals. It is never less than the standard error
-    of the lowest level's area. QC runs are no standards.
+    standard, under the weighting that suits the residuals. It is never less than the noise in the
+    lowest level's area. QC runs are no standards.
 
     Parameters
     ----------
@@ -136,7 +138,8 @@ def calibrate(
         raise InputError(f"weighting is one of {', '.join(WEIGHT_POWERS)}, not {weighting!r}.")
     standard = find_standard(table, internal_standard) if internal_standard else None
     response, error = _responses(table, standard)
-    measured = table.peaks[["peak", "sample"]].assign(response=response, response_error=error)
+    measured = table.peaks.filter(["peak", "sample", "signal_to_noise"])
+    measured = measured.assign(response=response, response_error=error)
     rows = pd.DataFrame() if sheet is None else by_sample(table, sheet)
     columns = {} if sheet is None else tie_columns(table, rows)
     if columns:
@@ -152,7 +155,9 @@ def calibrate(
         name = column.compound or "mixed standard"
         title = f"{peak} ({name})" if column.compound else str(peak)
         levels, responses, errors = used[_POINT_COLUMNS[2:]].to_numpy(float).T
-        curve = fit_curve(levels, responses, errors, weighting) if levels.any() else {"slope": 0}
+        curve: dict[str, Any] = {"slope": 0}
+        if levels.any():
+            curve = fit_curve(levels, responses, errors, _noise(used), weighting)
         if curve["slope"] <= 0 or (not column.compound and curve["r_squared"] < _FOLLOWS):
             unrelated.append(title)
             continue
@@ -203,6 +208,19 @@ def _responses(table: PeakTable, standard: str | None) -> tuple[pd.Series, pd.Se
     area, error = (peaks["sample"].map(own[name]).astype(float) for name in ("area", "area_error"))
     ratio = peaks["area"] / area
     return ratio, (peaks["area_error"] ** 2 + (ratio * error) ** 2) ** 0.5 / area
+
+
+def _noise(points: pd.DataFrame) -> float:
+    """The noise in a small response.
+
+    A blank's area error also holds what a neighbour may have lent it. That is alike in all runs
+    and goes into the intercept, so the noise under the lowest standard counts if it is less.
+    """
+    known = points["known"]
+    error = points["response_error"][known == known.min()].fillna(0).mean()
+    lowest = points[known == known[known > 0].min()]
+    noise = (lowest["response"] / lowest.get("signal_to_noise", np.nan)).mean()
+    return float(noise if 0 < noise < error else error)
 
 
 def _levels(rows: pd.DataFrame, column: Column, is_internal_standard: bool) -> pd.Series:

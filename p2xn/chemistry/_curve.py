@@ -18,6 +18,8 @@ _LOD, _LOQ = 3.3, 10.0
 # Fewer blanks than this give no usable standard deviation.
 _MIN_BLANKS = 3
 _CLEARLY = 2.0  # log-likelihood by which another weighting must be ahead: a test at 5%
+# Over a wider range, pipetting and injection make the scatter proportional as a rule.
+_NARROW = 30
 
 
 class _Line(NamedTuple):
@@ -56,29 +58,31 @@ class _Line(NamedTuple):
 
 
 def fit_curve(
-    known: Floats, response: Floats, errors: Floats, weighting: Weighting
+    known: Floats, response: Floats, errors: Floats, noise: float, weighting: Weighting
 ) -> dict[str, Any]:
     """Fit response = intercept + slope · concentration, through zero if there is only one level.
 
-    `known` needs a positive entry. `errors` are the responses' own standard errors.
+    `known` needs a positive entry. `errors` are the responses' own standard errors, and `noise` is
+    the least that the limits may rest on.
     """
     lines = {name: _Line.fit(known, response, name) for name in WEIGHT_POWERS}
-    line, suited = lines[weighting], str(weighting)
+    line, suited, lowest = lines[weighting], str(weighting), known[known > 0].min()
     total = line.weights @ (response - np.average(response, weights=line.weights)) ** 2
     is_tested = bool(np.ptp(known) > 0 and line.freedom and total)
     if is_tested and line.squares > np.finfo(float).eps * total:
         odds = {name: each.log_likelihood(known) for name, each in lines.items()}
-        suited = max(odds, key=lambda name: odds[name] + _CLEARLY * (name == weighting))
+        usual = weighting if known.max() <= _NARROW * lowest else "1/x2"
+        suited = max(odds, key=lambda name: odds[name] + _CLEARLY * (name == usual))
     low_end = lines[suited] if lines[suited].slope > 0 else line
 
     blanks = response[known == 0]
-    spreads = {"area errors": float(np.nan_to_num(errors[known == known.min()]).mean())}
+    spreads = {"area errors": noise}
     if len(blanks) >= _MIN_BLANKS and blanks.std() > 0:
         spreads["blanks"] = blanks.std(ddof=1)
     elif line.freedom > 0:
         spreads["residuals"] = low_end.scatter
     source = max(spreads, key=spreads.__getitem__)
-    noise = spreads[source] / low_end.slope if low_end.slope > 0 else np.nan
+    sigma = spreads[source] / low_end.slope if low_end.slope > 0 else np.nan
 
     variances = np.maximum(low_end.scatter**2 / low_end.weights, np.nan_to_num(errors) ** 2)
     covariance = (line.estimator * variances) @ line.estimator.T
@@ -86,15 +90,16 @@ def fit_curve(
         "slope": line.slope,
         "intercept": line.intercept,
         "r_squared": 1 - line.squares / total if is_tested else np.nan,
-        "lod": _LOD * noise,
-        "loq": _LOQ * noise,
+        "lod": _LOD * sigma,
+        "loq": _LOQ * sigma,
         "limits_from": source,
-        "lowest": known[known > 0].min(),
+        "lowest": lowest,
         "highest": known.max(),
         "n_standards": len(known),
         "suited_weighting": suited,
         "lod_response": low_end.intercept + _LOD * spreads[source],
         "loq_response": low_end.intercept + _LOQ * spreads[source],
+        "lowest_response": low_end.intercept + low_end.slope * lowest,
         "scatter": low_end.scatter,
         "intercept_error": np.sqrt(covariance[0, 0]),
         "slope_error": np.sqrt(covariance[1, 1]),

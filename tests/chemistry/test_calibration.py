@@ -1,4 +1,5 @@
 import warnings
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -220,3 +221,47 @@ def test_a_value_below_the_lowest_standard_is_flagged():
     sheet = pd.DataFrame({"P1": [100, 200, 300, 400]}, table.samples[:4])
     flags = calibrate(table, sheet).quantify(table).peaks["flags"].tolist()
     assert flags == ["", "", "", "", "below_lod", "below_range"]
+
+
+def test_four_levels_are_enough_for_low_limits_and_a_warning():
+    levels, limits = np.array([1, 10, 100, 1000]), []
+    for seed in range(40):
+        table = table_of(
+            500 * levels[:, None] * np.random.default_rng(seed).normal(1, 0.03, (4, 1))
+        )
+        with warnings.catch_warnings(record=True, action="always") as caught:
+            calibration = calibrate(table, pd.DataFrame({"P1": levels}, table.samples))
+        limits.append(calibration.curves["lod"].item())
+        peaks = calibration.quantify(table).peaks
+        if peaks["concentration"][0] < 0.8:
+            assert peaks["flags"][0]
+            assert any("--weighting" in str(each.message) for each in caught)
+    assert np.mean(np.array(limits) < 0.5) > 0.9
+
+
+def test_constant_noise_over_a_wide_range_keeps_its_limits():
+    levels, limits = np.array([1, 2, 5, 10, 20, 50, 100]), []
+    for seed in range(20):
+        table = table_of(np.random.default_rng(seed).normal(500 * levels, 50)[:, None])
+        with warnings.catch_warnings(action="ignore"):
+            curves = calibrate(table, pd.DataFrame({"P1": levels}, table.samples)).curves
+        limits.append(curves["lod"].item())
+    assert np.median(limits) == pytest.approx(0.33, rel=0.3)
+
+
+def test_a_response_below_the_lowest_standard_is_flagged_whatever_it_reads():
+    table = table_of([[1000], [10100], [99000], [900_000], [700]])
+    with pytest.warns(DataWarning, match="weighting"):
+        calibration = calibrate(table, pd.DataFrame({"P1": [1, 10, 100, 1000]}, table.samples[:4]))
+    shifted = replace(
+        calibration, curves=calibration.curves.assign(intercept=-2000, loq_response=0)
+    )
+    last = shifted.quantify(table).peaks.iloc[-1]
+    assert (last["concentration"] > 1, last["flags"]) == (True, "below_range")
+
+
+def test_what_a_neighbour_lends_to_the_blank_does_not_set_the_limits():
+    table = table_of([[0], [100], [200], [400]])
+    table = table.assign(area_error=[30.0, 1, 1, 1])
+    curves = calibrate(table, pd.DataFrame({"P1": [0, 1, 2, 4]}, table.samples)).curves
+    assert curves["lod"].item() == pytest.approx(0.033)
