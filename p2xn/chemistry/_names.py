@@ -28,6 +28,12 @@ _PRODUCT = r"mp|bp|(?:major|minor|main|by)(?:[ -]?product)?|(?:peak|isomer|#) ?\
 _DERIVATIVE = re.compile(
     rf"[\s,_(\[-]+{_GROUP}(?:[\s,_;+()\[\]-]+(?:{_GROUP}|{_PRODUCT}))*[\s)\]-]*$"
 )
+# What libraries add to a name: synonyms, registry numbers, indices, times and chain lengths.
+_ANNOTATION = re.compile(
+    r"\$\$.*|\((?:cas|is|istd)\)|^m\d{6}_.*_|^\[\d{3,}\] |\[\d+\.\d+\]$|[ _]ri[ _=:]*\d[\d.]*"
+    r"|[ ,(\[]+(?:cas[ :#]*)?\d{2,7}-\d\d-\d\b[)\]]?| [(\[][a-z]{1,6}[ _:]?\d{4,}[)\]]"
+    r"|(?<=ane) \((?:n-?)?c\d+\)| \(c\d+:0\)"
+)
 _CENTRES = r"\d*[a-z]?[rsez]\*?(?:, ?\d*[a-z]?[rsez]\*?)*"
 _STEREO = re.compile(
     rf"(?!(?<=[a-z])\(\w\)[a-z])\((\+/?-|±|\.\+/?-\.|[+-]|d,?l|[dl]|cis|trans|{_CENTRES})\)"
@@ -58,7 +64,7 @@ class Identity(NamedTuple):
 def identity(name: str) -> Identity:
     """The parts of "L-Alanine, 2TMS derivative", or of "Phenol, 2,4-dichloro-"."""
     text, *notes = normalised(name).casefold().translate(_GREEK).split(";")
-    text = re.sub(r"\$\$.*|\(cas\)", "", text)  # Wiley's synonyms
+    text = _ANNOTATION.sub("", text)
     text = re.sub(r"(?<=\d), (?=\d)", ",", text)
     text = re.sub(r"\b([st])-(?=butyl|amyl)", lambda m: {"s": "sec-", "t": "tert-"}[m[1]], text)
     derivative = found[0] if (found := _DERIVATIVE.search(text := text.strip())) else ""
@@ -75,6 +81,7 @@ def identity(name: str) -> Identity:
         text = f"{inverted[2]}-{inverted[1]}"
     text = re.sub(r"^n-(?=\w+(?:ane|oic acid|ol|al)$|\w+yl \w+ate$)(?!\w*yl\w)", "", text)
     compound = "".join(re.findall(r"[^\W_]+|(?<=\d)[,'](?=\d)", text))
+    compound = re.sub("(?<=ic)acid$", "", compound)
     return Identity(
         compound, frozenset(stereo), "".join(words(derivative.replace("derivative", "")))
     )

@@ -10,6 +10,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from p2xn.chemistry._names import compound_keys, identity
+
 # Beyond this a retention index speaks against a name, even between two columns of one phase.
 INDEX_TOLERANCE = 50
 NAME_COLUMNS = ["name", "match", "reverse_match", "library_ri", "coverage", "lead", "confidence"]
@@ -41,17 +43,19 @@ def choose_names(hits: pd.DataFrame, compounds: pd.DataFrame, min_match: float) 
     )
     is_named = best["is_enough"].copy()
 
-    claims = best[is_named].groupby(best["name"].astype(str))["score"]
-    is_taken = (claims.transform("max") - best["score"] >= _CLEAR_LEAD).reindex(best.index)
+    own = hits.drop(others.index)
+    claims = _claims(own[own["is_enough"]]).reindex(best.index)
+    is_taken = best["score"].groupby(claims).transform("max") - best["score"] >= _CLEAR_LEAD
     is_named &= ~is_taken
-    is_ambiguous |= is_named & best["name"].where(is_named).duplicated(keep=False)
+    is_ambiguous |= is_named & claims.where(is_named).duplicated(keep=False)
 
     is_good = (
         best["is_spectral"] & (best["match"] >= _GOOD_MATCH) & ~(best["gap"] > INDEX_TOLERANCE)
     )
-    own = hits.drop(others.index)
-    n_excellent = (own["match"] >= _EXCELLENT_MATCH).groupby(own["peak"]).sum().reindex(best.index)
-    is_sure = is_good & (n_excellent >= 2) & (best["lead"] >= _WIDE_LEAD)
+    # A record that is in the library twice is one witness.
+    excellent = own["match"].where(own["match"] >= _EXCELLENT_MATCH)
+    is_sure = is_good & (excellent.groupby(own["peak"]).nunique().reindex(best.index) >= 2)
+    is_sure &= (best["lead"] >= _WIDE_LEAD) & (best["shared_ions"] >= _FEWEST_IONS)
     levels = {"ambiguous": is_ambiguous, "confident": is_sure, "probable": is_good}
     confidence = np.select(list(levels.values()), list(levels), "tentative")
     return best.assign(
@@ -60,6 +64,23 @@ def choose_names(hits: pd.DataFrame, compounds: pd.DataFrame, min_match: float) 
         confidence=np.where(is_named, confidence, ""),
         is_taken=is_taken,
     )[[*NAME_COLUMNS, "is_taken"]]
+
+
+def _claims(records: pd.DataFrame) -> pd.Series:
+    """A number for each peak, which is the same for peaks that would be one derivative.
+
+    `records` are those of each peak's best compound, the best first. Their titles may differ.
+    """
+    from scipy.sparse import coo_array, csgraph
+
+    forms = records["name"].map(lambda name: identity(str(name)).derivative)
+    titles = records["name"][forms == forms.groupby(records["peak"]).transform("first")]
+    keys = [(compound_keys(title, "")[0], forms[row]) for row, title in titles.items()]
+    peaks, labels = pd.factorize(records["peak"][titles.index])
+    if not len(labels):
+        return pd.Series(dtype=float)
+    links = coo_array((np.ones(len(keys)), (peaks, pd.factorize(pd.Series(keys))[0])))
+    return pd.Series(csgraph.connected_components(links @ links.T)[1], labels)
 
 
 def _weighed(hits: pd.DataFrame, compounds: pd.DataFrame, min_match: float) -> pd.DataFrame:
@@ -76,7 +97,11 @@ def _weighed(hits: pd.DataFrame, compounds: pd.DataFrame, min_match: float) -> p
     hits = hits.assign(**{name: value for name, value in unsaid.items() if name not in hits})
     own = compounds.reindex(hits["peak"], columns=["retention_index", "rt1_s"]).set_axis(hits.index)
 
-    gap = (own["retention_index"] - hits["library_ri"].astype(float)).abs()
+    # An index belongs to the compound, so a record without one takes that of a record like it.
+    indices = hits["library_ri"].astype(float)
+    alike = indices.where(hits["match"] >= min_match).groupby([hits["peak"], hits["compound"]])
+    indices = indices.fillna(alike.transform("first"))
+    gap = (own["retention_index"] - indices).abs()
     by_index = hits["match"] + (_WORTH * (1 - 2 * gap / INDEX_TOLERANCE).clip(-1)).fillna(0)
     is_spectral = (
         (hits["match"] >= min_match)
@@ -84,15 +109,18 @@ def _weighed(hits: pd.DataFrame, compounds: pd.DataFrame, min_match: float) -> p
         & (hits["shared_ions"] >= hits["library_ions"].clip(upper=_FEWEST_IONS))
     )
     # A library made with this method gives times. Its entry then need only hold the peak's ions.
-    is_possible = (hits["explained"] >= _EXPLAINED) & hits["library_rt_s"].notna()
+    is_possible = hits["explained"] >= max(_EXPLAINED, min_match / 1000)
+    is_possible &= hits["library_rt_s"].notna()
     lag = (own["rt1_s"] - hits["library_rt_s"]).abs()
     is_timed = is_possible & (lag <= _CLOSE_TIME)
     n_tried = hits["name"][is_possible & ~hits["peak"].duplicated()].nunique()
-    is_own_method = 2 * hits["name"][is_timed].nunique() > n_tried
+    # One time may agree by chance.
+    is_own_method = hits[is_timed][["peak", "name"]].nunique().min() > max(n_tried / 2, 1)
     is_timed &= is_own_method
     by_time = np.where(is_timed, 1000 * (2 - lag / _CLOSE_TIME), 0)
     is_mistimed = is_own_method & (lag > 5 * _CLOSE_TIME)
     return hits.assign(
+        library_ri=indices,
         gap=gap,
         by_index=by_index,
         score=by_index + by_time,

@@ -33,6 +33,12 @@ def curves_of(name, columns):
         ("Benzo(e)pyrene", "Benzo[e]pyrene"),
         ("(2E,6Z)-Nonadienal", "(E,Z)-Nonadienal"),
         ("Naphthalene (d8)", "Naphthalene-d8"),
+        ("Adipic", "Adipic acid, 2TMS derivative"),
+        ("Toluene", "Toluene (108-88-3)"),
+        ("Dodecane", "Dodecane (C12)"),
+        ("Cholesterol", "Cholesterol_RI 1078536"),
+        ("Cholesterol", "[5997] cholesterol [27.555]"),
+        ("Alanine", "Alanine (2TMS) [A110001]"),
     ],
 )
 def test_one_compound(heading, name):
@@ -60,6 +66,8 @@ def test_one_compound(heading, name):
         ("Alanine (2,3,3,3-d4)", "Alanine"),
         ("Alanine (area)", "Alanine"),
         ("(\u2010)-Limonene", "(+)-Limonene"),
+        ("Glucose", "Glucose (C13)"),
+        ("Gingerol", "[6]-Gingerol"),
         ("Vitamin", "Vitamin E"),
         ("Methylaniline", "N-Methylaniline"),
     ],

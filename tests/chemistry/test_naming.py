@@ -51,6 +51,42 @@ def test_indices_choose_among_isomers_and_twins_are_marked():
     assert compounds["flags"]["P1"] == "name_taken"
 
 
+def test_two_titles_of_one_compound_are_one_name():
+    table = table_of([[100, 100]])
+    table.spectra.loc["P2"] = entry_of(table, "P1", "", seed=9).intensity
+    mz, key = table.spectra.columns.to_numpy(), {"InChIKey": "WNLRTRBMVRJNCN-UHFFFAOYSA-N"}
+    titles = {"P1": "Adipic acid", "P2": "Hexanedioic acid"}
+    library = [
+        LibraryEntry(t, mz, table.spectra.loc[p].to_numpy(), None, key) for p, t in titles.items()
+    ]
+    assert named(table, library)["confidence"].tolist() == ["ambiguous"] * 2
+    library = [entry_of(table_of([[1, 1]]), f"P{n}", f"Alanine, {n + 1}TMS") for n in (1, 2)]
+    assert named(table_of([[100, 100]]), library)["confidence"].tolist() == ["probable"] * 2
+
+
+def test_a_record_without_an_index_does_not_undo_the_choice():
+    table = table_of([[100]]).assign(retention_index=1100.0)
+    library = [entry_of(table, "P1", "o-Cresol", index, 1) for index in (None, 1040)]
+    first = named(table, [*library, entry_of(table, "P1", "p-Cresol", 1078, 2)]).loc["P1"]
+    assert (first["name"], first["confidence"]) == ("p-Cresol", "probable")
+
+
+def test_a_copy_of_a_record_adds_no_confidence():
+    table = table_of([[100]])
+    assert named(table, [entry_of(table, "P1", "Urea")] * 2)["confidence"].item() == "probable"
+
+
+def test_one_time_that_agrees_does_not_make_a_name():
+    table = table_of([[100, 100]])
+    rng, mz = np.random.default_rng(0), table.spectra.columns.to_numpy()
+    library = [
+        LibraryEntry(peak, mz, rng.uniform(0.5, 1, len(mz)), None, {"RT": f"{time}s"})
+        for peak, time in table.compounds["rt1_s"].items()
+    ]
+    assert named(table, library)["name"].tolist() == ["P1", "P2"]
+    assert named(table, library[:1])["name"].tolist() == ["", ""]
+
+
 def test_few_confident_names_are_false(data_dir):
     found = names.trials(p2xn.read_library(data_dir / "library" / "massbank_gc_ei.msp"))
     found = found[~found["has_index"]]
