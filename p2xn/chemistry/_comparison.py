@@ -41,6 +41,8 @@ class Comparison:
         Each sample's `group` ("" if it is in none) and `role`: sample, blank, standard or QC.
     groups : tuple of str
         With the reference first: one called control or the like, or else the first sample's.
+    compared : tuple of str
+        Those that the fold changes are between: all that have three runs, if two have.
     description : str
         How the areas were normalised and tested, in words.
     """
@@ -51,12 +53,13 @@ class Comparison:
     limits: pd.Series
     samples: pd.DataFrame
     groups: tuple[str, ...]
+    compared: tuple[str, ...]
     description: str
 
     @property
     def finding(self) -> str:
         """How many peaks differ, in a sentence."""
-        q, groups = self.table["q_value"], a_few(self.groups[:-1]) + f" and {self.groups[-1]}"
+        q, groups = self.table["q_value"], f"{a_few(self.compared[:-1])} and {self.compared[-1]}"
         if q.isna().all():
             return f"The groups {groups} could not be tested."
         count = f"{(q < SIGNIFICANT).sum():,} of {q.count():,}"
@@ -78,6 +81,7 @@ class Comparison:
         padded = np.pad(scaled.to_numpy(float), ((0, 0), (0, 2)))  # so that there are two axes
         _, sizes, axes = np.linalg.svd(padded[is_grouped], full_matrices=False)
         scores = pd.DataFrame(padded @ axes[:2].T, logs.index, ["PC1", "PC2"])
+        scores.loc[self.values.isna().all(axis=1)] = np.nan
         return scores, list(sizes[:2] ** 2 / (np.sum(sizes**2) or 1))
 
 
@@ -90,7 +94,7 @@ def compare_groups(
 ) -> Comparison:
     """Test every peak for a difference between the sheet's groups.
 
-    Two groups get Welch's t-test and more a one-way ANOVA, on a logarithm that turns linear below
+    Two groups get Welch's t-test and more Welch's ANOVA, on a logarithm that turns linear below
     the limit of detection. So an undetected peak counts with the small area that was measured,
     and nothing is imputed. A peak that some runs lack is also tested in those that have it, and the
     two p-values are combined. A group of fewer than three is not tested, with a `DataWarning`.
@@ -137,16 +141,17 @@ def compare_groups(
     members = {
         name: samples.index[(samples["group"] == name) & scale.values.notna()] for name in groups
     }
-    tested = [rows for rows in members.values() if len(rows) >= FEWEST_REPLICATES]
-    if few := [name for name, rows in members.items() if len(rows) < FEWEST_REPLICATES]:
+    tested = [name for name in groups if len(members[name]) >= FEWEST_REPLICATES]
+    compared = tested if len(tested) > 1 else groups
+    if few := [name for name in groups if name not in tested]:
         outcome = "only the others are tested" if len(tested) > 1 else "there are no p-values"
         _warn(f"A test needs three replicates. There are fewer in {a_few(few)}, so {outcome}.")
     logs = _logs(values, limits)
     summary = pd.concat(
         [
             table.compounds.filter(regex="^(name|target|confidence|base_mz|rt[12]_s|.*_apex)$"),
-            _means(values, detected & values.notna(), limits, members),
-            _tests(logs, detected, tested if len(tested) > 1 else list(members.values())),
+            _means(values, detected & values.notna(), limits, members, compared),
+            _tests(logs, detected, [members[name] for name in compared]),
         ],
         axis=1,
     )
@@ -159,13 +164,11 @@ def compare_groups(
     summary["normalisation"] = scale.method
     summary = summary.sort_values(["p_value", "fisher_ratio"], ascending=[True, False])
 
-    test = "Welch's t-test" if len(tested) == 2 else "a one-way ANOVA"
+    test = "Welch's t-test" if len(tested) == 2 else "Welch's ANOVA"
     how = f"The p-values are from {test} on log areas, and q is Benjamini and Hochberg's."
     how = how if len(tested) > 1 else "There are too few replicates for p-values."
-    about = samples[["group", "role"]]
-    return Comparison(
-        summary, values, detected, limits, about, tuple(groups), f"{scale.description} {how}"
-    )
+    about, how = samples[["group", "role"]], f"{scale.description} {how}"
+    return Comparison(summary, values, detected, limits, about, (*groups,), (*compared,), how)
 
 
 def _logs(values: pd.DataFrame, limits: pd.Series) -> pd.DataFrame:
@@ -174,22 +177,26 @@ def _logs(values: pd.DataFrame, limits: pd.Series) -> pd.DataFrame:
 
 
 def _means(
-    values: pd.DataFrame, detected: pd.DataFrame, limits: pd.Series, members: dict[str, pd.Index]
+    values: pd.DataFrame,
+    detected: pd.DataFrame,
+    limits: pd.Series,
+    members: dict[str, pd.Index],
+    compared: list[str],
 ) -> pd.DataFrame:
     """With two groups the fold change is over the reference; with more, highest over lowest."""
     means = pd.DataFrame({name: values.loc[rows].mean() for name, rows in members.items()})
     counts = pd.DataFrame({name: detected.loc[rows].sum() for name, rows in members.items()})
     # A mean below the limit of detection could be anything down to zero.
-    floored = means.clip(lower=limits, axis=0)
-    if len(members) == 2:
+    floored = means[compared].clip(lower=limits, axis=0)
+    if len(compared) == 2:
         change = floored.iloc[:, 1] / floored.iloc[:, 0]
     else:
         change = floored.max(axis=1) / floored.min(axis=1)
     changes = {
         "fold_change": change,
         "log2_fold_change": np.log2(change),
-        "fold_change_is_bound": (floored > means).any(axis=1),
-        "highest_in": means.fillna(-1).idxmax(axis=1),
+        "fold_change_is_bound": (floored > means[compared]).any(axis=1),
+        "highest_in": means[compared].fillna(-1).idxmax(axis=1),
     }
     parts = [means.add_prefix("mean_"), counts.add_prefix("detected_in_"), pd.DataFrame(changes)]
     return pd.concat(parts, axis=1)
@@ -232,9 +239,14 @@ def _tested(logs: pd.DataFrame, groups: list[pd.Index]) -> pd.DataFrame:
             parts = [part for part in parts if len(part) >= fewest]
             if len(parts) < 2 or sum(map(len, parts)) == len(parts):
                 continue
-            anova = stats.f_oneway(*parts)
-            test = stats.ttest_ind(*parts, equal_var=False) if len(parts) == 2 else anova
-            found.iloc[peaks] = np.transpose([anova[0], test[1]])
+            # Of two groups, Welch's ANOVA is his t-test; but it needs a spread in every group.
+            ratio, pooled = stats.f_oneway(*parts)
+            if len(parts) == 2:
+                p = stats.ttest_ind(*parts, equal_var=False).pvalue
+            else:
+                has_spread = np.all([np.ptp(part, axis=0) > 0 for part in parts], axis=0)
+                p = np.where(has_spread, stats.f_oneway(*parts, equal_var=False).pvalue, pooled)
+            found.iloc[peaks] = np.transpose([ratio, p])
     return found
 
 

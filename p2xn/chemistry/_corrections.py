@@ -15,6 +15,7 @@ from p2xn.io import Correction, Corrections
 
 # What describes a peak as a whole, and so stays that of the peak that others are merged into.
 _OF_THE_PEAK = ("peak", "region", "component", "target", *NAME_COLUMNS)
+_OF_A_PART = ("", "empty", "duplicate", "split")  # flags that a merge answers
 
 
 def results_id(table: PeakTable) -> str:
@@ -102,7 +103,9 @@ def _merged(parts: pd.DataFrame) -> pd.DataFrame:
     """A row for each sample: the largest part's, with the area of all."""
     by_sample = parts.groupby("sample")
     largest = parts.sort_values("area", ascending=False).drop_duplicates("sample")
+    words = parts["flags"].fillna("").str.split(";").groupby(parts["sample"]).sum()
     return largest.set_index("sample").assign(
+        flags=words.map(lambda own: ";".join(w for w in dict.fromkeys(own) if w not in _OF_A_PART)),
         area=by_sample["area"].sum(),
         area_error=(parts["area_error"] ** 2).groupby(parts["sample"]).sum() ** 0.5,
         signal_to_noise=by_sample["signal_to_noise"].max(),
@@ -129,6 +132,9 @@ def renamed(table: PeakTable, rows: Sequence[Correction]) -> PeakTable:
         .str.strip("; "),
         **{column: values.mask(is_other) for column, values in stale.items()},
     )
-    for word in ("ambiguous", "name_taken"):
-        table = table.with_flag(word, table.peaks["flags"].str.contains(word) & ~is_renamed)
+    own = table.compounds["name"].str.casefold()
+    is_twin = own.duplicated(keep=False) & own.isin(names[names != ""].dropna().str.casefold())
+    for word, also in (("ambiguous", table.peaks["peak"].map(is_twin)), ("name_taken", False)):
+        stays = table.peaks["flags"].str.contains(word) & ~is_renamed
+        table = table.with_flag(word, stays | also)
     return table

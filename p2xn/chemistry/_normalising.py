@@ -1,10 +1,12 @@
 """Making the samples' areas comparable."""
 
+import warnings
 from typing import Literal, NamedTuple
 
 import pandas as pd
 
-from p2xn._errors import InputError
+from p2xn._errors import DataWarning, InputError
+from p2xn._words import a_few
 
 Normalisation = Literal["auto", "internal-standard", "pqn", "none"]
 NORMALISATIONS = ("auto", "internal-standard", "pqn", "none")
@@ -40,9 +42,18 @@ def divisors(
     named = ["dilution"] * bool(samples["dilution"].notna().any()) + ["sample mass"] * bool(by_mass)
     also = f", and corrected for {' and '.join(named)}" * bool(named)
 
+    def as_prepared(values: "pd.Series | float") -> pd.Series:
+        if masses.notna().any() and not by_mass:
+            lacking = a_few(list(masses.index[masses.isna()]))
+            message = f"The comparison ignores the masses, since {lacking} have none. Fill them in."
+            warnings.warn(message, DataWarning, stacklevel=4)
+        return values * prepared
+
     if standard and method in ("auto", "internal-standard"):
         text = f"Areas are divided by that of the internal standard, {standard}{also}."
-        return Divisors(areas[standard] * prepared, "internal-standard", text)
+        # A blank or a standard without it is only drawn, so the usual area serves.
+        own = areas[standard].where(is_used, areas[standard].fillna(areas[standard].median()))
+        return Divisors(as_prepared(own), "internal-standard", text)
     common = areas.loc[:, areas[is_used].notna().mean() > _COMMON]
     if method == "pqn" or (method == "auto" and common.shape[1] >= _FEWEST_PEAKS):
         # Dieterle et al., doi 10.1021/ac051632c. Blanks and standards lack the samples' matrix.
@@ -54,4 +65,4 @@ def divisors(
     text = (
         f"Areas are not normalised{why * (method == 'auto')}{also.replace(', and', '. They are')}."
     )
-    return Divisors(prepared, "none", text)
+    return Divisors(as_prepared(1.0), "none", text)

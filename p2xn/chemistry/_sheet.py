@@ -7,6 +7,7 @@ from typing import NamedTuple
 import pandas as pd
 
 from p2xn._errors import DataWarning, InputError
+from p2xn._words import a_few
 from p2xn.chemistry._lookup import candidates, explain
 from p2xn.chemistry._names import closeness, is_qualifier, words
 from p2xn.chemistry._table import PeakTable
@@ -56,11 +57,28 @@ def design_of(table: PeakTable, sheet: pd.DataFrame) -> pd.DataFrame:
     rows = by_sample(table, sheet)
     with warnings.catch_warnings(action="ignore", category=DataWarning):  # `calibrate` gives them
         headings = {column.heading for column in tie_columns(table, rows).values()}
-    roles = roles_of(rows)
-    roles.loc[(roles["role"] == "sample") & rows[list(headings)].notna().any(axis=1), "role"] = (
-        "standard"
-    )
-    return roles.assign(group=rows["group"].map(str).where(roles["role"] == "sample", ""))
+    roles, groups = roles_of(rows), rows["group"].map(str)
+    known = rows[sorted(headings)].notna()
+    is_sample, is_known = roles["role"] == "sample", known.any(axis=1)
+    is_standard = roles["role"] == "standard"
+    left, lost = (set(groups[is_sample & own]) - {""} for own in (~is_known, is_known))
+    if len(left) < 2 and len(lost - left) > 1:
+        _warn(
+            f"The groups {a_few(sorted(lost))} are not compared: their runs have values in "
+            f"{a_few([repr(h) for h in known if known[h][is_sample].any()])}, as standards do. "
+            "If those are the samples' masses, head the column 'sample mass'."
+        )
+    if len(left) == 1 and (called := set(groups[is_standard]) - {""}) and not _has_numbers(rows):
+        _warn(
+            f"The group {a_few(sorted(called))} is taken for calibration standards, and is not "
+            "compared. If its runs are samples, give it another name."
+        )
+    roles.loc[is_sample & is_known, "role"] = "standard"
+    return roles.assign(group=groups.where(roles["role"] == "sample", ""))
+
+
+def _has_numbers(rows: pd.DataFrame) -> bool:
+    return any(not is_preparation(heading) for heading in rows.select_dtypes("number"))
 
 
 def with_sample_amounts(table: PeakTable, sheet: pd.DataFrame) -> PeakTable:
@@ -71,6 +89,9 @@ def with_sample_amounts(table: PeakTable, sheet: pd.DataFrame) -> PeakTable:
     factor, unit = design["dilution"].fillna(1), peaks["unit"]
     if design["mass"].notna().any():
         factor /= design["mass"]
+        is_known = table.wide("known_concentration").notna().any(axis=1)
+        if lacking := list(design.index[factor.isna() & (design["role"] == "sample") & ~is_known]):
+            _warn(f"The sheet gives no mass for {a_few(lacking)}, so no sample_concentration.")
         unit = (unit + f" per {design['mass_unit'].iloc[0] or 'unit of mass'}").str.strip()
     amounts = peaks["concentration"] * peaks["sample"].map(factor)
     return table.assign(sample_concentration=amounts, sample_unit=unit.where(amounts.notna(), ""))

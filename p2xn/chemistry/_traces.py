@@ -210,18 +210,20 @@ def _cut(values: NDArray[Any], cells: tuple[Any, ...]) -> NDArray[Any]:
 def telling_samples(table: PeakTable, groups: pd.Series | None, most: int) -> dict[str, list[str]]:
     """For each peak, the samples in which it most deserves a look.
 
-    They are the one with the most of it; a typical one of the group with the least, or without
-    groups the weakest detection; and a flagged one, or else the blank that holds most.
+    They are a typical one of the highest group and of the lowest, or without groups the strongest
+    and the weakest detection; and a flagged one, or else the blank that holds most.
     """
-    peaks = table.peaks.sort_values("area", ascending=False, kind="stable")
+    peaks = high = table.peaks.sort_values("area", ascending=False, kind="stable")
     low = peaks[peaks["detected"].astype(bool)][::-1]
     if groups is not None:
         grouped = peaks.assign(group=peaks["sample"].map(groups)).query("group != ''")
-        typical = grouped.groupby(["peak", "group"])["area"].transform("quantile", 0.5, "lower")
-        low = grouped[grouped["area"] == typical][::-1]
+        by_group = grouped.groupby(["peak", "group"])["area"]
+        typical = grouped[grouped["area"] == by_group.transform("quantile", 0.5, "higher")]
+        # A peak that the groups lack is shown where it is.
+        high, low = pd.concat([typical[typical["detected"].astype(bool)], peaks]), typical[::-1]
     is_odd = peaks["flags"].fillna("").str.contains("strayed|saturated|unmodelled|cut_off")
     blanks = peaks[peaks["blank"]] if "blank" in peaks else peaks[:0]
-    lists = [rows.drop_duplicates("peak") for rows in (peaks, low, peaks[is_odd], blanks)]
+    lists = [rows.drop_duplicates("peak") for rows in (high, low, peaks[is_odd], blanks, peaks)]
     chosen = pd.concat([*lists, peaks[::-1].drop_duplicates("peak")])
     chosen = chosen.drop_duplicates(["peak", "sample"]).groupby("peak").head(most)
     return chosen.groupby("peak", sort=False)["sample"].agg(list).to_dict()

@@ -11,6 +11,7 @@ import pandas as pd
 from p2xn._errors import InputError
 from p2xn.chemistry import (
     INDEX_TOLERANCE,
+    NAME_COLUMNS,
     Calibration,
     Comparison,
     PeakTable,
@@ -53,6 +54,7 @@ class Analysis:
     table: PeakTable
     results: str  # the identifier of the table as it was fitted
     corrections: pd.DataFrame  # those applied, each with what its peak was
+    names: pd.DataFrame  # as they were before any renaming
     hits: pd.DataFrame | None = None
     calibration: Calibration | None = None
     comparison: Comparison | None = None
@@ -141,11 +143,11 @@ class References:
         record = _record(rows, table, identifier)
         table = regrouped(table, rows) if rows else table
         if table.peaks.empty:
-            return Analysis(table, identifier, record)
+            return Analysis(table, identifier, record, table.compounds.filter(NAME_COLUMNS))
         table, hits = self._named(table)
-        table = renamed(table, rows)
+        table, names = renamed(table, rows), table.compounds.filter(NAME_COLUMNS)
         table = table if self.sheet is None else with_samples(table, self.sheet)
-        done = Analysis(table, identifier, record, hits)
+        done = Analysis(table, identifier, record, names, hits)
         try:
             done = self._quantified(done)
             return self._compared(done)

@@ -9,7 +9,7 @@ import pandas as pd
 import xarray as xr
 
 from p2xn._errors import InputError
-from p2xn.chemistry import NAME_COLUMNS, Calibration
+from p2xn.chemistry import Calibration
 from p2xn.cli._folder import STUDY
 from p2xn.cli._input import Reading
 from p2xn.cli._references import Analysis, Chemistry, References
@@ -44,9 +44,9 @@ def add_chemistry(out: Path, references: References, folder: Path, analysis: Ana
 
 
 def _attribute(analysis: Analysis, references: References) -> dict[str, str]:
-    compounds, calibration = analysis.table.compounds, analysis.calibration
+    calibration = analysis.calibration
     known: dict[str, Any] = {
-        "names": compounds.filter(NAME_COLUMNS).reset_index().to_dict("list"),
+        "names": analysis.names.reset_index().to_dict("list"),
         "ladder": list((references.ladder or {}).items()),
         "results": analysis.results,
         "corrections": analysis.corrections[list(Correction._fields)].to_numpy().tolist(),

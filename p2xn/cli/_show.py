@@ -45,6 +45,8 @@ def show(
         raise InputError(f"{results} has no {SETTINGS}. Give a folder that `fit` or `run` wrote.")
     paths = [Path(file) for file in settings["files"]]
     peaks = table_in(results, "peaks.csv", ["peak", "sample", "area", "detected", "base_mz"])
+    if peaks.empty:
+        raise InputError(f"{results} holds no peaks, so there is nothing to show.")
     homes, merged = homes_in(results, peaks)
     fits = Fits(results, homes, merged=merged)
     if MODEL in settings.get("outputs", []):

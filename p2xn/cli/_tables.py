@@ -14,6 +14,8 @@ from p2xn.cli._folder import APPLIED, METABOANALYST, WORKBOOK
 from p2xn.cli._references import Analysis
 from p2xn.io import LibraryEntry, Sheet, write_csv, write_msp, write_workbook
 
+_SPELT = str.maketrans({"+": "_plus_", "<": "_below_", ">": "_above_", "µ": "u", "μ": "u"})
+
 
 def write_tables(folder: Path, analysis: Analysis, notes: Sequence[str]) -> None:
     """Write every table that the analysis gives."""
@@ -96,9 +98,12 @@ def _for_metaboanalyst(table: PeakTable, comparison: Comparison) -> pd.DataFrame
 def _plain(names: Iterable[str], fallback: str) -> list[str]:
     """Different names of English letters, digits and underscores, which R takes for text."""
     made: dict[str, None] = {}
+    is_label = fallback != "peak"  # a peak's label keeps it apart; LPS+ and LPS- need their signs
     for number, name in enumerate(names, 1):
-        letters = unicodedata.normalize("NFKD", name).encode("ascii", "ignore").decode()
-        text = re.sub(r"\W+", "_", letters).strip("_")[:60]
+        spelt = re.sub(r"(?<![^\W_])[-−]|[-−](?![^\W_])", "_minus_", name) if is_label else name
+        spelt = spelt.translate(_SPELT) if is_label else spelt
+        letters = unicodedata.normalize("NFKD", spelt).encode("ascii", "ignore").decode()
+        text = re.sub(r"[\W_]+", "_", letters).strip("_")[:60]
         if not re.match("[A-Za-z]", text) or text in ("NA", "T", "F", "TRUE", "FALSE"):
             text = f"{fallback}_{text or number}"
         while text in made:

@@ -43,7 +43,7 @@ def differences(comparison: Comparison) -> Figure:
     titles = style.overview_axes(table)
     x, y = (table[column] for column in titles)
     change, differs = table["log2_fold_change"], table["q_value"] < SIGNIFICANT
-    top, is_pair = max(change.abs().quantile(0.95), 1), len(comparison.groups) == 2
+    top, is_pair = max(change.abs().quantile(0.95), 1), len(comparison.compared) == 2
     figure, axes = style.grid(panel=(8.0, 4.0))
     ax = axes[0, 0]
     dots = ax.scatter(
@@ -114,7 +114,7 @@ def by_group(comparison: Comparison, peaks: Sequence[str] | str | None = None) -
 
 def change_axis(comparison: Comparison) -> str:
     """What a fold change sets against what."""
-    reference, other, *more = comparison.groups
+    reference, other, *more = comparison.compared
     return f"log₂ ({'highest group ÷ lowest' if more else f'{other} ÷ {reference}'})"
 
 

@@ -47,7 +47,7 @@ def test_three_groups_get_an_analysis_of_variance():
     first = compared(areas, groups, normalisation="none").table.iloc[0]
     assert (first.name, first["highest_in"]) == ("P1", "c")
     assert first["p_value"] == pytest.approx(
-        stats.f_oneway(*np.log(areas[:, 0]).reshape(4, 3).T)[1], 1e-3
+        stats.f_oneway(*np.log(areas[:, 0]).reshape(4, 3).T, equal_var=False)[1], 1e-3
     )
 
 
@@ -138,3 +138,48 @@ def test_neither_the_order_of_the_runs_nor_the_unit_matters(order, unit):
     np.testing.assert_allclose(
         rows[["fold_change", "q_value"]], expected[["fold_change", "q_value"]], 1e-4
     )
+
+
+def test_unequal_spreads_of_three_groups_give_few_false_differences():
+    groups = ["a"] * 4 + ["b"] * 10 + ["c"] * 10
+    areas = study(groups, 500)
+    areas[:4] *= np.random.default_rng(1).lognormal(0, 0.6, (4, 500))
+    assert (compared(areas, groups, normalisation="none").table["p_value"] < 0.05).mean() < 0.1
+
+
+def test_a_peak_that_one_of_three_groups_lacks_is_tested():
+    areas = study(groups := list("abc") * 4)
+    areas[::3, 0] = 0
+    assert compared(areas, groups).table.loc["P1", "q_value"] < 1e-4
+
+
+def test_an_untested_group_sets_no_fold_change():
+    areas = study(groups := [*PAIR, "pilot"])
+    areas[-1] *= 50
+    with pytest.warns(DataWarning, match="only the others are tested"):
+        comparison = compared(areas, groups, normalisation="none")
+    assert comparison.table["fold_change"].between(0.8, 1.25).all()
+    assert "pilot" not in comparison.finding
+    assert "mean_pilot" in comparison.table
+
+
+def test_groups_that_are_taken_for_standards_are_mentioned():
+    diets = ["standard"] * 6 + ["high fat"] * 6
+    with pytest.raises(InputError), pytest.warns(DataWarning, match="give it another name"):
+        compared(study(diets), diets)
+    assert compared(study(diets), diets, {"type": "sample"}).groups == ("standard", "high fat")
+    with pytest.raises(InputError), pytest.warns(DataWarning, match=r"'Amount \(mg\)'.*mass"):
+        compared(study(PAIR), PAIR, {"Amount (mg)": np.linspace(9, 11, 12)})
+
+
+def test_a_missing_mass_is_mentioned():
+    with pytest.warns(DataWarning, match="ignores the masses, since s1 "):
+        compared(study(PAIR, 3), PAIR, {"mass": [np.nan, *[2.0] * 11]})
+
+
+def test_a_blank_without_the_internal_standard_lies_apart():
+    areas = study(groups := [*PAIR, "blank", "QC"])
+    areas[-2:] = 0
+    scores = compared(areas, groups, internal_standard="P1").principal_components()[0]
+    assert np.hypot(*scores.iloc[-2]) > np.hypot(*scores[:12].T.to_numpy()).max()
+    assert scores.iloc[-1].isna().all()

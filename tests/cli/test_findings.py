@@ -129,16 +129,45 @@ def test_show_says_what_it_lacks(cli, runs, tmp_path):
 
 
 def test_amounts_in_the_samples_and_their_marks(cli, demo):
-    Path("sheet.csv").write_text("file,dilution,sample mass (g)\nunknown_3,10,2\nstandard_1,,\n")
-    runs = [demo / "simulated" / "runs" / f"{name}.cdf" for name in ("unknown_3", "standard_1")]
-    cli("apply", demo, *runs, "--samples", "sheet.csv", "--out", "out")
+    rows = ["unknown_3,10,2,", "standard_1,,,", *(f"standard_{n},,,{n}" for n in (5, 20, 100))]
+    Path("sheet.csv").write_text("\n".join(["file,dilution,sample mass (g),Analyte A", *rows]))
+    runs = [demo / "simulated" / "runs" / f"{row.split(',')[0]}.cdf" for row in rows]
+    said = cli("apply", demo, *runs, "--samples", "sheet.csv", "--recalibrate", "--out", "out")
+    assert "no mass for standard_1," in said.err
     in_vial, in_sample = (
         read(f"out/{name}concentrations.csv", index_col=0).loc["unknown_3"]
         for name in ("", "sample_")
     )
-    assert in_vial.tolist() == pytest.approx([60, np.nan], rel=0.03, nan_ok=True)
+    assert in_vial.tolist() == pytest.approx([60], rel=0.03)
     np.testing.assert_allclose(in_sample, 5 * in_vial)
+    assert read(demo / "concentrations.csv", index_col=0).loc["unknown_3"].isna().tolist() == [
+        False,
+        True,
+    ]
     flags = read("out/peaks.csv").set_index(["sample", "peak"])["flags"]
     cell = openpyxl.load_workbook("out/results.xlsx")["concentrations"]["B3"]
-    assert (flags["standard_1", "P1"], "< LOQ" in cell.number_format) == ("below_loq", True)
+    assert (flags["standard_1", "P1"], "below" in cell.number_format) == ("below_range", True)
     assert cell.value == pytest.approx(1, abs=0.2)
+
+
+def test_signs_tell_groups_apart(cli, runs):
+    lines = [f"{name},{'+-'[n // 3]}" for n, name in enumerate(SAMPLES)]
+    Path("sheet.csv").write_text("\n".join(["file,group", *lines]))
+    cli("fit", runs, *WINDOW, "--samples", "sheet.csv", "--out", "out")
+    labels = read("out/metaboanalyst.csv", index_col=0)["Label"]
+    assert (labels["a1"], labels["b2"]) == ("plus", "minus")
+
+
+def test_an_inherited_name_can_be_taken_back(cli, runs):
+    cli("fit", runs, *WINDOW, "--out", "out")
+    correct("out", "P1,rename,Urea")
+    cli("fit", runs, *WINDOW, "--out", "out", "--corrections", "corrections.csv")
+    later = "apply", "out", runs / "a1.cdf", "--out", "later"
+    cli(*later)
+    assert read("later/compounds.csv")["name"][0] == "Urea"
+    correct("later")
+    cli(*later, "--corrections", "corrections.csv")
+    assert "Urea" not in Path("later/compounds.csv").read_text("utf-8")
+    correct("later", *(f"P{n},drop," for n in (1, 2, 3)))
+    cli(*later, "--corrections", "corrections.csv")
+    assert "no peaks" in cli("show", "later", "P1", expect=1).err

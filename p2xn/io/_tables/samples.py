@@ -177,7 +177,8 @@ def _is_blank(table: Table, row: int, flag: str, group: str, kind: str) -> bool:
 
 def _groups(words: list[str]) -> list[str]:
     """Spell each group as it is first spelt, so that "Control" and "control" are one."""
-    spellings = dict.fromkeys(("", "-", "na", "n/a", "#n/a"), "")
+    dash = "" if "+" in words else "-"  # beside a plus it is a group
+    spellings = dict.fromkeys(("", dash, "na", "n/a", "#n/a"), "")
     return [spellings.setdefault(normalised(word).casefold().rstrip("."), word) for word in words]
 
 

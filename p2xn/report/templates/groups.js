@@ -22,7 +22,7 @@ function drawScores(parent, { sets, scores, shares }, samples) {
   const [across, up] = scores.map((values, n) => ({ range: extent(values), label: `PC${n + 1} (${Math.round(100 * shares[n])}%)` }));
   const { figure, svg, x, y } = chart(parent, "The samples' principal components. QC runs should lie close together.", across, up, [540, 300]);
   const symbol = set => set[2] ? "●" : SYMBOLS[set[0]];
-  sets.forEach((set, n) => set[1].forEach(i => {
+  sets.forEach((set, n) => set[1].filter(i => scores[0][i] != null).forEach(i => {
     const mark = draw(svg, "text", { x: x(scores[0][i]), y: y(scores[1][i]) + 5, "text-anchor": "middle", "font-size": 14, fill: setColour(set, n) }, symbol(set));
     draw(mark, "title", {}, samples[i]);
   }));
