@@ -22,6 +22,11 @@ assert all((truth.spectra.T @ m.spectra).max(axis=1).min() > 0.999 for m in mode
 chain, weak = (models[name].diagnostics.coupling_gaps[1, 2] for name in list(graphs)[1:])
 assert weak > chain
 """,
+    "4_groups": """
+differing = comparison.table.query("q_value < 0.05").set_index("name")["fold_change"]
+assert set(differing.index) == {"Compound 2", "Compound 9"}
+assert np.allclose(differing[["Compound 2", "Compound 9"]], [3, 0.5], rtol=0.25)
+""",
 }
 
 
