@@ -1,6 +1,6 @@
 """Whether the compounds that differ between groups are found, and only they.
 
-    python -m benchmarks.groups [--seeds 10] [--update-docs]
+    python -m benchmarks.groups [--seeds 20] [--update-docs]
 
 It runs the ten propellant runs, and instrument-like studies of two groups of ten in which a tenth
 of the compounds change twofold. It needs P2XN_DATA.
@@ -31,6 +31,7 @@ class Outcome(NamedTuple):
     found: int  # of those
     called: int  # peaks with q below 0.05
     false: int  # of those, the ones that are no changed compound
+    impure: int  # of those, the ones whose spectrum is too impure to be any compound's
 
 
 def two_groups(
@@ -56,7 +57,8 @@ def outcome(table: PeakTable, partners: dict[int, str], folds: np.ndarray) -> Ou
     changed = {peak for compound, peak in partners.items() if folds[compound] != 1}
     is_seen = rows.filter(like="detected_in_").max(axis=1) > len(groups) / 4
     detectable = changed & set(rows.index[is_seen])
-    counts = map(len, [detectable, detectable & called, called, called - changed])
+    impure = called - set(partners.values())
+    counts = map(len, [detectable, detectable & called, called, called - changed, impure])
     return Outcome(int(np.sum(folds != 1)), *counts)
 
 
@@ -73,7 +75,8 @@ def simulated(n_seeds: int, absent: float) -> list[str]:
         f"{n_seeds} simulated studies" + f", with {absent:.0%} of the peaks absent" * bool(absent),
         f"{total.found} of {total.detectable} detectable changes are found "
         f"({total.found / total.detectable:.0%}; {total.changed} in all), at a false discovery "
-        f"rate of {rate:.1%}",
+        f"rate of {rate:.1%}. Of the {total.false} false calls, {total.impure} match no compound's "
+        "spectrum",
     ]
 
 
@@ -95,13 +98,13 @@ def propellants() -> list[str]:
     return [
         "two real propellants, five runs each",
         f"{true.sum()} of {len(true)} tested peaks differ. In the {len(mixed)} pairs of groups "
-        f"that mix them, {sum(mixed)} do",
+        f"that mix them, none does in {mixed.count(0)}, and at most {max(mixed)} in the rest",
     ]
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--seeds", type=int, default=10)
+    parser.add_argument("--seeds", type=int, default=20)
     parser.add_argument("--update-docs", action="store_true")
     options = parser.parse_args()
     rows = [propellants(), simulated(options.seeds, 0), simulated(options.seeds // 2 or 1, 0.05)]

@@ -18,6 +18,9 @@ SIGNIFICANT = 0.05  # the false discovery rate at which a peak is said to differ
 FEWEST_REPLICATES = 3
 
 _DETECTION = 3.0  # standard deviations of the noise in an area
+# What a neighbour leaves of an absent peak is under this share of its group's median, and this many
+# median deviations below it, so that a peak which merely varies much keeps its low values.
+_TRACE, _FAR = 0.05, 10
 _REFERENCE = re.compile(
     r"(control|ctrl|ctl|ref(erence)?|wt|wildtype|untreated|healthy|vehicle|mock)s?"
 )
@@ -212,9 +215,13 @@ def _tests(logs: pd.DataFrame, detected: pd.DataFrame, groups: list[pd.Index]) -
     tried = logs.loc[:, (detected.sum() >= 2) & (logs.std() > 1e-9)]
     found = _tested(tried, groups)
     # One run without the peak is an outlier that would hide any change in the others. So such a
-    # peak is tested again where it is detected, and Simes's rule makes one p-value of the two.
-    patchy = tried.loc[:, (tried.notna() & ~detected[tried.columns]).any()]
-    both = pd.concat([found["p_value"], _tested(patchy.where(detected), groups)["p_value"]], axis=1)
+    # peak is tested again where it is present, and Simes's rule makes one p-value of the two.
+    shares = pd.concat([tried.loc[rows] - tried.loc[rows].median() for rows in groups])
+    has_it = detected[tried.columns] & (
+        shares > (-_FAR * shares.abs().median()).clip(upper=np.log2(_TRACE))
+    )
+    patchy = tried.loc[:, (tried.notna() & ~has_it).any()]
+    both = pd.concat([found["p_value"], _tested(patchy.where(has_it), groups)["p_value"]], axis=1)
     found["p_value"] = np.minimum(both.count(axis=1) * both.min(axis=1), both.max(axis=1))
     p = found["p_value"].dropna()
     found["q_value"] = pd.Series(stats.false_discovery_control(p) if len(p) else p, p.index)

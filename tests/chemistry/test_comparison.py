@@ -82,7 +82,7 @@ def test_blanks_standards_and_pools_are_no_groups():
     alone = compared(areas[:12], PAIR, normalisation="none").table
     pd.testing.assert_series_equal(comparison.table["q_value"], alone["q_value"])
     assert len(comparison.principal_components()[0].dropna()) == len(groups)
-    with pytest.raises(InputError, match="needs two groups"):
+    with pytest.raises(InputError, match="needs two groups"), pytest.warns(DataWarning):
         compared(areas[6:], groups[6:])
 
 
@@ -98,10 +98,11 @@ def test_an_absent_compound_gives_a_bound_and_noise_is_not_tested():
     assert np.isnan(rows.loc["P2", "p_value"])
 
 
-def test_one_run_without_the_peak_does_not_hide_a_change():
+@pytest.mark.parametrize("left", [0, 0.005])
+def test_one_run_without_the_peak_does_not_hide_a_change(left):
     areas = study(PAIR)
     areas[:6, 0] *= 2
-    areas[0, 0] = 0
+    areas[0, 0] *= left
     assert compared(areas, PAIR).table.loc["P1", "q_value"] < 0.01
 
 
@@ -138,6 +139,11 @@ def test_neither_the_order_of_the_runs_nor_the_unit_matters(order, unit):
     np.testing.assert_allclose(
         rows[["fold_change", "q_value"]], expected[["fold_change", "q_value"]], 1e-4
     )
+
+
+def test_chance_gives_few_small_p_values_among_widely_scattered_peaks():
+    areas = study(PAIR, 1000) * np.random.default_rng(1).lognormal(0, 2, (12, 1000))
+    assert 0.02 < (compared(areas, PAIR).table["p_value"] < 0.05).mean() < 0.06
 
 
 def test_unequal_spreads_of_three_groups_give_few_false_differences():
