@@ -7,6 +7,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+from matplotlib.figure import Figure
 from matplotlib.image import imread, imsave
 
 import p2xn
@@ -14,7 +15,7 @@ import p2xn
 WIDTH = 1100  # pixels
 
 
-def pixels(figure):
+def pixels(figure: Figure) -> np.ndarray:
     buffer = io.BytesIO()
     figure.savefig(buffer, format="png", dpi=100)
     buffer.seek(0)

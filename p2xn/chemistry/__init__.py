@@ -1,8 +1,6 @@
 """Peak tables, library matches, retention indices, calibration and the comparison of groups."""
 
 from p2xn.chemistry._calibration import Calibration, calibrate
-from p2xn.chemistry._comparison import FEWEST_REPLICATES as FEWEST_REPLICATES
-from p2xn.chemistry._comparison import SIGNIFICANT as SIGNIFICANT
 from p2xn.chemistry._comparison import Comparison, compare_groups
 from p2xn.chemistry._corrections import checked_rows as checked_rows
 from p2xn.chemistry._corrections import regrouped as regrouped
@@ -27,6 +25,8 @@ from p2xn.chemistry._sheet import design_of as design_of
 from p2xn.chemistry._sheet import with_known as with_known
 from p2xn.chemistry._sheet import with_sample_amounts as with_sample_amounts
 from p2xn.chemistry._sheet import with_samples as with_samples
+from p2xn.chemistry._significance import FEWEST_REPLICATES as FEWEST_REPLICATES
+from p2xn.chemistry._significance import SIGNIFICANT as SIGNIFICANT
 from p2xn.chemistry._table import FLAGS as FLAGS
 from p2xn.chemistry._table import RANGE_FLAGS as RANGE_FLAGS
 from p2xn.chemistry._table import PeakTable

@@ -3,10 +3,12 @@
 import warnings
 from typing import Literal, NamedTuple
 
+import numpy as np
 import pandas as pd
 
 from p2xn._errors import DataWarning, InputError
 from p2xn._words import a_few
+from p2xn.chemistry._significance import FEWEST_REPLICATES, SIGNIFICANT, significance
 
 Normalisation = Literal["auto", "internal-standard", "pqn", "none"]
 NORMALISATIONS = ("auto", "internal-standard", "pqn", "none")
@@ -56,13 +58,33 @@ def divisors(
         return Divisors(as_prepared(own), "internal-standard", text)
     common = areas.loc[:, areas[is_used].notna().mean() > _COMMON]
     if method == "pqn" or (method == "auto" and common.shape[1] >= _FEWEST_PEAKS):
-        # Dieterle et al., doi 10.1021/ac051632c. Blanks and standards lack the samples' matrix.
-        scaled = common.div((common / common[is_used].median()).median(axis=1), axis=0)
-        quotients = (common / scaled[is_used].median()).median(axis=1)
-        text = f"Areas are normalised by probabilistic quotient, over {common.shape[1]:,} peaks."
+        quotients = _quotients(common, is_used)
+        steady = _steady(common.div(quotients, axis=0), samples["group"])
+        quotients = _quotients(common[steady], is_used).fillna(quotients)
+        text = f"Areas are normalised by probabilistic quotient, over {len(steady):,} peaks."
         return Divisors(quotients.where(is_used, 1.0), "pqn", text)
     why = ": there is no internal standard, and too few peaks for a probabilistic quotient"
     text = (
         f"Areas are not normalised{why * (method == 'auto')}{also.replace(', and', '. They are')}."
     )
     return Divisors(as_prepared(1.0), "none", text)
+
+
+def _quotients(areas: pd.DataFrame, is_used: pd.Series) -> pd.Series:
+    """Dieterle et al., doi 10.1021/ac051632c. Blanks and standards lack the samples' matrix."""
+    scaled = areas.div((areas / areas[is_used].median()).median(axis=1), axis=0)
+    return (areas / scaled[is_used].median()).median(axis=1)
+
+
+def _steady(values: pd.DataFrame, groups: pd.Series) -> pd.Index:
+    """The peaks without those that differ, up to half of all.
+
+    Changes in one direction pull the median quotient along, until the other peaks seem to differ.
+    """
+    members = [groups.index[groups == name] for name in groups.unique() if name]
+    members = [rows for rows in members if len(rows) >= FEWEST_REPLICATES]
+    if len(members) < 2 or values.empty:
+        return values.columns
+    tests = significance(np.log2(values), values.notna(), members)
+    clearest = tests["p_value"][tests["q_value"] < SIGNIFICANT].nsmallest(values.shape[1] // 2)
+    return values.columns.drop(clearest.index)

@@ -189,3 +189,11 @@ def test_a_blank_without_the_internal_standard_lies_apart():
     scores = compared(areas, groups, internal_standard="P1").principal_components()[0]
     assert np.hypot(*scores.iloc[-2]) > np.hypot(*scores[:12].T.to_numpy()).max()
     assert scores.iloc[-1].isna().all()
+
+
+def test_changes_in_one_direction_do_not_make_the_other_peaks_differ():
+    areas = study(groups := ["a"] * 100 + ["b"] * 100, 1000)
+    areas[100:, :100] *= 2
+    q = compared(areas, groups).table["q_value"]
+    assert (q[[f"P{n + 1}" for n in range(100)]] < 0.05).all()
+    assert (q < 0.05).sum() <= 112
