@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -102,6 +103,11 @@ class Field:
             baseline.knots.clamp_min_(scale.hidden / unit)
         field.noise = replace(noise, offsets=baseline.knots.amin((0, 1, 2)).clamp_min(0))
         return field
+
+    @cached_property
+    def tallest(self) -> Tensor:
+        """The highest total of all ions in a pixel."""
+        return self.values.sum(2).amax()
 
     @property
     def n_axes(self) -> int:

@@ -26,6 +26,7 @@ from p2xn.study._survey.plane import Floats
 # than the envelope. That is a wider peak, since flanks follow a formula less well than tops.
 _LOOSE = 0.04
 _DEPTHS = (5.5, 12.0)  # q down to which the faintest and the tallest peaks are covered
+_HEADROOM = 100.0  # over the tallest pixel: an apex may be clipped, or lie beyond the scans
 _PIXEL_SCATTER = 0.02  # the least relative error of one value
 _OUTLIER = 3.0  # errors beyond which a value loses weight: a spike, or a compound not yet found
 _SHARED_ION = 5.0  # errors of a neighbour's ion, above which this source is likely to have it too
@@ -168,14 +169,8 @@ class Solver:
         scale = torch.where(sums > 0, sums, 1)
         self.spectra = spectra / scale
         self.errors = torch.where(self._is_fixed, self.errors, (errors / scale).clamp(1e-9, 1e3))
-        self.rows[..., 0] *= sums
-        sums = sums[cover.sources, 0]
-        self.maps, self.shape, self._envelope = (
-            maps * sums,
-            self.shape * sums,
-            self._envelope * sums,
-        )
-        self._slopes[:, 1:] *= sums[:, None]
+        self._scale_heights(sums.expand_as(self.rows[..., 0]).flatten())
+        self.maps = maps * sums[cover.sources, 0]
 
     def ions_beneath(self) -> Tensor:
         """What the other sources add to each one's ions (R, J), in the units of its spectrum."""
@@ -192,6 +187,13 @@ class Solver:
             return sums.index_add_(0, other, shared * x.index_select(0, one))
 
         return cover.by_source.sums(self.maps.square(), self.weights) + TINY, from_others
+
+    def _scale_heights(self, factors: Tensor) -> None:
+        """Multiply each peak's height, and what follows from it."""
+        self.rows[..., 0] *= factors.view_as(self.rows[..., 0])
+        factors = factors[self.cover.peaks]
+        self.shape, self._envelope = self.shape * factors, self._envelope * factors
+        self._slopes[:, 1:] *= factors[:, None]
 
     def _evaluate(self) -> None:
         """Each entry's shape, envelope, and slopes with respect to its row."""
@@ -256,6 +258,10 @@ class Solver:
         of_rows = of_rows / (of_rows.abs() / longest).amax(1, keepdim=True).clamp_min(1)
         self.rows = (rows + of_rows).clamp(lowest, highest).view_as(self.rows)
         self._evaluate()
+        # Where its cover holds only a peak's far flank, the data leaves its height free.
+        is_covered = self.cover.total(self.unit_shape) > np.exp(-_DEPTHS[1])
+        tallest = (_HEADROOM * self.field.tallest * is_covered).view_as(self.rows[..., 0])
+        self._scale_heights((tallest / (self.rows[..., 0] + TINY)).clamp_max_(1).flatten())
         self.maps = wanted.clamp_min(0).minimum(self.shape + self._envelope)
 
         self._update_usual((known / (known + within**-2 + TINY)).view_as(self.rows))
