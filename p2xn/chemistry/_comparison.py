@@ -39,6 +39,7 @@ class Comparison:
         Each sample's `group` ("" if it is in none) and `role`: sample, blank, standard or QC.
     groups : tuple of str
         With the reference first: one called control or the like, or else the first sample's.
+        Those that are not `compared` come last.
     compared : tuple of str
         Those that the fold changes are between: all that have three runs, if two have.
     description : str
@@ -166,6 +167,7 @@ def compare_groups(
     how = f"The p-values are from {test} on log areas, and q is Benjamini and Hochberg's."
     how = how if len(tested) > 1 else "There are too few replicates for p-values."
     about, how = samples[["group", "role"]], f"{scale.description} {how}"
+    groups.sort(key=lambda name: name not in compared)
     return Comparison(summary, values, detected, limits, about, (*groups,), (*compared,), how)
 
 

@@ -106,6 +106,7 @@ def _groups(comparison: Comparison, table: PeakTable) -> dict[str, Any]:
             for name, own, is_group in sets
             if own.any()
         ],
+        "isPair": len(comparison.compared) == 2,
         "axis": change_axis(comparison),
         "factors": numbers(
             (comparison.values / areas.where(areas > 0)).median(axis=1)[areas.index]

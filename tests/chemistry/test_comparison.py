@@ -173,7 +173,8 @@ def test_groups_that_are_taken_for_standards_are_mentioned():
     diets = ["standard"] * 6 + ["high fat"] * 6
     with pytest.raises(InputError), pytest.warns(DataWarning, match="give it another name"):
         compared(study(diets), diets)
-    assert compared(study(diets), diets, {"type": "sample"}).groups == ("standard", "high fat")
+    typed = compared(study(pooled := [*diets, "QC"]), pooled, {"type": "sample"})
+    assert typed.groups == ("standard", "high fat")
     with pytest.raises(InputError), pytest.warns(DataWarning, match=r"'Amount \(mg\)'.*mass"):
         compared(study(PAIR), PAIR, {"Amount (mg)": np.linspace(9, 11, 12)})
 

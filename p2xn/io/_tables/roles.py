@@ -64,7 +64,7 @@ def roles_of(sheet: "pd.DataFrame") -> "pd.DataFrame":
 
     words = [texts(h).map(simplified) for h in ("group", column(TYPE_HEADINGS.replace(" ", "|")))]
     # A group may be called "standard", as a diet is, if the type says that its runs are samples.
-    words[0] = words[0].mask(words[1].isin(["sample", "unknown"]), "")
+    words[0] = words[0].mask(words[1].isin(["sample", "unknown"]) & (words[0] == "standard"), "")
     role = pd.Series("sample", sheet.index, object)
     # `read_samples` has weighed these words already; a frame made by hand has not.
     blanks = [] if "blank" in sheet else [("blank", BLANK)]

@@ -50,7 +50,7 @@ function fillTable(parent, columns) {
 }
 
 function drawOverview() {
-  const { groups } = data, isPair = groups?.sets.filter(set => set[2]).length === 2;
+  const { groups } = data, isPair = groups?.isPair;
   // Without a second dimension the area is the height, and it spans decades.
   const isArea = data.axes[1].includes("area"), least = 1e-6 * extent(data.peaks.map(peak => peak.area), 0)[1];
   const placeOf = ({ place: [a, b] }) => [a, isArea ? Math.log10(Math.max(b, least)) : b];
