@@ -60,7 +60,7 @@ def roles_of(sheet: "pd.DataFrame") -> "pd.DataFrame":
         return next((h for h in sheet if re.fullmatch(pattern, name_and_unit(h)[0])), None)
 
     def texts(heading: object) -> "pd.Series":
-        return sheet.reindex(columns=[heading])[heading].astype(object).fillna("").map(str)
+        return sheet.reindex(columns=[heading])[heading].astype("string").fillna("").map(str)
 
     words = [texts(h).map(simplified) for h in ("group", column(TYPE_HEADINGS.replace(" ", "|")))]
     # A group may be called "standard", as a diet is, if the type says that its runs are samples.
