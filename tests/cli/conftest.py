@@ -1,6 +1,8 @@
+import os
 from types import SimpleNamespace
 
 import pytest
+from filelock import FileLock
 
 from p2xn.cli import main
 
@@ -25,9 +27,12 @@ def cli(capsys, tmp_path, monkeypatch):
 
 @pytest.fixture(scope="session")
 def demo(tmp_path_factory):
-    """The folder that `p2xn demo` wrote."""
-    folder = tmp_path_factory.mktemp("demo")
-    with pytest.raises(SystemExit) as stop:
-        main(["demo", "--out", str(folder)])
-    assert not stop.value.code
+    """The folder that `p2xn demo` wrote, once for all workers."""
+    shared = tmp_path_factory.getbasetemp()
+    folder = (shared.parent if "PYTEST_XDIST_WORKER" in os.environ else shared) / "demo"
+    with FileLock(folder.with_suffix(".lock")):
+        if not (folder / "applied" / "report.html").exists():
+            with pytest.raises(SystemExit) as stop:
+                main(["demo", "--out", str(folder)])
+            assert not stop.value.code
     return folder

@@ -59,16 +59,14 @@ def test_run_says_that_runs_are_one_dimensional(cli, data_dir):
 
 
 def test_apply_keeps_a_studys_labels_names_and_curves(cli, demo):
-    data = demo / "simulated"
-    known = "--samples", data / "samples.csv", "--library", data / "library.msp"
-    cli("run", data / "runs", *known, "--internal-standard", "Internal standard", "--out", "study")
-    cli("apply", "study", data / "new", "--out", "later")
+    data, study = demo / "simulated", demo / "study"
+    cli("apply", study, data / "new", "--out", "later")
     for name, columns in {"compounds": ["peak", "name"], "calibration": ["peak", "slope"]}.items():
-        first, later = (pd.read_csv(f"{out}/{name}.csv")[columns] for out in ("study", "later"))
+        first, later = (pd.read_csv(f"{out}/{name}.csv")[columns] for out in (study, "later"))
         pd.testing.assert_frame_equal(first, later)
     by_study = pd.read_csv("later/peaks.csv").dropna(subset="concentration")
     by_region = pd.read_csv(demo / "applied/peaks.csv").dropna(subset="concentration")
     both = by_study.merge(by_region, on=["name", "sample"])
     assert len(both) == len(by_region) > 0
     assert list(both["concentration_x"]) == pytest.approx(list(both["concentration_y"]), rel=0.05)
-    assert "no window" in cli("apply", "study", data / "new", "--rt1", "1:2", expect=1).err
+    assert "no window" in cli("apply", study, data / "new", "--rt1", "1:2", expect=1).err
