@@ -13,6 +13,7 @@ from p2xn.chemistry import SIGNIFICANT, Comparison
 from p2xn.plot import _style as style
 
 _LABELLED = 8
+_LABEL_SIZE = (0.06, 0.04)  # of the axes
 _MARKERS = {"QC": "D", "blank": "x", "standard": "+"}
 
 
@@ -132,7 +133,14 @@ def _sets(comparison: Comparison) -> dict[str, tuple[pd.Index, str, str]]:
 
 
 def _annotate(ax: Axes, x: pd.Series, y: pd.Series) -> None:
+    """Label the first few points, but none that would cover another's label."""
+    taken: list[np.ndarray] = []
+    ax.autoscale_view()
     for label in x.index[:_LABELLED]:
+        place = (ax.transScale + ax.transLimits).transform((x[label], y[label]))
+        if any((abs(place - other) < _LABEL_SIZE).all() for other in taken):
+            continue
+        taken.append(place)
         ax.annotate(
             style.literal(label), (x[label], y[label]), (4, 3), textcoords="offset points", size=8
         )
