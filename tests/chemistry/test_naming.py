@@ -87,6 +87,16 @@ def test_one_time_that_agrees_does_not_make_a_name():
     assert named(table, library[:1])["name"].tolist() == ["", ""]
 
 
+@pytest.mark.parametrize("record", ["GLS00017", "OUF00101"])
+def test_adipic_acid_is_named_from_another_instruments_record(data_dir, record):
+    library = p2xn.read_library(data_dir / "library" / "massbank_gc_ei.msp")
+    unknown = next(entry for entry in library if record in entry.metadata["DB#"])
+    hits = p2xn.search_library([unknown], [e for e in library if e is not unknown], top=25)
+    first = table_of([[100]]).with_names(hits.assign(peak="P1")).compounds.iloc[0]
+    assert first["name"].startswith("Adipic acid")
+    assert first["confidence"] in ("confident", "probable")
+
+
 def test_few_confident_names_are_false(data_dir):
     found = names.trials(p2xn.read_library(data_dir / "library" / "massbank_gc_ei.msp"))
     found = found[~found["has_index"]]
