@@ -56,11 +56,11 @@ def differences(comparison: Comparison) -> Figure:
         linewidths=0.4,
     )
     figure.colorbar(dots, label=style.literal(change_axis(comparison), 45), extend="both")
-    _annotate(ax, x[differs], y[differs])
     across, up = titles.values()
     if y.name == "max_area":
         up = "Largest normalised area"
         ax.set_yscale("log")
+    _annotate(ax, x[differs], y[differs])
     ax.set(xlabel=style.literal(across), ylabel=style.literal(up))
     return figure
 
