@@ -10,7 +10,7 @@ import pandas as pd
 
 from p2xn._errors import InputError
 from p2xn.chemistry._naming import NAME_COLUMNS
-from p2xn.chemistry._table import PeakTable
+from p2xn.chemistry._table import PeakTable, joined_flags
 from p2xn.io import Correction, Corrections
 
 # What describes a peak as a whole, and so stays that of the peak that others are merged into.
@@ -103,9 +103,8 @@ def _merged(parts: pd.DataFrame) -> pd.DataFrame:
     """A row for each sample: the largest part's, with the area of all."""
     by_sample = parts.groupby("sample")
     largest = parts.sort_values("area", ascending=False).drop_duplicates("sample")
-    words = parts["flags"].fillna("").str.split(";").groupby(parts["sample"]).sum()
     return largest.set_index("sample").assign(
-        flags=words.map(lambda own: ";".join(w for w in dict.fromkeys(own) if w not in _OF_A_PART)),
+        flags=by_sample["flags"].agg(joined_flags, _OF_A_PART),
         area=by_sample["area"].sum(),
         area_error=(parts["area_error"] ** 2).groupby(parts["sample"]).sum() ** 0.5,
         signal_to_noise=by_sample["signal_to_noise"].max(),

@@ -58,27 +58,33 @@ def design_of(table: PeakTable, sheet: pd.DataFrame) -> pd.DataFrame:
     with warnings.catch_warnings(action="ignore", category=DataWarning):  # `calibrate` gives them
         headings = {column.heading for column in tie_columns(table, rows).values()}
     roles, groups = roles_of(rows), rows["group"].map(str)
-    known = rows[sorted(headings)].notna()
-    is_sample, is_known = roles["role"] == "sample", known.any(axis=1)
-    is_standard = roles["role"] == "standard"
-    left, lost = (set(groups[is_sample & own]) - {""} for own in (~is_known, is_known))
+    is_sample = roles["role"] == "sample"
+    known = rows[sorted(headings)].notna()[is_sample]
+    _mention_lost_groups(rows, roles["role"], known)
+    roles.loc[known.index[known.any(axis=1)], "role"] = "standard"
+    return roles.assign(group=groups.where(roles["role"] == "sample", ""))
+
+
+def _mention_lost_groups(rows: pd.DataFrame, roles: pd.Series, known: pd.DataFrame) -> None:
+    """Warn if standards may be why too few groups remain. `known` is of the ordinary samples."""
+
+    def groups_of(runs: pd.Index) -> set[str]:
+        return set(rows["group"][runs].map(str)) - {""}
+
+    is_known = known.any(axis=1)
+    left, lost = groups_of(known.index[~is_known]), groups_of(known.index[is_known])
     if len(left) < 2 and len(lost - left) > 1:
         _warn(
             f"The groups {a_few(sorted(lost))} are not compared: their runs have values in "
-            f"{a_few([repr(h) for h in known if known[h][is_sample].any()])}, as standards do. "
+            f"{a_few([repr(h) for h in known if known[h].any()])}, as standards do. "
             "If those are the samples' masses, head the column 'sample mass'."
         )
-    if len(left) == 1 and (called := set(groups[is_standard]) - {""}) and not _has_numbers(rows):
+    called = groups_of(roles.index[roles == "standard"])
+    if len(left) == 1 and called and all(map(is_preparation, rows.select_dtypes("number"))):
         _warn(
             f"The group {a_few(sorted(called))} is taken for calibration standards, and is not "
             "compared. If its runs are samples, give it another name."
         )
-    roles.loc[is_sample & is_known, "role"] = "standard"
-    return roles.assign(group=groups.where(roles["role"] == "sample", ""))
-
-
-def _has_numbers(rows: pd.DataFrame) -> bool:
-    return any(not is_preparation(heading) for heading in rows.select_dtypes("number"))
 
 
 def with_sample_amounts(table: PeakTable, sheet: pd.DataFrame) -> PeakTable:

@@ -1,6 +1,6 @@
 """The peak table: what was found, how much of it, and where."""
 
-from collections.abc import Mapping
+from collections.abc import Container, Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any, Self
 
@@ -94,7 +94,9 @@ class PeakTable:
         summary["detected_in"] = by_peak["detected"].sum().astype(int)
         summary["max_area"] = by_peak["area"].max()
         summary["max_signal_to_noise"] = by_peak["signal_to_noise"].max()
-        summary["flags"] = by_peak["flags"].unique().map(_merge_flags)
+        summary["flags"] = (
+            by_peak["flags"].unique().map(lambda own: joined_flags(own, _LEVEL_FLAGS))
+        )
         return summary.join(by_peak[[c for c in _ABOUT_THE_NAME if c in self.peaks]].first())
 
     def wide(self, column: str) -> pd.DataFrame:
@@ -143,6 +145,7 @@ class PeakTable:
         return f"PeakTable: {len(self.spectra)} peaks in {len(self.samples)} samples"
 
 
-def _merge_flags(cells: Any) -> str:
+def joined_flags(cells: Iterable[object], left_out: Container[str]) -> str:
+    """The words of several cells of flags as one cell."""
     words = (word for cell in cells if isinstance(cell, str) for word in cell.split(";"))
-    return ";".join(dict.fromkeys(word for word in words if word not in _LEVEL_FLAGS))
+    return ";".join(dict.fromkeys(word for word in words if word not in left_out))
