@@ -45,6 +45,7 @@ class Peak:
     values: Array
     apex: float
     sigma: float
+    first_mz: int = _MZ[0]
 
     @property
     def spectrum(self) -> Array:
@@ -79,6 +80,12 @@ def isolated(number: int, widening: float = 0.0) -> Case:
         _spectrum(_above_baseline(region.sel(rt1=slice(start, stop)).values[..., 0])),
     )
     return Case(f"{Path(name).stem} at {apex:.0f} s", tensor, spectrum[:, None], np.array([[area]]))
+
+
+def isolated_peak(number: int) -> Peak:
+    """The peak in one of `windows`."""
+    name, start, stop, *_ = windows().iloc[number]
+    return _peak(name, start, stop)
 
 
 def mixture(number: int, widening: float = 0.0) -> Case:

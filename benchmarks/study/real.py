@@ -30,6 +30,8 @@ REAL_COMPOUNDS = {
 # Their base peak, their stretch of rt1 in each run, and of rt2 in both.
 REAL_ISOMERS = 308, [(1437, 1566), (1324, 1453)], (2.4, 3.4)
 REAL_NEAR = (17, 0.3)  # two modulations and six scans
+# The propellants' main ingredients, each plainly one compound, and the end of their solvent.
+INGREDIENTS, SOLVENT_ENDS = (1282, 1560, 1641, 1891), 270
 
 
 class Replicated(NamedTuple):
@@ -65,6 +67,21 @@ def real_matches(table: PeakTable) -> dict[int, pd.Index]:
     inside = (rt1 >= start) & (rt1 <= stop) & (rt2 >= low) & (rt2 <= high)
     matches[mz] = base_mz.index[(inside & detected).any() & (base_mz == mz)]
     return matches
+
+
+def analytes(table: PeakTable) -> pd.DataFrame:
+    """The compounds that are not flagged as background."""
+    return table.compounds[~table.compounds["flags"].str.contains("background")]
+
+
+def ingredient(table: PeakTable, time: float) -> tuple[float, int]:
+    """The largest row's share of the area within 4 s, and the other rows made of its ions."""
+    near = table.compounds.index[(table.compounds["rt1_s"] - time).abs() <= 4]
+    areas = table.areas[near].sum()
+    spectra = table.spectra.loc[near].div(table.spectra.loc[near].sum(axis=1), axis=0)
+    main = spectra.loc[areas.idxmax()]
+    borrowed = spectra.loc[:, main > 0.01 * main.max()].sum(axis=1)
+    return areas.max() / areas.sum(), int((borrowed > 0.8).sum()) - 1
 
 
 def isolated_peaks(names: tuple[str, ...] = ()) -> pd.DataFrame:

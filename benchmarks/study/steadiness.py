@@ -1,0 +1,70 @@
+"""Whether a real study's table stays the same when nothing that matters has changed."""
+
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+
+import p2xn
+from benchmarks.real.cases import folder
+from p2xn.chemistry import PeakTable
+from p2xn.io import expand_paths, write_andi
+from p2xn.study import apply_study
+
+STUDIES = {
+    "propellants, 10 GC-MS runs": "propellants/*.cdf",
+    "the GC×GC pair": "gcxgc/Test_*",
+    "a reaction screen, 3 GC-MS runs": "agilent/FKB*.D",
+    "a GC-MS pair": "andi/datasample*",
+    "esters, 1 GC-MS run": "agilent/GC01*.D",
+    "metabolites, 1 GC-MS run": "more/3hr*.D",
+    "fatty acids, 1 GC-MS run": "more/FSFA*.D",
+    "selected ions, 1 GC-MS run": "more/1_QC.CDF",
+    "eight large peaks, 1 GC-MS run": "more/200ppm-scan.CDF",
+    "mice, 4 LC-MS runs": "more/mice/*",
+}
+CHANGES = ("sixth digit", "runs reversed", "`apply`", "`--rt1`")
+_CLEAR, _SAME = 20.0, 0.02  # signal-to-noise ratio, and the change of a row's areas
+
+
+def steadiness(pattern: str, scratch: Path, changes: Sequence[str] = CHANGES) -> dict[str, float]:
+    """The number of clear rows, and the share that keep their areas under each change."""
+    originals = expand_paths(folder() / pattern)
+    paths = rewritten(originals, scratch / "runs", 0.0)
+    table = p2xn.run_study(paths, out=scratch / "study")
+    times = table.compounds["rt1_s"]
+    start, stop = times.quantile([0.3, 0.7])
+    others = {
+        "sixth digit": lambda: p2xn.run_study(rewritten(originals, scratch / "changed", 1e-6)),
+        "runs reversed": lambda: p2xn.run_study(paths[::-1]),
+        "`apply`": lambda: apply_study(scratch / "study", paths)[0],
+        "`--rt1`": lambda: p2xn.run_study(paths, rt1=(start, stop)),
+    }
+    is_clear = table.compounds["max_signal_to_noise"] >= _CLEAR
+    margin = (stop - start) / 10  # the window is in the first run's times, and the runs drift
+    shares = {"rows": float(is_clear.sum())}
+    for name in changes:
+        is_asked = times.between(start + margin, stop - margin) | (name != "`--rt1`")
+        shares[name] = float(is_kept(table, others[name]())[is_clear & is_asked].mean())
+    return shares
+
+
+def is_kept(table: PeakTable, other: PeakTable) -> np.ndarray:
+    """For each row, whether the other table has one with the same areas."""
+    own, theirs = table.areas.to_numpy().T, other.areas.loc[table.areas.index].to_numpy().T
+    spectra = table.spectra.align(other.spectra, axis=1, fill_value=0)
+    is_alike = spectra[0].to_numpy() @ spectra[1].to_numpy().T > 0.9
+    gaps = np.linalg.norm(own[:, None] - theirs, axis=2)
+    return (is_alike & (gaps <= _SAME * np.linalg.norm(own, axis=1, keepdims=True))).any(axis=1)
+
+
+def rewritten(paths: Sequence[Path], out: Path, change: float) -> list[Path]:
+    """Copies in which each value is off by about the share `change`."""
+    out.mkdir(parents=True)
+    rng, copies = np.random.default_rng(0), [out / f"{path.stem}.cdf" for path in paths]
+    for path, copy in zip(paths, copies, strict=True):
+        run = p2xn.read_run(path)
+        mz = np.arange(run.mz_range[0], run.mz_range[1] + 1)
+        scans = run.scans(slice(None), mz).astype(float)
+        write_andi(copy, run.times, mz, scans * (1 + change * rng.normal(size=scans.shape)))
+    return copies
