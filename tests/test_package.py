@@ -18,6 +18,7 @@ LAYERS = [
     "simulate",
     "io",
     "decomposition",
+    "_engine",
     "kernels",
 ]
 STEPS = ["_arguments", "_signal", "_coupled", "_peaks"]
@@ -76,12 +77,10 @@ def test_the_decompositions_steps_use_only_those_before_them(step):
         assert not any(f"p2xn.decomposition.{later}" in text for text in texts)
 
 
-@pytest.mark.parametrize(
-    ("folder", "allowed"), [("_machinery", set()), ("_survey", set()), ("_field", {"_survey"})]
-)
-def test_a_studys_folders_keep_to_themselves(folder, allowed):
+@pytest.mark.parametrize("folder", ["_machinery", "_survey"])
+def test_a_studys_folders_keep_to_themselves(folder):
     text = "".join(path.read_text("utf-8") for path in (PACKAGE / "study" / folder).glob("*.py"))
-    assert set(re.findall(r"p2xn\.study\.(\w+)", text)) - {folder} == allowed
+    assert set(re.findall(r"p2xn\.study\.(\w+)", text)) == {folder}
 
 
 def test_every_public_name_exists_and_is_documented():

@@ -57,6 +57,7 @@ class Score(NamedTuple):
     median_error: float  # of the areas of the compounds found, where they are present
     worst_tenth: float  # the error that nine in ten of those stay below
     scaled_error: float  # the median, after one factor for each compound
+    covered: float  # the share of the true areas that lie within two standard errors
 
 
 def make(folder: Path, seed: int, **changes: Any) -> SimulatedStudy:
@@ -91,19 +92,20 @@ def score(study: SimulatedStudy, table: PeakTable, widths: Any) -> Score:
     """Compare a peak table with the truth."""
     partners = pair_up(study, table, widths)
     if not partners:
-        return Score(0.0, 0.0, np.nan, np.nan, np.nan)
+        return Score(0.0, 0.0, np.nan, np.nan, np.nan, np.nan)
     truth = study.truth.assign(peak=study.truth["compound"].map(partners)).query("area > 0")
     both = truth.merge(table.peaks, on=["peak", "sample"], suffixes=("_true", ""))
     ratios = both["area"] / both["area_true"]
     errors, factors = (ratios - 1).abs(), ratios.groupby(both["peak"]).transform("median")
     recall = len(partners) / truth["compound"].nunique()
-    precision = len(partners) / max(len(table.spectra), 1)
+    precision = len(partners) / max(np.sum(~table.compounds["flags"].str.contains("background")), 1)
     return Score(
         recall,
         precision,
         errors.median(),
         errors.quantile(0.9),
         (ratios / factors - 1).abs().median(),
+        np.mean((both["area"] - both["area_true"]).abs() <= 2 * both["area_error"]),
     )
 
 

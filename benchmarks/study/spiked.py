@@ -12,7 +12,7 @@ import pandas as pd
 from scipy import interpolate, ndimage
 
 import p2xn
-from benchmarks.real.cases import folder, isolated_peak, run, windows
+from benchmarks.real.cases import IMPURE, folder, isolated_peak, run, windows
 from benchmarks.scenarios import Array
 from benchmarks.study.real import REAL_COMPOUNDS
 from p2xn.chemistry import PeakTable
@@ -70,7 +70,7 @@ def spiked_runs(out: Path, name: str, height: float, seed: int = 0) -> Spiked:
     host, rng = HOSTS[name], np.random.default_rng(seed)
     runs = [p2xn.read_run(path) for path in sorted(folder().glob(host.pattern))]
     mz, times = np.arange(host.mz[0], host.mz[1] + 1), runs[0].times
-    numbers = np.flatnonzero(windows()["file"].str.contains(host.donor))
+    numbers = np.setdiff1d(np.flatnonzero(windows()["file"].str.contains(host.donor)), IMPURE)
     donors = [isolated_peak(n) for n in np.resize(rng.permutation(numbers), host.n_spikes)]
     interval = float(np.median(np.diff(times)))
     spacing = np.ptp(host.span) / host.n_spikes
@@ -88,7 +88,7 @@ def spiked_runs(out: Path, name: str, height: float, seed: int = 0) -> Spiked:
             first = np.searchsorted(each.times, places[spike, n]) - _WINDOW
             gaps = (each.times[first : first + 2 * _WINDOW] - places[spike, n]) / interval
             at = donor.apex + gaps * donor.sigma / host.sigma
-            values = donor.values[:, mz - donor.first_mz]
+            values = _following(donor.values, donor.values.sum(axis=1))[:, mz - donor.first_mz]
             curve = interpolate.PchipInterpolator(np.arange(len(values)), values, extrapolate=False)
             added = np.nan_to_num(curve(at)).clip(0) * heights[spike, n] / values.sum(axis=1).max()
             scans[first : first + 2 * _WINDOW] += added
@@ -178,9 +178,13 @@ def _cut_out(scans: Array, times: Array, apex: float, base: int) -> tuple[Array,
     modulations = np.arange(-5, 8)[:, None] * _SCANS_A_MODULATION
     numbers = (np.searchsorted(times, apex) + modulations + np.arange(-10, 13)).ravel()
     values = scans[numbers]
-    trace = values[:, base - _PAIRS_MZ[0]]
+    return numbers, _following(values, values[:, base - _PAIRS_MZ[0]])
+
+
+def _following(values: Array, trace: Array) -> Array:
+    """Only the ions that follow a trace."""
     cosines = trace @ values / (np.linalg.norm(values, axis=0) * np.linalg.norm(trace) + 1e-30)
-    return numbers, values * (cosines > 0.9)
+    return values * (cosines > 0.9)
 
 
 def _spectra(ions: Array) -> Array:

@@ -32,7 +32,7 @@ def steadiness(pattern: str, scratch: Path, changes: Sequence[str] = CHANGES) ->
     originals = expand_paths(folder() / pattern)
     paths = rewritten(originals, scratch / "runs", 0.0)
     table = p2xn.run_study(paths, out=scratch / "study")
-    times = table.compounds["rt1_s"]
+    times = table.wide("rt1_s").iloc[0]
     start, stop = times.quantile([0.3, 0.7])
     others = {
         "sixth digit": lambda: p2xn.run_study(rewritten(originals, scratch / "changed", 1e-6)),
@@ -41,7 +41,7 @@ def steadiness(pattern: str, scratch: Path, changes: Sequence[str] = CHANGES) ->
         "`--rt1`": lambda: p2xn.run_study(paths, rt1=(start, stop)),
     }
     is_clear = table.compounds["max_signal_to_noise"] >= _CLEAR
-    margin = (stop - start) / 10  # the window is in the first run's times, and the runs drift
+    margin = (stop - start) / 10  # a compound may stray across the window's ends
     shares = {"rows": float(is_clear.sum())}
     for name in changes:
         is_asked = times.between(start + margin, stop - margin) | (name != "`--rt1`")

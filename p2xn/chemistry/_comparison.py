@@ -97,6 +97,7 @@ def compare_groups(
     the limit of detection. So an undetected peak counts with the small area that was measured,
     and nothing is imputed. A peak that some runs lack is also tested in those that have it, and the
     two p-values are combined. A group of fewer than three is not tested, with a `DataWarning`.
+    Nor is a peak with the flag `background`.
 
     Parameters
     ----------
@@ -128,7 +129,10 @@ def compare_groups(
     areas, detected = table.areas.clip(lower=0), table.wide("detected").eq(True)
     areas = areas.where(detected | ~table.wide("flags").map(lambda f: "not_measured" in str(f)))
     standard = find_standard(table, internal_standard) if internal_standard else None
-    scale = divisors(areas.where(detected & (areas > 0)), samples, standard, normalisation)
+    is_analyte = ~table.compounds["flags"].str.contains("background") | (areas.columns == standard)
+    scale = divisors(
+        areas.where(detected & (areas > 0)).loc[:, is_analyte], samples, standard, normalisation
+    )
     if lacking := list(samples.index[scale.values.isna() & (samples["group"] != "")]):
         _warn(f"{a_few(lacking)} cannot be normalised, and are left out of the comparison.")
     values = areas.div(scale.values, axis=0)
@@ -150,7 +154,11 @@ def compare_groups(
         [
             table.compounds.filter(regex="^(name|target|confidence|base_mz|rt[12]_s|.*_apex)$"),
             _means(values, detected & values.notna(), limits, members, compared),
-            significance(logs, detected, [members[name] for name in compared]),
+            significance(
+                logs.loc[:, is_analyte],
+                detected.loc[:, is_analyte],
+                [members[name] for name in compared],
+            ),
         ],
         axis=1,
     )

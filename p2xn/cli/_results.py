@@ -149,7 +149,9 @@ def _print_peaks(compounds: pd.DataFrame, comparison: Comparison | None) -> None
         listed = comparison.table.head(_PRINTED_ROWS).drop(columns=["rt2_s"], errors="ignore")
         rest = "comparison.csv"
     else:
-        ranked = compounds.assign(is_named=is_named).sort_values(["is_named", "max_area"])
+        is_analyte = ~compounds["flags"].str.contains("background")
+        ranked = compounds.assign(is_analyte=is_analyte, is_named=is_named)
+        ranked = ranked.sort_values(["is_analyte", "is_named", "max_area"])
         listed = compounds[compounds.index.isin(ranked.index[-_PRINTED_ROWS:])]
         rest = "compounds.csv"
     columns = {c: look for c, look in shown_columns(listed).items() if c in _PRINTED_COLUMNS}

@@ -48,6 +48,7 @@ def run(
     encoding: o.Encoding = None,
     normalisation: o.Normalisation = o.NormalisationChoice.auto,
     corrections: o.CorrectionsTable = None,
+    rt1: o.Rt1 = None,
 ) -> None:
     """Find and resolve every compound in whole runs, with no regions or ranks to choose.
 
@@ -78,6 +79,7 @@ def run(
             period=period,
             scans_per_modulation=scans_per_modulation,
             phase=phase,
+            rt1=rt1,
             mz=mz,
             exclude_mz=excluded,
             saturation=saturation,

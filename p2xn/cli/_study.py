@@ -24,7 +24,9 @@ def publish_study(
 ) -> None:
     """`publish`, with any failed regions first in the report and last in the messages."""
     counts = ", ".join(f"{stage}: {total:,}" for stage, total in totals.items())
-    summary = f"Peaks: {len(table.spectra):,}, {counts}."
+    n_background = int(table.compounds["flags"].str.contains("background").sum())
+    apart = f" and {n_background:,} of background" * bool(n_background)
+    summary = f"Peaks: {len(table.spectra) - n_background:,}{apart}, {counts}."
     n_failed = sum(note.startswith(FAILED) for note in table.notes)
     alert = bool(n_failed) * (
         f"The study is incomplete: {n_failed:,} of its {totals['regions']:,} regions could not be "

@@ -13,14 +13,10 @@ from p2xn.study import _notes, _saved
 from p2xn.study._found import Found
 from p2xn.study._job import checked_job
 from p2xn.study._machinery.store import digest
-from p2xn.study._saved import Saved
-from p2xn.study._survey.scale import Scale, scale_of
-from p2xn.study._survey.shifts import Shifts, align
-from p2xn.study._survey.survey import Survey
+from p2xn.study._survey.scale import continued, scale_of
+from p2xn.study._survey.shifts import align_to
 from p2xn.study._table import Peak, listed, tabulate
 from p2xn.study._work import Progress, working
-
-_LANDMARK_ION = 0.02  # of the base peak: about what a sighting shows of a spectrum
 
 
 def apply_study(
@@ -74,10 +70,10 @@ def apply_study(
         job, workers, scheduler, progress, folder=folder, overwrite=overwrite, settings=settings
     ) as work:
         surveys = work.survey_runs()
-        shifts = _without_first(align([_as_survey(saved, surveys[0]), *surveys], reference=0))
+        shifts = align_to(surveys, saved.landmarks)
         later = scale_of(surveys, shifts, job.folding, (), job.saturation)
-        scale = _continued(saved.scale, later, job.saturation)
-        fits = work.fit_regions(saved.regions, surveys, shifts, scale, saved.known())
+        scale = continued(saved.scale, later, job.saturation)
+        fits = work.fit_regions(saved.regions, surveys, shifts, scale, saved.known(surveys))
 
     outcomes = list(zip(saved.regions, fits, strict=True))
     notes = _notes.failures(outcomes)
@@ -100,39 +96,3 @@ def apply_study(
     new = tabulate(others, [f"N{n}" for n in range(1, len(others) + 1)], job.names, scale)
     notes += [*_notes.doubts(surveys, shifts, job.names), *_notes.news(new), *_notes.gaps(table)]
     return _notes.told(table, notes), new
-
-
-def _as_survey(saved: Saved, like: Survey) -> Survey:
-    """The study's peaks as the sightings of a run, by which later ones are aligned."""
-    scores = np.array([peak.signal_to_noise for peak in saved.peaks])
-    order = np.argsort(-scores, kind="stable")
-    spectra = saved.spectra[order]
-    owners, channels = np.nonzero(spectra > _LANDMARK_ION * spectra.max(axis=1, keepdims=True))
-    return like._replace(
-        places=saved.places[order],
-        scores=scores[order],
-        ions=np.array([owners, saved.scale.masses[channels], spectra[owners, channels]]),
-        widths=saved.scale.widths,
-        steps=np.array([saved.scale.period, saved.scale.interval]),
-        span=np.array([saved.regions[0].core[0], saved.regions[-1].core[1]]),
-        mz_range=saved.scale.masses[[0, -1]],
-    )
-
-
-def _without_first(shifts: Shifts) -> Shifts:
-    return replace(shifts, landmarks=shifts.landmarks[1:], _coefficients=shifts._coefficients[1:])
-
-
-def _continued(study: Scale, later: Scale, saturation: float | None) -> Scale:
-    """The study's axes and units, with the detector as it is now."""
-    spikes = np.interp(study.masses, later.masses, later.spikes)
-    return study._replace(
-        scatter=np.maximum(study.scatter, later.scatter),
-        drift=np.maximum(study.drift, later.drift),
-        gain=later.gain or study.gain,
-        dropped=later.dropped,
-        hidden=later.hidden,
-        spikes=spikes,
-        clips=study.clips or later.clips,
-        ceiling=min(max(study.ceiling, later.ceiling), saturation or np.inf),
-    )

@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from p2xn.study._field.sources import Sources
-from p2xn.study._survey.plane import Floats, Integers
+from p2xn._engine.components import Components
+from p2xn._engine.plane import Floats, Integers
 
 
 class Patch(NamedTuple):
@@ -35,15 +35,15 @@ class Found(NamedTuple):
     map_shapes: Integers  # (P, 2) of the patch in the run that holds most
     map_axes: Floats  # (P, 2, 2) its corner and steps
     map_values: NDArray[np.float32]  # the patches, end to end
-    source_places: Floats  # the fields of `Sources`
+    source_places: Floats  # the fields of `Components`
     source_shapes: Floats
     source_spectra: Floats
     source_errors: Floats
     source_parents: Integers
 
-    def all_sources(self) -> Sources:
+    def all_sources(self) -> Components:
         """The sources, with those that are parts of compounds or of the background."""
-        return Sources(*(getattr(self, f"source_{name}") for name in Sources._fields))
+        return Components(*(getattr(self, f"source_{name}") for name in Components._fields))
 
     def patches(self) -> list[Patch]:
         """Each compound's map in the run that holds most of it."""
@@ -57,8 +57,9 @@ class Found(NamedTuple):
 class Known(NamedTuple):
     """What a finished study knows of a region."""
 
-    sources: Sources
+    sources: Components
     spectra: Floats  # (R, J) of the sources that are in its table, and zero for the others
+    is_complete: bool = False  # whether the study has searched these very runs
 
 
 class Detail(NamedTuple):

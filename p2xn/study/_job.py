@@ -14,6 +14,7 @@ from typing import Any
 import numpy as np
 from threadpoolctl import ThreadpoolController
 
+from p2xn._engine.components import Components
 from p2xn._errors import DataWarning, InputError
 from p2xn._files import PathLike
 from p2xn.io import (
@@ -26,7 +27,7 @@ from p2xn.io import (
     open_run,
     unique_names,
 )
-from p2xn.study._field.sources import Sources
+from p2xn.study._drift import RegionDrift
 from p2xn.study._found import Detail, Found, Known
 from p2xn.study._regions import Region
 from p2xn.study._survey.raster import raster_of
@@ -152,10 +153,10 @@ def fit_region(
     import torch
 
     from p2xn._devices import choose_device, full_precision, is_left_open, is_out_of_memory
+    from p2xn._engine.signal import Signal
     from p2xn.study._compounds import compounds_of
-    from p2xn.study._field.field import Field
-    from p2xn.study._field.placing import Placing
-    from p2xn.study._field.region import fit_groups
+    from p2xn.study._groups import fit_groups
+    from p2xn.study._reading import read_signal
 
     ends = np.column_stack([region.core + region.margin * np.array([-1, 1]), [0, 0]])
 
@@ -165,25 +166,30 @@ def fit_region(
             return max(start, times[0]), min(stop, times[-1])
         return start, stop
 
-    def open_group(device: torch.device, numbers: Sequence[int]) -> Placing:
+    def open_group(device: torch.device, numbers: Sequence[int]) -> tuple[RegionDrift, Signal]:
         runs = [job.run(number) for number in numbers]
         rasters = [
             raster_of(run, job.folding, span_of(number), region.row_seconds)
             for number, run in zip(numbers, runs, strict=True)
         ]
-        data = Field.read(runs, rasters, region.widths, region.n_bins, scale, device)
-        return Placing(data, numbers, shifts, scale)
+        drift = RegionDrift(numbers, rasters, region, shifts, scale)
+        return drift, read_signal(runs, drift, device)
 
     times = np.array([job.run(number).times[[0, -1]] for group in groups for number in group])
     if known is None and region.target and (ends[0, 0] > times.max() or ends[1, 0] < times.min()):
         raise InputError(f"The runs span {times.min():.0f}:{times.max():.0f} s. Move the window.")
-    none = Sources.none(scale.is_folded, len(scale.masses))
+    none = Components.none(scale.is_folded, len(scale.masses))
     start = known or Known(none, none.spectra)
 
     def fitted_on(device: torch.device) -> tuple[Found, Detail]:
-        with _one_thread(), torch.inference_mode(), full_precision:
-            fits = fit_groups(groups, partial(open_group, device), start.sources)
-            return compounds_of(fits, region, scale, start)
+        with (
+            _one_thread(),
+            torch.inference_mode(),
+            torch.autocast("cuda" if device.type == "cuda" else "cpu", enabled=False),
+            full_precision,
+        ):
+            components, fits = fit_groups(groups, partial(open_group, device), start)
+            return compounds_of(components, fits, region, scale, start)
 
     device = choose_device(job.device, _COST_OF_A_CELL * region.n_cells(scale) * len(groups[0]))
     try:

@@ -7,9 +7,9 @@ import numpy as np
 import xarray as xr
 from scipy import ndimage
 
+from p2xn._engine.plane import Floats, Integers, step, unwrap
 from p2xn.study._found import Detail, Found, Patch
 from p2xn.study._regions import Region
-from p2xn.study._survey.plane import Floats, Integers, step, unwrap
 from p2xn.study._survey.scale import Scale
 from p2xn.study._survey.shifts import Shifts
 

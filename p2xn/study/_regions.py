@@ -1,15 +1,15 @@
 """Cutting a study along rt1 into regions, each of which is fitted on its own."""
 
 from collections.abc import Iterator, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from p2xn._engine.plane import Floats, step
 from p2xn._errors import InputError
 from p2xn.io import Target
-from p2xn.study._survey.plane import Floats, step
 from p2xn.study._survey.scale import Scale
-from p2xn.study._survey.shifts import Shifts
+from p2xn.study._survey.shifts import Shifts, first_filled
 from p2xn.study._survey.survey import TYPICAL_SHARE, Survey
 
 # Lengths in σ, for folded runs and for the others, whose peaks tail for longer.
@@ -37,6 +37,8 @@ class Region(NamedTuple):
     rt2: Floats  # (2,) a target's window, which may reach across the fold
     target: str = ""
     rank: int = 0  # the most peaks to list; 0 for all
+    start: float = -np.inf  # only the peaks from here to `stop` are listed
+    stop: float = np.inf
 
     def depths(self, places: Floats, period: float) -> Floats:
         """By how many σ each place lies inside; negative outside."""
@@ -84,13 +86,43 @@ def draw_regions(
     if targets is None:
         regions = list(cutter.cut(*whole))
     else:
-        regions = [
-            region._replace(rt2=_rt2(target, scale), target=target.name, rank=target.rank or 0)
-            for target in targets
-            for region in cutter.cut(*_closed(target.rt1, whole))
-        ]
+        regions = []
+        for target in targets:
+            given = np.array(_closed(target.rt1, whole)), _rt2(target, scale)
+            rt1, rt2 = _in_reference(*given, surveys, shifts)
+            about: dict[str, Any] = {"rt2": rt2, "target": target.name, "rank": target.rank or 0}
+            regions += [region._replace(**about) for region in cutter.cut(*rt1)]
     digits = len(str(len(regions)))
     return [region._replace(name=f"R{n:0{digits}d}") for n, region in enumerate(regions, 1)]
+
+
+def within(
+    regions: Sequence[Region], rt1: tuple[float, float], surveys: Sequence[Survey], shifts: Shifts
+) -> list[Region]:
+    """The regions that reach into a window of the first run. Each is still fitted whole."""
+    (start, stop), _ = _in_reference(np.array(rt1), np.zeros(2), surveys, shifts)
+    chosen = [
+        region._replace(start=float(start), stop=float(stop))
+        for region in regions
+        if region.core[0] - region.margin < stop and region.core[1] + region.margin > start
+    ]
+    if not chosen:
+        first, last = regions[0].core[0], regions[-1].core[1]
+        raise InputError(
+            f"rt1 is {rt1[0]:g}:{rt1[1]:g} s, but what is searched spans {max(first, 0):.0f}:"
+            f"{last:.0f} s. Move the window."
+        )
+    return chosen
+
+
+def _in_reference(
+    rt1: Floats, rt2: Floats, surveys: Sequence[Survey], shifts: Shifts
+) -> tuple[Floats, Floats]:
+    """A window of the first run, moved to the reference run. An open end stays open."""
+    across = rt2.mean() if np.isfinite(rt2).all() else 0.0
+    ends = np.column_stack([rt1.clip(*shifts.checked_span), [across, across]])
+    moves = shifts.to_reference(first_filled(surveys), ends) - ends
+    return rt1 + moves[:, 0], rt2 + moves[:, 1].mean()
 
 
 class _Cutter:

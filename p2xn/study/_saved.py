@@ -12,24 +12,29 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
+from scipy import sparse
 
+from p2xn._engine.components import Components
+from p2xn._engine.plane import Floats
 from p2xn._errors import InputError
 from p2xn._files import atomic_path
 from p2xn._memory import require_memory
 from p2xn._netcdf4 import as_netcdf4
 from p2xn._version import __version__
 from p2xn.io import Folding
-from p2xn.study._field.sources import Sources
 from p2xn.study._found import Found, Known
 from p2xn.study._regions import Region
-from p2xn.study._survey.plane import Floats
 from p2xn.study._survey.scale import Scale
+from p2xn.study._survey.shifts import MOST_LANDMARKS, Landmarks
+from p2xn.study._survey.survey import Survey
 from p2xn.study._table import Peak
 
 NAME = "study.nc"
-FORMAT_VERSION = 2  # format 1 has full scans at nominal mass, and so does not say
+# Format 1 has full scans at nominal mass, and so does not say. Formats 1 and 2 have no landmarks.
+FORMAT_VERSION = 3
 
 _SOURCE_DIMS = (("axis",), ("parameter",), ("mz",), ("mz",), ())
+_LANDMARK_ION = 0.02  # of the base peak: about what a survey shows of a spectrum
 _COPIES = 6  # of the file, while it is read
 
 
@@ -51,14 +56,21 @@ class Saved(NamedTuple):
     saturation: float | None
     scale: Scale
     regions: Sequence[Region]
-    sources: Sequence[Sources]
+    sources: Sequence[Components]
     peaks: Sequence[Listed]
     places: Floats  # (P, 2) of the peaks, in the reference run
     spectra: Floats  # (P, J), each with a sum of 1
+    landmarks: Landmarks
+    fingerprints: Sequence[Sequence[float]]  # of its runs
 
-    def known(self) -> list[Known]:
+    def known(self, surveys: Sequence[Survey]) -> list[Known]:
         """What each region starts from in later runs."""
-        known = [Known(sources, np.zeros_like(sources.spectra)) for sources in self.sources]
+        later = np.array([survey.fingerprint for survey in surveys])[:, None]
+        is_same = np.isclose(later, np.reshape(self.fingerprints, (-1, 2)), rtol=1e-5, atol=0)
+        is_complete = bool(is_same.all(axis=2).any(axis=1).all())
+        known = [
+            Known(sources, np.zeros_like(sources.spectra), is_complete) for sources in self.sources
+        ]
         for peak, spectrum in zip(self.peaks, self.spectra, strict=True):
             known[peak.region].spectra[peak.source] = spectrum
         return known
@@ -73,9 +85,11 @@ class Saved(NamedTuple):
         outcomes: Sequence[tuple[Region, object]],
         peaks: Sequence[Peak],
         labels: Sequence[str],
+        landmarks: Landmarks,
+        surveys: Sequence[Survey],
     ) -> "Saved":
         """From each region's outcome, and the peaks that were listed."""
-        none = Sources.none(scale.is_folded, len(scale.masses))
+        none = Components.none(scale.is_folded, len(scale.masses))
         numbers = {region.name: number for number, (region, _) in enumerate(outcomes)}
         listed = [
             Listed(label, numbers[region.name], int(found.sources[n]), targets, clearest)
@@ -92,12 +106,15 @@ class Saved(NamedTuple):
             listed,
             np.reshape([peak.place for peak in peaks], (-1, 2)),
             np.reshape([p.found.spectra[p.number] for p in peaks], (-1, len(scale.masses))),
+            landmarks,
+            [survey.fingerprint for survey in surveys],
         )
 
 
 def write(saved: Saved, path: Path) -> None:
     """Save the study whole or not at all."""
-    columns = zip(Sources._fields, _SOURCE_DIMS, zip(*saved.sources, strict=True), strict=True)
+    masses, landmark_spectra = saved.scale.masses, saved.landmarks.spectra
+    columns = zip(Components._fields, _SOURCE_DIMS, zip(*saved.sources, strict=True), strict=True)
     variables: dict[str, Any] = {
         f"source_{name}": (("source", *dims), np.concatenate(parts))
         for name, dims, parts in columns
@@ -105,6 +122,8 @@ def write(saved: Saved, path: Path) -> None:
     variables |= {
         "places": (("peak", "axis"), saved.places),
         "spectra": (("peak", "mz"), saved.spectra),
+        "landmark_places": (("landmark", "axis"), saved.landmarks.places),
+        "landmark_spectra": (("landmark", "mz"), landmark_spectra.toarray()[:, masses]),
     }
     about = {
         "folding": asdict(saved.folding),
@@ -114,6 +133,8 @@ def write(saved: Saved, path: Path) -> None:
         "regions": [region._asdict() for region in saved.regions],
         "n_sources": [len(sources.parents) for sources in saved.sources],
         "peaks": saved.peaks,
+        "fingerprints": saved.fingerprints,
+        "span": saved.landmarks.span,
     }
     attrs = {
         "p2xn_study_format": FORMAT_VERSION,
@@ -158,23 +179,43 @@ def read(path: Path) -> Saved:
     try:
         about = json.loads(dataset.attrs["p2xn_study"])
         cuts = np.cumsum(about["n_sources"])[:-1]
-        columns = (np.split(dataset[f"source_{name}"].values, cuts) for name in Sources._fields)
+        columns = (np.split(dataset[f"source_{name}"].values, cuts) for name in Components._fields)
         return Saved(
             Folding(**about["folding"]),
             about.get("scan_kind"),
             about["saturation"],
             Scale(**_with_arrays(about["scale"])),
             [Region(**_with_arrays(region)) for region in about["regions"]],
-            list(map(Sources._make, zip(*columns, strict=True))),
+            list(map(Components._make, zip(*columns, strict=True))),
             [
                 peak._replace(targets=tuple(peak.targets))
                 for peak in map(Listed._make, about["peaks"])
             ],
             dataset["places"].values,
             dataset["spectra"].values,
+            _landmarks(dataset, about),
+            about.get("fingerprints", []),
         )
     except (KeyError, IndexError, ValueError, TypeError) as error:
         raise _damaged(path, error) from error
+
+
+def _landmarks(dataset: xr.Dataset, about: dict[str, Any]) -> Landmarks:
+    """Those that were stored, or else the study's clearest peaks."""
+    if "landmark_places" in dataset:
+        places, roots = dataset["landmark_places"].values, dataset["landmark_spectra"].values
+        span = about["span"]
+    else:
+        scores = [Listed._make(peak).signal_to_noise for peak in about["peaks"]]
+        clearest = np.argsort(-np.array(scores), kind="stable")[:MOST_LANDMARKS]
+        places, spectra = dataset["places"].values[clearest], dataset["spectra"].values[clearest]
+        spectra = spectra * (spectra > _LANDMARK_ION * spectra.max(axis=1, keepdims=True))
+        roots = np.sqrt(spectra / spectra.sum(axis=1, keepdims=True))
+        span = about["regions"][0]["core"][0], about["regions"][-1]["core"][1]
+    (owners, channels), masses = np.nonzero(roots), np.array(about["scale"]["masses"])
+    ions = roots[owners, channels], (owners, masses[channels])
+    by_mass = sparse.csr_array(ions, shape=(len(places), masses[-1] + 1))
+    return Landmarks(places, by_mass, about["scale"]["period"], np.array(span))
 
 
 def _with_arrays(fields: dict[str, Any]) -> dict[str, Any]:

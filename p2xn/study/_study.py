@@ -7,17 +7,19 @@ from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from p2xn._errors import DataWarning, InputError
 from p2xn._files import PathLike
 from p2xn.chemistry import PeakTable
-from p2xn.io import Binning, Folding, Run, Target, as_fitted, read_targets
+from p2xn.io import Binning, Folding, Run, Target, as_fitted, checked_span, read_targets
 from p2xn.study import _notes, _saved
 from p2xn.study._found import Found
 from p2xn.study._job import checked_job
 from p2xn.study._machinery.store import digest
-from p2xn.study._regions import draw_regions
+from p2xn.study._regions import draw_regions, within
 from p2xn.study._survey.scale import scale_of
-from p2xn.study._survey.shifts import Shifts, align
+from p2xn.study._survey.shifts import Shifts, align, align_to, first_filled, richest_first
 from p2xn.study._survey.survey import survey_run
 from p2xn.study._table import listed, tabulate
 from p2xn.study._work import Progress, working
@@ -29,6 +31,7 @@ def run_study(
     period: float | None = None,
     scans_per_modulation: int | None = None,
     phase: float = 0.0,
+    rt1: tuple[float | None, float | None] | None = None,
     mz: tuple[float | None, float | None] | None = None,
     exclude_mz: Iterable[float] = (),
     saturation: float | None = None,
@@ -54,6 +57,9 @@ def run_study(
     period, scans_per_modulation, phase, mz, exclude_mz, saturation, scan_kind, mz_step, mz_edge
         As for `read_region`. A period of 0 means one-dimensional runs. With neither a period nor a
         count, the runs decide; an `InputError` asks for the period where they cannot.
+    rt1 : (low, high), optional
+        List only the compounds between these seconds of the first run. None leaves an end open.
+        They get the areas that they have in the whole study.
     targets : path or sequence of Target, optional
         List only the compounds in these named windows, in the first run's times.
     out : path, optional
@@ -85,6 +91,7 @@ def run_study(
     job = checked_job(
         paths, folding, mz, exclude_mz, saturation, options, scan_kind, Binning(mz_step, mz_edge)
     )
+    window = checked_span("rt1", rt1)
     wanted = read_targets(targets) if isinstance(targets, str | os.PathLike) else targets
     if wanted is not None and not (wanted and all(isinstance(t, Target) for t in wanted)):
         raise InputError(
@@ -92,6 +99,7 @@ def run_study(
         )
     folder = None if out is None else Path(out).expanduser()
     settings = {"the targets' digest": wanted and digest([asdict(target) for target in wanted])}
+    settings |= {"rt1": rt1 and f"{window[0]:g}:{window[1]:g}"}
 
     with working(
         job,
@@ -104,10 +112,14 @@ def run_study(
         settings=settings,
     ) as work:
         surveys, folding = work.survey_runs(), work.job.folding
-        shifts = align(surveys)
+        first, landmarks = align(surveys, richest_first(surveys)[0])
+        shifts = align_to(surveys, landmarks)  # as later runs will be
         scale = scale_of(surveys, shifts, folding, job.exclude_mz, saturation)
-        scale = scale._replace(mz_step=mz_step, mz_edge=mz_edge)
+        scatter = np.maximum(first.scatter, shifts.scatter)
+        scale = scale._replace(scatter=scatter, mz_step=mz_step, mz_edge=mz_edge)
         regions = draw_regions(surveys, shifts, scale, wanted, job.max_memory)
+        if rt1 is not None:
+            regions = within(regions, window, surveys, shifts)
         outcomes = list(
             zip(regions, work.fit_regions(regions, surveys, shifts, scale), strict=True)
         )
@@ -118,7 +130,8 @@ def run_study(
     labels = [f"P{number}" for number in range(1, len(peaks) + 1)]
     table = tabulate(peaks, labels, job.names, scale)
     if folder:
-        saved = _saved.Saved.of(folding, scan_kind, saturation, scale, outcomes, peaks, labels)
+        reading = folding, scan_kind, saturation, scale
+        saved = _saved.Saved.of(*reading, outcomes, peaks, labels, landmarks, surveys)
         _saved.write(saved, folder / _saved.NAME)
     notes += _notes.doubts(surveys, shifts, job.names)
     return _notes.told(table, [*notes, *_notes.remarks(results, peaks), *_notes.gaps(table)])
@@ -141,7 +154,7 @@ def estimate_shifts(runs: Sequence[Run], folding: Folding) -> Shifts:
     if not runs:
         raise InputError("No runs were given. Give at least one.")
     surveys = [survey_run(as_fitted(run, folding), folding) for run in runs]
-    shifts = align(surveys)
+    shifts, _ = align(surveys, first_filled(surveys))
     for note in _notes.doubts(surveys, shifts, [run.name for run in runs]):
         warnings.warn(note, DataWarning, stacklevel=2)
     return shifts

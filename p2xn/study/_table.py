@@ -7,10 +7,10 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from p2xn._engine.plane import Floats, Neighbours, distance, unwrap
 from p2xn.chemistry import PeakTable
 from p2xn.study._found import Found
 from p2xn.study._regions import Region
-from p2xn.study._survey.plane import Floats, Neighbours, distance, unwrap
 from p2xn.study._survey.scale import Scale
 
 _BORDER = 1.0  # σ by which two regions may disagree on where a compound is
@@ -47,7 +47,9 @@ def listed(results: Sequence[tuple[Region, Found]], scale: Scale) -> list[Peak]:
     peaks, depths = [], []
     for region, found in results:
         inside = region.depths(found.places, scale.period)
-        numbers = np.flatnonzero(found.is_clear & (inside > (0 if region.target else -_BORDER)))
+        rt1 = unwrap(found.places, scale.period)[:, 0]
+        is_wanted = found.is_clear & (rt1 >= region.start) & (rt1 <= region.stop)
+        numbers = np.flatnonzero(is_wanted & (inside > (0 if region.target else -_BORDER)))
         largest = np.argsort(-found.areas[numbers].sum(axis=1), kind="stable")
         numbers = numbers[largest[: region.rank or None]].tolist()
         peaks += [Peak(region, found, n, (region.target,) * bool(region.target)) for n in numbers]

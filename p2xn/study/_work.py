@@ -22,7 +22,7 @@ from p2xn.study._models import models_of
 from p2xn.study._regions import Region, bytes_needed, group_size
 from p2xn.study._survey.raster import is_folded
 from p2xn.study._survey.scale import Scale
-from p2xn.study._survey.shifts import Shifts
+from p2xn.study._survey.shifts import Shifts, richest_first
 from p2xn.study._survey.survey import SURVEY_BYTES, Survey, checked_raster
 
 Progress = Callable[[str, int, int], None]
@@ -92,10 +92,10 @@ class Work:
 
         self.progress("regions", len(outcomes), len(regions))
         # The richest runs teach the spectra, and the others inherit them.
-        order = np.argsort([-np.log(survey.scores).sum() for survey in surveys], kind="stable")
+        order = richest_first(surveys)
         tasks = {}
         for n in (n for n in range(len(regions)) if n not in outcomes):
-            groups = [sorted(g.tolist()) for g in np.array_split(order, -(-len(order) // sizes[n]))]
+            groups = [g.tolist() for g in np.array_split(order, -(-len(order) // sizes[n]))]
             about = (
                 regions[n],
                 groups,

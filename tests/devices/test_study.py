@@ -5,7 +5,7 @@ import pytest
 import torch
 
 from p2xn import _devices, run_study, simulate
-from p2xn.study import _job
+from p2xn.study import _job, _reading
 from tests.devices.stand_in import DEVICE, recording
 
 
@@ -31,9 +31,7 @@ def test_the_table_is_the_cpus(on_stand_in, study):
 
 
 def test_a_region_that_is_too_large_for_our_choice_of_gpu_goes_to_the_cpu(study, monkeypatch):
-    from p2xn.study._field.field import Field
-
-    read, tried = Field.read, []
+    read, tried = _reading.read_signal, []
 
     def reading(*arguments):
         tried.append(arguments[-1].type)
@@ -41,7 +39,7 @@ def test_a_region_that_is_too_large_for_our_choice_of_gpu_goes_to_the_cpu(study,
             raise torch.OutOfMemoryError
         return read(*arguments)
 
-    monkeypatch.setattr(Field, "read", reading)
+    monkeypatch.setattr(_reading, "read_signal", reading)
     monkeypatch.setattr(_devices, "n_gpus", lambda: 1)
     monkeypatch.setattr(_devices, "_proved", torch.device)
     run_study(study.paths, period=2, workers=1)

@@ -1,5 +1,3 @@
-from types import SimpleNamespace
-
 import numpy as np
 import pandas as pd
 import pytest
@@ -9,10 +7,6 @@ import p2xn
 from benchmarks.study import pair_up, score
 from p2xn import DataWarning, InputError, run_study
 from p2xn.io import Target, write_andi
-from p2xn.study._field.measure import Measures
-from p2xn.study._field.review import Verdict
-from p2xn.study._field.sources import BACKGROUND, NEW, Peaks, Sources
-from p2xn.study._field.tidy import tidied
 
 WIDTHS = (2.2, 0.07)  # the small studies' σ in seconds
 
@@ -223,13 +217,3 @@ def test_the_callers_threads_are_left_as_they_were(small):
         assert torch.get_num_threads() == 3
     finally:
         torch.set_num_threads(before)
-
-
-def test_a_region_whose_only_source_is_noise_is_tidied():
-    sources = Sources(*(np.ones((1, n)) for n in (2, 5, 3, 3)), np.array([NEW]))
-    none, one = np.empty((2, 0), int), np.ones((1, 1))
-    measures = Measures(one, one, None, None, np.ones(1), none, np.empty((3, 0)), None, None, None)
-    verdict = Verdict(np.array([BACKGROUND]), np.array([False]))
-    placing = SimpleNamespace(field=SimpleNamespace(widths=np.ones(2)), period=1.0, reach=1.0)
-    peaks, _ = tidied(Peaks.absent(sources, 1), measures, verdict, placing, keeps_parts=True)
-    assert len(peaks.rows) == 0

@@ -7,10 +7,10 @@ from hypothesis import strategies as st
 from scipy.ndimage import gaussian_filter1d
 
 from p2xn import DataWarning, run_study, simulate
+from p2xn._engine.plane import Neighbours, distance, step
 from p2xn.io import Folding, read_run, write_andi
 from p2xn.study import estimate_shifts
 from p2xn.study._regions import bytes_needed, draw_regions, group_size
-from p2xn.study._survey.plane import Neighbours, distance, step
 from p2xn.study._survey.scale import scale_of
 from p2xn.study._survey.shifts import align
 from p2xn.study._survey.survey import survey_run
@@ -89,7 +89,7 @@ def test_the_real_pairs_shifts(data_dir):
 @pytest.fixture(scope="module")
 def surveyed(small):
     surveys = [survey_run(read_run(path), Folding(2.0)) for path in small.paths]
-    shifts = align(surveys)
+    shifts, _ = align(surveys, 0)
     return surveys, shifts, scale_of(surveys, shifts, Folding(2.0), (), None)
 
 

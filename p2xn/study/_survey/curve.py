@@ -4,7 +4,7 @@ from itertools import product
 
 import numpy as np
 
-from p2xn.study._survey.plane import Floats
+from p2xn._engine.plane import Floats
 
 _KNOTS = 10
 # Penalties that are tried, against one landmark's weight: on bends along rt1, and on the wave.

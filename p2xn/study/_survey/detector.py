@@ -3,10 +3,12 @@
 import numpy as np
 from scipy import special
 
+from p2xn._engine.candidates import Candidates
+from p2xn._engine.plane import Floats, Integers, step
 from p2xn.io import Run
-from p2xn.study._survey.plane import Floats, Integers, step
 from p2xn.study._survey.raster import Cube, Raster
-from p2xn.study._survey.sightings import Sightings
+
+ROUNDING = 2e-5  # values that differ by no more than this share are the same
 
 _PROBES = 700  # places, spread over the run, at which three scans are read
 _LOWEST = 0.005  # of the values, which may have been altered after the threshold was applied
@@ -18,6 +20,8 @@ _MAIN_ION = 0.02  # of the base peak
 _MEDIAN_SQUARE = 0.455  # of normal noise with unit variance
 _MOST_STEPS = 16  # below a threshold, if each is one ion
 _SPARSE = 0.1  # of the scans: a channel that is filled less often has only background
+_GROUP_SCANS, _STEADILY = 20, 0.8  # a group of selected ions lasts so long, and is so often filled
+_SWITCHED = 0.3  # of the ions on either side of a switch come or go with it
 _LOCATED = 20.0  # noise σ from which an ion's apex is sharp enough to show a skew
 
 
@@ -34,7 +38,7 @@ def find_threshold(probes: Cube) -> Floats:
     if not len(positive) or probes.min() < 0 or len(positive) > (1 - _LOWEST) * probes.size:
         return np.zeros(2)
     lowest = float(np.quantile(positive, _LOWEST, method="lower"))
-    following = float(positive[positive > lowest * (1 + 1e-6)].min(initial=2 * lowest))
+    following = float(positive[positive > lowest * (1 + ROUNDING)].min(initial=2 * lowest))
     return np.array([lowest, 2 * lowest - following])
 
 
@@ -62,12 +66,35 @@ def remove_spikes(scans: Cube, usual: float) -> None:
     scans[at[is_spike], ions[is_spike]] = mean[is_spike]
 
 
+def watched_ions(scans: Cube) -> np.ndarray | None:
+    """Which of (scans, J) were watched, if the analyser switched between groups of ions.
+
+    At a switch, many ions that were steadily there vanish in the same scan, or the reverse. Between
+    two switches, an ion that is never seen was not watched.
+    """
+    is_filled = scans != 0
+    padded = np.pad(is_filled, ((_GROUP_SCANS + 1, _GROUP_SCANS), (0, 0)))
+    sums = padded.cumsum(axis=0, dtype=np.int32)
+    counts = sums[_GROUP_SCANS:] - sums[:-_GROUP_SCANS]
+    before, after = counts[1 : len(scans)], counts[_GROUP_SCANS + 1 : -1]
+    goes = is_filled[:-1] & (before >= _STEADILY * _GROUP_SCANS) & (after == 0)
+    comes = is_filled[1:] & (after >= _STEADILY * _GROUP_SCANS) & (before == 0)
+    n_switched = (goes | comes).sum(axis=1)
+    is_switch = n_switched > np.maximum(_SWITCHED * (before + after > 0).sum(axis=1), 1)
+    if not is_switch.any():
+        return None
+    groups = np.split(is_filled, np.flatnonzero(is_switch) + 1)
+    return np.repeat([group.any(axis=0) for group in groups], list(map(len, groups)), axis=0)
+
+
 def hidden_level(probes: Cube, threshold: Floats, count: float) -> float:
     """The background below a threshold, from how often an ion of size `count` lifts it over."""
     lowest, dropped = threshold
     if lowest - dropped > lowest / _MOST_STEPS:  # the values are whole counts
         count = lowest - dropped
     quiet = probes[..., (probes > 0).mean(axis=(0, 1)) < _SPARSE]
+    n_beside = np.count_nonzero(quiet[:, ::2], axis=(1, 2))
+    quiet = quiet[n_beside <= np.median(n_beside)]  # the scans between the peaks
     alone = quiet[:, 1][(quiet[:, 0] == 0) & (quiet[:, 2] == 0)]
     if not (len(alone) and 0 < count < lowest and dropped > 0):
         return 0.0
@@ -104,7 +131,7 @@ def compare_scans(run: Run, masses: Integers, times: Floats, least: float) -> tu
     return count, np.sqrt(np.clip(variances, 0, None))
 
 
-def find_skews(seen: Sightings, masses: Integers, raster: Raster) -> Floats:
+def find_skews(seen: Candidates, masses: Integers, raster: Raster) -> Floats:
     """A scanning analyser reads some masses late, so that their peaks seem to come early."""
     sharp = seen.ions.scores >= _LOCATED
     ions, owners = seen.ions.select(sharp), seen.owners[sharp]

@@ -8,14 +8,13 @@ from itertools import product
 
 import numpy as np
 
-from p2xn.study._survey.plane import Floats, Integers
+from p2xn._engine.candidates import HALF_WIDTH, MIN_SCORE, SMOOTHING, IonPeaks
+from p2xn._engine.plane import Floats, Integers
 from p2xn.study._survey.raster import Cube
-from p2xn.study._survey.sightings import MIN_SCORE, IonPeaks
-from p2xn.study._survey.widths import HALF_WIDTH, NARROWEST, fall_distance
+from p2xn.study._survey.widths import NARROWEST, fall_distance
 
 REACH = 12.0  # σ that are searched for a peak's foot; tailing and overloaded peaks need as many
 
-SMOOTHING = 0.65  # of the peaks' σ: most of a matched filter's gain, at little loss of resolution
 _NEAR = 4.0  # σ within which a peak has to fall
 _DIP = 1.0  # noise σ by which the lowest of a few points is expected to lie below their mean
 _NO_WIDTH = 1e-3  # stands for σ along the rt2 that a one-dimensional run lacks

@@ -12,12 +12,13 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
+from p2xn._engine.plane import Floats, Integers
 from p2xn.io import Fold, Folding, Run, nearest, scans_at, unfolded_clock
-from p2xn.study._survey.plane import Floats, Integers
 
 Cube = NDArray[np.float32]
 
 _BLOCK_CELLS = 1 << 19  # read at a time: they stay in the cache until they are binned
+_TICK_DIGITS = 2  # to which a row's start is known, in scans
 
 
 class Raster(NamedTuple):
@@ -28,10 +29,12 @@ class Raster(NamedTuple):
     period: float  # from one row to the next
     interval: float  # from one scan to the next
     is_folded: bool
+    series: Integers  # the scans of all rows in one series, where rows need not start on a scan
+    offset: float  # the share of its first scan that lies before the first row
 
     def steps(self, n_bins: int) -> Floats:
         """The seconds of a pixel along (rt1, rt2)."""
-        return np.array([self.period, self.scans.shape[1] * self.interval / n_bins])
+        return np.array([self.period, self.period / n_bins])
 
     def places(self, pixels: Floats, n_bins: int) -> Floats:
         """The (rt1, rt2) of fractional (row, bin) positions."""
@@ -65,20 +68,18 @@ def raster_of(
         numbers = np.arange(math.floor(fold.number(start)), math.floor(fold.number(stop)) + 1)
         rt1 = fold.start(numbers)
         ticks = nearest(clock.tick(rt1))[:, None] + np.arange(round(period / clock.interval))
+        origin = round(float(clock.tick(rt1[0])), _TICK_DIGITS)
     else:
         clock = unfolded_clock(run)
         n_scans = max(round(row_seconds / clock.interval), 1)
         first, last = nearest(clock.tick([start, stop]))
         ticks = np.arange(first, last + 1, n_scans)[:, None] + np.arange(n_scans)
         rt1, period = clock.time(ticks.mean(axis=1)), n_scans * clock.interval
-    return Raster(scans_at(run, clock, ticks), rt1, period, clock.interval, is_folded(folding))
-
-
-def bins_of(n_scans: int, n_bins: int) -> sparse.csr_array:
-    """The share (bins, scans) of each scan of a row that falls in each of its equal bins."""
-    edges, scans = np.linspace(0, n_scans, n_bins + 1)[:, None], np.arange(n_scans)
-    shares = np.minimum(edges[1:], scans + 1) - np.maximum(edges[:-1], scans)
-    return sparse.csr_array(shares.clip(0).astype(np.float32))
+        origin = float(first)
+    end = origin + len(rt1) * period / clock.interval
+    series = scans_at(run, clock, np.arange(math.floor(origin), math.ceil(end) + 1))
+    scans = scans_at(run, clock, ticks)
+    return Raster(scans, rt1, period, clock.interval, is_folded(folding), series, origin % 1)
 
 
 def read_blocks(
@@ -87,13 +88,42 @@ def read_blocks(
     """Yield rows, the matrix that averages their scans into pixels, and those scans."""
     n_scans = index.shape[1]
     at_once = min(max(_BLOCK_CELLS // (n_scans * len(masses)), 1), len(index))
-    one_row = bins_of(n_scans, n_bins) * np.float32(n_bins / n_scans)
+    one_row = _averaging(np.linspace(0, n_scans, n_bins + 1))
     averaging = sparse.csr_array(sparse.kron(sparse.eye_array(at_once, dtype=np.float32), one_row))
     for start in range(0, len(index), at_once):
         block = index[start : start + at_once]
         if len(block) < at_once:
             averaging = averaging[: len(block) * n_bins, : block.size]
-        scans = run.scans(block.ravel(), masses)
-        if not np.isfinite(scans.max() - scans.min()):
-            np.nan_to_num(scans, copy=False, posinf=0, neginf=0)
-        yield slice(start, start + len(block)), averaging, scans
+        yield slice(start, start + len(block)), averaging, _finite(run.scans(block.ravel(), masses))
+
+
+def read_pixels(
+    run: Run, raster: Raster, masses: Integers, n_bins: int
+) -> Iterator[tuple[slice, sparse.csr_array, Cube, NDArray[np.bool_]]]:
+    """Yield pixels, the matrix that averages scans into them, the scans, and which were made.
+
+    A scan is shared by the pixels that it overlaps, so a period need not be whole scans.
+    """
+    n_pixels, length = len(raster.rt1) * n_bins, raster.period / raster.interval / n_bins
+    at_once = max(int(_BLOCK_CELLS / (length * len(masses))), 1) if raster.is_folded else n_pixels
+    for start in range(0, n_pixels, at_once):
+        pixels = slice(start, min(start + at_once, n_pixels))
+        edges = raster.offset + length * np.arange(pixels.start, pixels.stop + 1)
+        edges = edges.round(_TICK_DIGITS + 2)
+        index = raster.series[math.floor(edges[0]) : math.ceil(edges[-1])]
+        scans = _finite(run.scans(index, masses))
+        yield pixels, _averaging(edges - math.floor(edges[0])), scans, index >= 0
+
+
+def _averaging(edges: Floats) -> sparse.csr_array:
+    """The weight (pixels, scans) of each scan in the pixels between `edges`, counted in scans."""
+    cuts = np.union1d(edges, np.arange(math.ceil(edges[0]), edges[-1]))
+    pixels = np.searchsorted(edges, cuts[:-1], side="right") - 1
+    weights = (np.diff(cuts) / np.diff(edges)[pixels]).astype(np.float32)
+    return sparse.csr_array((weights, (pixels, cuts[:-1].astype(int))))
+
+
+def _finite(scans: Cube) -> Cube:
+    if not np.isfinite(scans.max() - scans.min()):
+        np.nan_to_num(scans, copy=False, posinf=0, neginf=0)
+    return scans

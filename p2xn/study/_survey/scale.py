@@ -5,15 +5,18 @@ from typing import NamedTuple
 
 import numpy as np
 
+from p2xn._engine.plane import Floats, Integers
 from p2xn.io import Binning, Folding, mass_axis
-from p2xn.study._survey.plane import Floats, Integers
+from p2xn.study._survey.detector import ROUNDING
 from p2xn.study._survey.raster import is_folded
+from p2xn.study._survey.response import response_of
 from p2xn.study._survey.shifts import Shifts, typical_widths
 from p2xn.study._survey.survey import Survey
 
 _PROBES = 20  # places at which the size of the shifts is taken
 _LONGEST_SKEW = 1.2  # scans from the lowest mass to the highest
 _FEWEST = 3
+_LINEAR = np.zeros(2)
 
 
 class Scale(NamedTuple):
@@ -37,10 +40,17 @@ class Scale(NamedTuple):
     delays: Floats  # the scans by which each mass is read late
     mz_step: float | None = None
     mz_edge: float | None = None
+    peak_gain: float = 0.0  # the gain that the ions' ratios in clear peaks show, if they do
+    response: Floats = _LINEAR  # the detector's curve up to the ceiling: see `response_of`
 
     @property
     def binning(self) -> Binning:
         return Binning(self.mz_step, self.mz_edge)
+
+    @property
+    def has_threshold(self) -> bool:
+        """Whether weak signals are dropped. A threshold far below one count drops nothing."""
+        return bool(self.dropped[1] > self.gain / 100)
 
     @property
     def mz(self) -> np.ndarray:
@@ -63,7 +73,8 @@ def scale_of(
     filled = [survey for survey in surveys if survey.top > 0] or surveys
     flickers = np.concatenate([survey.scatters for survey in surveys])
     top = max(survey.top for survey in surveys)
-    n_top = sum(survey.n_top for survey in surveys if survey.top == top)
+    n_top = sum(survey.n_top for survey in surveys if survey.top >= top * (1 - ROUNDING))
+    ceiling = min(top, saturation or np.inf)
     return Scale(
         is_folded=is_folded(folding),
         is_counted=folding.scans_per_modulation is not None,
@@ -78,9 +89,28 @@ def scale_of(
         hidden=float(np.median([survey.hidden for survey in filled])),
         spikes=np.median([np.pad(s.spikes, (0, masses[-1]))[masses] for s in filled], axis=0),
         flicker=float(np.median(flickers)) if len(flickers) >= _FEWEST else 0.0,
-        ceiling=min(top, saturation or np.inf),
+        ceiling=ceiling,
         clips=bool(n_top >= _FEWEST or top >= (saturation or np.inf)),
         delays=_delays(surveys, masses),
+        response=response_of(np.vstack([survey.ratios for survey in surveys]), ceiling),
+        peak_gain=float(np.median([survey.peak_gain for survey in filled])),
+    )
+
+
+def continued(study: Scale, later: Scale, saturation: float | None) -> Scale:
+    """A study's axes and units, with the detector as later runs show it."""
+    taller = max(study, later, key=lambda scale: scale.ceiling)
+    return study._replace(
+        scatter=np.maximum(study.scatter, later.scatter),
+        drift=np.maximum(study.drift, later.drift),
+        gain=later.gain or study.gain,
+        peak_gain=later.peak_gain or study.peak_gain,
+        dropped=later.dropped,
+        hidden=later.hidden,
+        spikes=np.interp(study.masses, later.masses, later.spikes),
+        clips=study.clips or later.clips,
+        ceiling=min(taller.ceiling, saturation or np.inf),
+        response=taller.response,
     )
 
 

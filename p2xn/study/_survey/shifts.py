@@ -8,11 +8,11 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
+from p2xn._engine.plane import Floats, Integers, Neighbours, distance, step
 from p2xn.study._survey.curve import curve_basis, fit_curve, spread
-from p2xn.study._survey.plane import Floats, Integers, Neighbours, distance, step
 from p2xn.study._survey.survey import Survey
 
-_LANDMARKS = 250  # the clearest sightings of a run
+_LANDMARKS, MOST_LANDMARKS = 250, 1000  # the clearest candidates of a run, and of a study
 _MIN_LANDMARK = 8.0  # noise σ; fainter sightings show too few ions to be recognised
 _ALIKE = 0.8  # cosine between square roots of spectra, for a possible match
 _CHOICES = 3  # possible matches kept for a landmark: isomers and homologues look the same
@@ -30,6 +30,15 @@ class _Pairs(NamedTuple):
     new: Integers
     moves: Floats
     worth: Floats
+
+
+class Landmarks(NamedTuple):
+    """Clear compounds by which runs are aligned."""
+
+    places: Floats  # (n, 2) in the reference run
+    spectra: sparse.csr_array  # as from `Survey.spectra`
+    period: float
+    span: Floats  # (2,) of the reference run
 
 
 @dataclass(frozen=True)
@@ -69,20 +78,45 @@ def to_run(shifts: Shifts, run: int, places: Floats) -> Floats:
     return places + basis @ shifts._coefficients[run]
 
 
-def align(surveys: Sequence[Survey], reference: int | None = None) -> Shifts:
-    """Match each run's landmarks to those of the runs before it, richest first."""
+def align(surveys: Sequence[Survey], reference: int) -> tuple[Shifts, Landmarks]:
+    """The shifts from the numbered run, and the landmarks of all runs at their places there."""
+    own, count = surveys[reference], _count_landmarks(surveys)[reference]
+    spectra = own.spectra(own.mz_range[1] + 1)[:count]
+    start = Landmarks(own.places[:count], spectra, float(own.steps[0]), own.span)
+    return _aligned(surveys, start, reference, is_known=True)
+
+
+def align_to(surveys: Sequence[Survey], landmarks: Landmarks) -> Shifts:
+    """The shifts from a study's landmarks."""
+    return _aligned(surveys, landmarks, richest_first(surveys)[0], is_known=False)[0]
+
+
+def richest_first(surveys: Sequence[Survey]) -> list[int]:
+    """An order of the runs that depends on their signals alone."""
+    richness = [np.log(survey.scores / _MIN_LANDMARK).clip(0).sum() for survey in surveys]
+    return sorted(range(len(surveys)), key=lambda run: (-richness[run], -surveys[run].top))
+
+
+def first_filled(surveys: Sequence[Survey]) -> int:
+    """The run in whose times a user gives a place: the first, unless it is nearly empty."""
     counts = _count_landmarks(surveys)
-    if reference is None:
-        reference = int(np.argmax(counts >= counts.max() / 3))
-    period, span = float(surveys[reference].steps[0]), surveys[reference].span
-    widths, n_masses = typical_widths(surveys), max(s.mz_range[1] for s in surveys) + 1
+    return int(np.argmax(counts >= counts.max() / 3))
+
+
+def _aligned(
+    surveys: Sequence[Survey], landmarks: Landmarks, reference: int, is_known: bool
+) -> tuple[Shifts, Landmarks]:
+    """Match each run's landmarks to those before it. The reference's may be `is_known` already."""
+    (known, known_spectra, period, span), counts = landmarks, _count_landmarks(surveys)
+    n_masses = max(known_spectra.shape[1], *(survey.mz_range[1] + 1 for survey in surveys))
+    widths, known_spectra = typical_widths(surveys), known_spectra.copy()
+    known_spectra.resize((len(known), n_masses))
 
     coefficients = np.zeros((len(surveys), curve_basis(np.zeros((1, 2)), span, period).size, 2))
-    matched, misses = np.where(np.arange(len(counts)) == reference, counts, 0), [np.empty((0, 2))]
-    known = surveys[reference].places[: counts[reference]]
-    known_spectra = surveys[reference].spectra(n_masses)[: counts[reference]]
-    for run in np.argsort(-counts, kind="stable"):
-        if run == reference or counts[run] == 0:
+    matched, misses = np.zeros_like(counts), [np.empty((0, 2))]
+    for run in richest_first(surveys):
+        if counts[run] == 0 or (is_known and run == reference):
+            matched[run] = counts[run]
             continue
         places = surveys[run].places[: counts[run]]
         spectra = surveys[run].spectra(n_masses)[: counts[run]]
@@ -98,13 +132,14 @@ def align(surveys: Sequence[Survey], reference: int | None = None) -> Shifts:
         placed = _undo(places, coefficients[run], span, period)
         neighbours = Neighbours(known, widths, period)
         fresh = [n for n, place in enumerate(placed) if not len(neighbours.within(place, 3.0))]
-        fresh = fresh[: 2 * _LANDMARKS - len(known)]
+        fresh = fresh[: max(MOST_LANDMARKS - len(known), 0)]
         known = np.vstack([known, placed[fresh]])
         known_spectra = sparse.vstack([known_spectra, spectra[fresh]], format="csr")
 
     missed = np.vstack(misses)
     scatter = spread(missed) if len(missed) else np.zeros(2)
-    return Shifts(reference, matched, scatter, period, span, coefficients)
+    shifts = Shifts(reference, matched, scatter, period, span, coefficients)
+    return shifts, Landmarks(known, known_spectra, period, span)
 
 
 def is_lost(surveys: Sequence[Survey], shifts: Shifts) -> NDArray[np.bool_]:
@@ -135,7 +170,10 @@ def _look_alikes(
     moves = step(known[old], places[new], period)
     # A closer likeness counts for more; between equals, the smaller shift wins.
     likeness = (cosines[old, new] - _ALIKE) / (1 - _ALIKE)
-    return _Pairs(old, new, moves, likeness + 0.2 - 0.1 * np.abs(moves[:, 0]) / farthest)
+    worth = likeness + 0.2 - 0.1 * np.abs(moves[:, 0]) / farthest
+    # Ripples on a solvent or on bleed all look alike, and would fit any shift.
+    n_alike = np.sum(cosines >= _ALIKE, axis=0)[new]
+    return _Pairs(old, new, moves, worth * np.minimum(_CHOICES / n_alike, 1))
 
 
 def _follow(

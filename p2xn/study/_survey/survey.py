@@ -7,9 +7,12 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
+from p2xn._engine.candidates import MIN_SCORE, IonPeaks, gather
+from p2xn._engine.plane import Floats, Integers
 from p2xn._errors import InputError
 from p2xn.io import Folding, Run, mass_axis
 from p2xn.study._survey.detector import (
+    ROUNDING,
     compare_scans,
     find_skews,
     find_threshold,
@@ -18,9 +21,8 @@ from p2xn.study._survey.detector import (
     spike_sizes,
 )
 from p2xn.study._survey.ions import REACH, find_ion_peaks
-from p2xn.study._survey.plane import Floats, Integers
 from p2xn.study._survey.raster import Cube, Raster, is_folded, raster_of, read_blocks
-from p2xn.study._survey.sightings import IonPeaks, gather
+from p2xn.study._survey.response import ratios_along
 from p2xn.study._survey.widths import line_width, peak_widths
 
 _BINS_A_SIGMA = 1.1  # along the second dimension; coarser bins would merge neighbours
@@ -44,13 +46,20 @@ class Survey(NamedTuple):
     span: Floats  # (2,) the times of the first and the last row
     mz_range: Integers  # (2,)
     gain: float  # the variance of a scan's value, for a unit of signal
+    peak_gain: float  # the same from the ions' ratios in clear peaks, or 0
     dropped: Floats  # (2,) the lowest value that is recorded, and the highest that is not
     hidden: float  # the background that lies below that
     spikes: Floats  # for each m/z from 0, the size of a value that stands alone
     scatters: Floats  # for some clear sightings, the relative noise of an ion in one scan
     top: float  # the highest value
     n_top: int  # how often it occurs
+    ratios: Floats  # of the ions along its tallest peaks: see `ratios_along`
     skews: Floats  # for each clear sighting, the scans by which one more m/z is read later
+
+    @property
+    def fingerprint(self) -> tuple[float, float]:
+        """What tells this run from others, whatever its file is called."""
+        return self.top, float(self.scores[:_TYPICAL_OF].sum())
 
     def spectra(self, n_masses: int) -> sparse.csr_array:
         """Square roots of the spectra, as rows of unit norm whose columns are m/z from 0."""
@@ -88,7 +97,7 @@ def survey_run(
     peaks = peaks._replace(
         places=raster.places(peaks.places, n_bins), widths=peaks.widths * raster.steps(n_bins)
     )
-    seen = gather(peaks, widths, raster.period)
+    seen = gather(peaks, widths, raster.period, MIN_SCORE)
     gain *= raster.scans.shape[1] / n_bins
     # A folded peak is highest in the modulation nearest to its apex.
     pixels = raster.pixels(seen.places, n_bins)
@@ -98,6 +107,13 @@ def survey_run(
     dropped = find_threshold(probes)
     times = raster.places(pixels, n_bins).sum(axis=1)
     count, scatters = compare_scans(run, masses, times, _COUNTED * max(dropped[0], gain))
+    tallest = np.argsort(-seen.heights(len(masses)).max(axis=1), kind="stable")
+    n_top = sum(n for value, n in tops.items() if value >= top * (1 - ROUNDING))
+    sigma, least = (
+        widths[int(raster.is_folded)] / raster.interval,
+        5 * _COUNTED * max(dropped[0], gain),
+    )
+    highest = top * (1 - ROUNDING) if n_top > 2 else np.inf
     measured = seen.widths[:_TYPICAL_OF] if len(seen.scores) else [widths]
     return Survey(
         places=seen.places,
@@ -109,12 +125,14 @@ def survey_run(
         span=raster.rt1[[0, -1]],
         mz_range=masses[[0, -1]],
         gain=gain,
+        peak_gain=count,
         dropped=dropped,
         hidden=hidden_level(probes, dropped, count),
         spikes=np.bincount(masses, spike_sizes(probes)).astype(float),
         scatters=scatters,
         top=top,
-        n_top=tops[top],
+        n_top=n_top,
+        ratios=ratios_along(run, masses, times[tallest], sigma, least, highest),
         skews=find_skews(seen, masses, raster),
     )
 
@@ -167,5 +185,5 @@ def _binned(
     for part, averaging, scans in read_blocks(run, index, masses, n_bins):
         cube[part] = (averaging @ scans).reshape(-1, n_bins, len(masses))
         highest = scans.max(axis=1)
-        tops[float(highest.max())] += int(np.sum(highest == highest.max()))
+        tops[float(highest.max())] += int(np.sum(highest >= highest.max() * (1 - ROUNDING)))
     return cube, tops

@@ -4,9 +4,9 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import ndimage, signal
 
-from p2xn.study._survey.plane import Floats
+from p2xn._engine.candidates import HALF_WIDTH
+from p2xn._engine.plane import Floats
 
-HALF_WIDTH = 1.177  # of a Gaussian at half height, in σ
 NARROWEST = 0.5  # σ in steps: a peak that falls within one step cannot be told from this
 
 _TALLEST = 40  # peaks measured: enough that the solvent and an overloaded few are outvoted

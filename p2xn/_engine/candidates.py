@@ -1,4 +1,4 @@
-"""Ions that peak together are a sighting: what may be a compound, in one run."""
+"""Ions that peak together are a candidate for a compound, in one run."""
 
 from typing import NamedTuple
 
@@ -6,13 +6,15 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
-from p2xn.study._survey.plane import Floats, Integers, distance
+from p2xn._engine.plane import Floats, Integers, distance
 
 MIN_SCORE = 4.0  # noise σ. Noise alone passes this now and then, so one such ion proves nothing
+HALF_WIDTH = 1.177  # of a Gaussian at half height, in σ
+SMOOTHING = 0.65  # of the peaks' σ: most of a matched filter's gain, at little loss of resolution
 
 _TOGETHER = 0.6  # σ within which the ions of one compound peak, given no noise
 _APEX_ERROR = 3.0  # σ over its score: how far noise may move an ion's apex
-_MIN_SIGHTING = 5.5  # noise σ; a few among ten million values of noise reach it
+_MARGIN = 1.5  # noise σ by which all its ions together must pass the least score of one
 
 
 class IonPeaks(NamedTuple):
@@ -29,22 +31,26 @@ class IonPeaks(NamedTuple):
         return IonPeaks._make(column[which] for column in self)
 
 
-class Sightings(NamedTuple):
+class Candidates(NamedTuple):
     """Groups of ion peaks, clearest first."""
 
     places: Floats  # (n, 2)
     scores: Floats  # (n,) in noise σ, all ions together
     widths: Floats  # (n, 2) σ of the clearest ion
     ions: IonPeaks
-    owners: Integers  # the sighting of each ion
+    owners: Integers  # the candidate of each ion
 
     def heights(self, n_channels: int) -> Floats:
         """The spectra, (n, channels)."""
-        cells = (self.ions.heights, (self.owners, self.ions.channels))
+        return self.by_channel(self.ions.heights, n_channels)
+
+    def by_channel(self, values: Floats, n_channels: int) -> Floats:
+        """Values of the ions, as (n, channels)."""
+        cells = (values, (self.owners, self.ions.channels))
         return sparse.coo_array(cells, shape=(len(self.places), n_channels)).toarray()
 
 
-def gather(peaks: IonPeaks, widths: Floats, period: float) -> Sightings:
+def gather(peaks: IonPeaks, widths: Floats, period: float, least: float) -> Candidates:
     """Group ions round the clearest. `widths` is a typical σ, in the units of their places."""
     peaks = peaks.select(np.argsort(-peaks.scores, kind="stable"))
     tolerance = _TOGETHER + _APEX_ERROR / peaks.scores
@@ -65,12 +71,12 @@ def gather(peaks: IonPeaks, widths: Floats, period: float) -> Sightings:
             leads.append(lead)
 
     # What each further ion adds is its excess over what noise can give.
-    scores = np.sqrt(np.bincount(owners, peaks.scores**2 - MIN_SCORE**2, len(leads)) + MIN_SCORE**2)
-    order = np.argsort(-scores, kind="stable")[: np.count_nonzero(scores >= _MIN_SIGHTING)]
+    scores = np.sqrt(np.bincount(owners, peaks.scores**2 - least**2, len(leads)) + least**2)
+    order = np.argsort(-scores, kind="stable")[: np.count_nonzero(scores >= least + _MARGIN)]
     numbers = np.full(len(leads), -1)
     numbers[order] = np.arange(len(order))
     first, kept = np.array(leads, np.intp)[order], numbers[owners] >= 0
-    return Sightings(
+    return Candidates(
         peaks.places[first],
         scores[order],
         peaks.widths[first],

@@ -8,18 +8,17 @@ q = x²/2. After it, with a tail parameter b from 0 to 2 and α = 2 − b,
 which runs from a Gaussian (b = 0) over an exponential tail (b = 1) to a power law (Barron, CVPR
 2019). The apex along rt2 may move from one modulation to the next, by the slant.
 
-A row of parameters is the height; for each axis the position, the logarithms of the width and of
-the asymmetry, and the logit of the tail; and the slant. Lengths are in the field's typical σ.
+A peak's parameters are the height; for each axis the position, the logarithms of the width and of
+the asymmetry, and the logit of the tail; and the slant. Lengths are in typical σ.
 """
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from p2xn.study._survey.plane import Floats
+from p2xn._engine.plane import Floats
 
 SLANT = 9
-POSITIONS, WIDTHS = slice(1, 9, 4), slice(2, 9, 4)
 
 # fmt: off
 _AXIS = [
@@ -29,32 +28,32 @@ _AXIS = [
     [0.1,    0.15,    0.05,   0.3,  -1.0,   1.5],   # asymmetry
     [-0.7,   1.0,     0.3,    1.0,  -4.0,   2.5],   # tail
 ]
-_HEIGHT = [0.0, torch.inf, torch.inf, torch.inf, 0.0, torch.inf]
+_HEIGHT = [0.0, np.inf, np.inf, np.inf, 0.0, np.inf]
 _SLANT = [0.0, 0.3, 0.08, 0.5, -6.0, 6.0]
 # fmt: on
 
 
-def priors(n_axes: int) -> Tensor:
+def priors(n_axes: int) -> Floats:
     """(6, parameters): the usual value; its σ between compounds, and between the runs of one
     compound; the longest step; and the bounds."""
-    return torch.tensor([_HEIGHT, *_AXIS * n_axes, *[_SLANT] * (n_axes - 1)]).T
+    return np.array([_HEIGHT, *_AXIS * n_axes, *[_SLANT] * (n_axes - 1)]).T
 
 
-def usual_places(places: Floats, rows: Floats, widths: Floats) -> Floats:
-    """Anchors (R, 2) in seconds, moved by the positions in `rows` (R, parameters)."""
-    offsets = rows[:, POSITIONS]
-    return places + np.pad(offsets, ((0, 0), (0, 2 - offsets.shape[1]))) * widths
+def exponents(parameters: Tensor, where: Tensor, with_slopes: bool) -> tuple[Tensor, list[Tensor]]:
+    """q at the places `where` (axes, n), each with its own `parameters` (…, n).
 
-
-def exponents(rows: Tensor, where: Tensor) -> tuple[Tensor, Tensor]:
-    """q at the places `where` (axes, n), each with its own row (parameters, n), and −∂q/∂row."""
-    along = where[0] - rows[1]
-    q, slopes = _side(along, *rows[2:5])
+    Also −∂q with respect to each parameter after the height, if that is wanted.
+    """
+    along = where[0] - parameters[1]
+    q, slopes = _side(along, parameters[2:5], with_slopes)
     if len(where) == 1:
-        return q, torch.stack([torch.zeros_like(q), *slopes])
-    more, others = _side(where[1] - rows[5] - rows[SLANT] * along, *rows[6:9])
-    slopes[0] = slopes[0] - rows[SLANT] * others[0]
-    return q + more, torch.stack([torch.zeros_like(q), *slopes, *others, along * others[0]])
+        return q, slopes
+    across = where[1] - parameters[5] - parameters[SLANT] * along
+    more, others = _side(across, parameters[6:9], with_slopes)
+    if with_slopes:
+        slopes[0] = slopes[0] - parameters[SLANT] * others[0]
+        slopes += [*others, along * others[0]]
+    return q + more, slopes
 
 
 def reach(axis: Tensor, q: Tensor) -> tuple[Tensor, Tensor]:
@@ -65,10 +64,9 @@ def reach(axis: Tensor, q: Tensor) -> tuple[Tensor, Tensor]:
     return (2 * q).sqrt() * (width - asymmetry).exp(), after * (width + asymmetry).exp()
 
 
-def _side(
-    distance: Tensor, width: Tensor, asymmetry: Tensor, tail: Tensor
-) -> tuple[Tensor, list[Tensor]]:
-    """One axis's q, and −∂q with respect to its four parameters."""
+def _side(distance: Tensor, axis: Tensor, with_slopes: bool) -> tuple[Tensor, list[Tensor]]:
+    """One axis's q, and −∂q with respect to its position, width, asymmetry and tail."""
+    width, asymmetry, tail = axis
     is_after, sign = distance > 0, distance.sign()
     inverse = (-width - sign * asymmetry).exp()
     x, b = distance * inverse, 2 * tail.sigmoid()
@@ -77,6 +75,8 @@ def _side(
     log = ratio.log1p()
     power = (alpha / 2 * log).exp()
     q = torch.where(is_after, b / alpha * (power - 1), square / 2)
+    if not with_slopes:
+        return q, []
     steepness = torch.where(is_after, power / (1 + ratio), 1.0)
     by_tail = q - b / 2 * (b / 2 * power * log + alpha / 2 * steepness * ratio)
     by_width = square * steepness

@@ -1,7 +1,7 @@
-"""Which pixels each source covers, and which sources meet there.
+"""Which pixels each component covers, and which components meet there.
 
-All sources of all runs are fitted at once through two sparse products, so the work grows with the
-covered pixels and no faster.
+All components of all runs are fitted at once through two sparse products, so the work grows with
+the covered pixels and no faster. Both products sum in a fixed order.
 """
 
 import warnings
@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import embedding_bag
 
-from p2xn.study._field import shapes
+from p2xn._engine import shapes
 
 _FARTHEST = (40.0, 100.0)  # typical σ that a peak may reach from its apex, folded and not
 
@@ -34,6 +34,16 @@ class Links(NamedTuple):
             self.columns, table, self.starts[:-1], mode="sum", per_sample_weights=weights
         )
 
+    def totals(self, table: Tensor) -> Tensor:
+        """For each row, Σ table[column]."""
+        sums = embedding_bag(
+            self.columns,
+            table.view(len(table), table.shape[1:].numel()),
+            self.starts[:-1],
+            mode="sum",
+        )
+        return sums.view(-1, *table.shape[1:])
+
     def dots(self, by_row: Tensor, table: Tensor) -> Tensor:
         """For each link, by_row[row] · table[column]."""
         pattern = self.matrix(by_row.new_zeros(len(self.columns)), len(table))
@@ -42,46 +52,57 @@ class Links(NamedTuple):
     def matrix(self, values: Tensor, n_columns: int) -> Tensor:
         """The pattern with these values."""
         shape = len(self.starts) - 1, n_columns
+        # Left out, the device is the values' own, unless the caller has set a default.
+        device = None if torch.get_default_device().type == "cpu" else values.device
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Sparse", UserWarning)
-            return torch.sparse_csr_tensor(*self, values, shape, check_invariants=False)
+            return torch.sparse_csr_tensor(
+                *self, values, shape, device=device, check_invariants=False
+            )
 
 
 @dataclass(frozen=True)
 class Cover:
-    """An *entry* is one source at one pixel of one run; a *couple* is two entries at one pixel.
+    """An *entry* is a component at a pixel of one run; a *couple* is two entries at one pixel.
 
-    Entries are sorted by their *peak*, source × L + run, and couples by their pair of sources.
+    Entries are sorted by their *peak*, component × L + run, and couples by their components.
     """
 
     peaks: Tensor  # (E,)
-    sources: Tensor  # (E,)
+    components: Tensor  # (E,)
     cells: Tensor  # (2, E) row and bin; the bin counts on across the fold
     where: Tensor  # (axes, E) the same from the peak's anchor, in typical σ
+    window: Tensor  # (E,) 1, and down to 0 at the cover's rim, so that no entry comes suddenly
     pixels: Tensor  # (P,) those that are covered, as run × T + pixel
     by_peak: Links  # to entries
-    by_source: Links  # to covered pixels
-    by_pixel: Links  # to sources
+    by_component: Links  # to covered pixels
+    by_pixel: Links  # to components
     pixel_order: Tensor  # of the entries, for `by_pixel`
-    pairs: Tensor  # (2, pairs) of sources that meet
+    pairs: Tensor  # (2, pairs) of components that meet
     couples: Tensor  # (2, C) of entries
     by_pair: Links  # to covered pixels
 
     @classmethod
     def of(
-        cls, rows: Tensor, depths: Tensor, anchors: Tensor, sigmas: Tensor, shape: tuple[int, int]
+        cls,
+        parameters: Tensor,
+        depths: Tensor,
+        anchors: Tensor,
+        sigmas: Tensor,
+        shape: tuple[int, int],
     ) -> Self:
         """Cover each peak down to q = its depth.
 
-        `rows` (R, L, parameters), `depths` (R, L) and `anchors` (R, L, 2) describe the peaks,
+        `parameters` (R, L, parameters), `depths` (R, L) and `anchors` (R, L, 2) describe the peaks,
         `sigmas` (L, 2) is the typical σ in pixels, and `shape` a run's rows and bins.
         """
-        n_sources, n_runs = depths.shape
+        n_components, n_runs = depths.shape
         peaks, cells, where = _entries(
-            rows.flatten(0, 1), depths.flatten(), anchors.flatten(0, 1),
-            sigmas.repeat(n_sources, 1), shape,
+            parameters.flatten(0, 1), depths.flatten(), anchors.flatten(0, 1),
+            sigmas.repeat(n_components, 1), shape,
         )  # fmt: skip
-        sources = peaks // n_runs
+        components = peaks // n_runs
+        q = shapes.exponents(parameters.flatten(0, 1).T[:, peaks], where, with_slopes=False)[0]
         flat = (peaks % n_runs * shape[0] + cells[0]) * shape[1] + cells[1]
         in_order, order = flat.sort(stable=True)
         pixels, ranks, crowds = in_order.unique_consecutive(return_inverse=True, return_counts=True)
@@ -91,49 +112,50 @@ class Cover:
         one, later = _expand(crowds.cumsum(0)[ranks] - 1 - numbers)
         couples = torch.stack([order[one], order[one + 1 + later]])
         keys, by_key = (
-            (sources[couples[0]] * n_sources + sources[couples[1]]).int().sort(stable=True)
+            (components[couples[0]] * n_components + components[couples[1]]).int().sort(stable=True)
         )
         keys, pair = keys.unique_consecutive(return_inverse=True)
         couples = couples[:, by_key]
         return cls(
             peaks=peaks,
-            sources=sources,
+            components=components,
             cells=cells,
             where=where,
+            window=(depths.flatten()[peaks] - q).clamp_(0, 1),
             pixels=pixels,
-            by_peak=Links.of(peaks, numbers, n_sources * n_runs),
-            by_source=Links.of(sources, covered, n_sources),
-            by_pixel=Links.of(ranks, sources[order], len(pixels)),
+            by_peak=Links.of(peaks, numbers, n_components * n_runs),
+            by_component=Links.of(components, covered, n_components),
+            by_pixel=Links.of(ranks, components[order], len(pixels)),
             pixel_order=order,
-            pairs=torch.stack([keys // max(n_sources, 1), keys % max(n_sources, 1)]).long(),
+            pairs=torch.stack([keys // max(n_components, 1), keys % max(n_components, 1)]).long(),
             couples=couples,
             by_pair=Links.of(pair, covered[couples[0]], len(keys)),
         )
 
     def paint(self, maps: Tensor, spectra: Tensor) -> Tensor:
-        """The sources' signal (P, J) at the covered pixels."""
+        """The components' signal (P, J) at the covered pixels."""
         return self.by_pixel.sums(maps[self.pixel_order], spectra)
 
     def total(self, values: Tensor) -> Tensor:
         """The sum of `values` (E,) over each peak."""
-        return self.by_peak.sums(values, torch.ones_like(values)[:, None])[:, 0]
+        return self.by_peak.totals(values)
 
 
 def _entries(
-    rows: Tensor, depths: Tensor, anchors: Tensor, sigmas: Tensor, shape: tuple[int, int]
+    parameters: Tensor, depths: Tensor, anchors: Tensor, sigmas: Tensor, shape: tuple[int, int]
 ) -> tuple[Tensor, Tensor, Tensor]:
     """Each peak's pixels in time order: their peak, cell, and place from the anchor."""
     n_rows, n_bins = shape
     farthest = _FARTHEST[n_bins == 1]
-    before, after = (side.clamp_max(farthest) for side in shapes.reach(rows.T[2:5], depths))
-    first = (anchors[:, 0] + (rows[:, 1] - before) * sigmas[:, 0]).ceil().clamp_min(-1)
-    last = (anchors[:, 0] + (rows[:, 1] + after) * sigmas[:, 0]).floor().clamp_max(n_rows)
+    before, after = (side.clamp_max(farthest) for side in shapes.reach(parameters.T[2:5], depths))
+    first = (anchors[:, 0] + (parameters[:, 1] - before) * sigmas[:, 0]).ceil().clamp_min(-1)
+    last = (anchors[:, 0] + (parameters[:, 1] + after) * sigmas[:, 0]).floor().clamp_max(n_rows)
     peaks, offset = _expand((last - first + 1).clamp_min(0).long())
     row = first[peaks] + offset
     where, column = ((row - anchors[peaks, 0]) / sigmas[peaks, 0])[None], torch.zeros_like(row)
     if n_bins > 1:
-        own, sigma = rows[peaks].T, sigmas[peaks, 1]
-        left = (depths[peaks] - shapes.exponents(own, where)[0]).clamp_min(0)
+        own, sigma = parameters[peaks].T, sigmas[peaks, 1]
+        left = (depths[peaks] - shapes.exponents(own, where, with_slopes=False)[0]).clamp_min(0)
         before, after = shapes.reach(own[6:9], left)
         crest = anchors[peaks, 1] + sigma * (own[5] + own[shapes.SLANT] * (where[0] - own[1]))
         # Slices must not run into each other, however they slant.

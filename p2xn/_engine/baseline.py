@@ -1,0 +1,156 @@
+"""What changes slowly along rt1: the background's level, with bleed and streaks, and its noise."""
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn.functional import embedding_bag
+
+from p2xn._engine.components import TINY
+from p2xn._engine.instrument import Instrument
+from p2xn._engine.plane import Floats
+from p2xn._engine.signal import Signal
+
+_KNOT_SPACING = {True: 14.0, False: 30.0}  # σ, folded and not: first columns tail for longer
+_BROAD = 3.0  # bins: the σ over which a faint band of bleed is pooled
+_CLEAR = 3.0  # errors by which a band or a streak must differ from its surroundings
+_SAG = 2  # bins by which a streak may move either way round a knot
+_STEADY = 1.5  # a streak's mean over its lowest there. Crowded peaks vary much more
+_BORROWED = 0.01  # of a neighbouring knot's weight, for a knot that peaks cover
+# For normal noise of variance φ > 3, the geometric mean of 1 + z² is close to 2.2 + φ / 3.
+_INTERCEPT, _SLOPE = 2.2, 3.0
+# The fourth difference of a peak stays below this share of its height. For noise, the square of the
+# mean root of what exceeds that is about a sixth of its σ.
+_SHARPEST, _TO_SIGMA = 0.35, 6.0
+
+
+class Baseline:
+    """Broken lines along rt1 for each run, bin and channel. They start beneath the signal.
+
+    Attributes
+    ----------
+    levels, excess : (L, knots, bins, J)
+        The baseline, and the factor by which its variance exceeds the instrument's.
+    """
+
+    def __init__(self, signal: Signal) -> None:
+        n_runs, n_pixels, n_channels = signal.values.shape
+        n_bins, n_rows = signal.n_bins, n_pixels // signal.n_bins
+        spacing = _KNOT_SPACING[n_bins > 1] * signal.sigmas[0, 0]
+        n_knots = min(round(n_rows / spacing) + 1, n_rows)
+        self._hats = signal.values.new_tensor(_hats(n_rows, n_knots))
+        self._kernels = signal.values.new_tensor(_kernels(n_bins))
+        self.levels = signal.values.new_zeros((n_runs, n_knots, n_bins, n_channels))
+        self._streaks = torch.zeros_like(self.levels)  # 1 where it may vary from bin to bin
+        for run, values in enumerate(signal.values):
+            self._start(run, signal.smooth(values)[0], signal.unwatched[run])
+        if signal.instrument.hidden:
+            self.levels.clamp_min_(signal.instrument.hidden)
+        self._rough = (
+            torch.stack([self._roughness(each) for each in signal.values]) * signal.n_scans
+        )
+        self.excess = self._least_excess(slice(None), signal.instrument)
+
+    def of_run(self, knots: Tensor) -> Tensor:
+        """One run's line through (knots, bins, J), as (T, J)."""
+        return (self._hats @ knots.flatten(1)).view(-1, knots.shape[-1])
+
+    def add_to(self, image: Tensor, knots: Tensor) -> None:
+        """Add such a line."""
+        image.view(len(self._hats), -1).addmm_(self._hats, knots.flatten(1))
+
+    def at(self, pixels: Tensor, knots: Tensor) -> Tensor:
+        """The lines through (L, knots, bins, J) at some pixels, which count through all runs."""
+        (n_rows, n_knots), n_bins = self._hats.shape, knots.shape[2]
+        runs, rows = pixels // (n_rows * n_bins), pixels // n_bins % n_rows
+        weights, nearest = self._hats.topk(min(n_knots, 2))
+        cells = (runs[:, None] * n_knots + nearest[rows]) * n_bins + (pixels % n_bins)[:, None]
+        return embedding_bag(
+            cells, knots.flatten(0, 2), mode="sum", per_sample_weights=weights[rows]
+        )
+
+    def update(self, run: int, residual: Tensor, weights: Tensor) -> None:
+        """Move the levels towards the `residual` (T, J). Its `weights` are spent."""
+        precision = self._at_knots(weights)
+        moment = self._at_knots(weights.mul_(residual)).addcmul_(precision, self.levels[run])
+        for sums in (precision, moment):
+            own = sums.clone()
+            sums[1:] += _BORROWED * own[:-1]
+            sums[:-1] += _BORROWED * own[1:]
+        # From the whole modulation down to one bin, each scale adds what is clear of its error.
+        level = torch.zeros_like(moment)
+        for scale, kernel in enumerate(self._kernels):
+            gap = kernel @ (moment - precision * level)
+            if scale:
+                doubt = _CLEAR**2 * (kernel.square() @ precision) / (gap.square() + TINY)
+                gap *= self._streaks[run] * (1 - doubt.square()).clamp_min(0)
+            level += gap / (kernel @ precision + TINY)
+        self.levels[run] = level.clamp_min(self.levels[run].clamp_max(0))
+
+    def update_excess(self, run: int, squared_scores: Tensor, instrument: Instrument) -> None:
+        """From the z² (T, J) of a residual, which is spent. Its few peaks hardly count."""
+        excess = _SLOPE * (self._means(squared_scores.log1p_()).exp() - _INTERCEPT)
+        self.excess[run] = excess.maximum(self._least_excess(run, instrument))
+
+    def _least_excess(self, runs: int | slice, instrument: Instrument) -> Tensor:
+        return (self._rough[runs] / instrument.background_variances(self.levels[runs])).clamp_min(1)
+
+    def _roughness(self, values: Tensor) -> Tensor:
+        """The variance at the knots of what jumps faster than any peak.
+
+        It is taken from the raw values, since a fit could explain such noise by many components.
+        """
+        jumps = torch.zeros_like(values)
+        if len(values) > 4:
+            middle, near, far = (
+                values[2:-2],
+                (values[1:-3], values[3:-1]),
+                (values[:-4], values[4:]),
+            )
+            differences = torch.add(*far).add_(torch.add(*near), alpha=-4).add_(middle, alpha=6)
+            heights = torch.maximum(*near).clamp_min_(middle).abs_()
+            jumps[2:-2] = differences.abs_().mul_(70**-0.5).sub_(heights, alpha=_SHARPEST)
+        return (_TO_SIGMA * self._means(jumps.clamp_min_(0).sqrt_()).square()).square()
+
+    def _means(self, image: Tensor) -> Tensor:
+        """Round each knot and bin."""
+        means = self._at_knots(image) / self._hats.sum(0)[:, None, None]
+        return (means.roll(1, 1) + 2 * means + means.roll(-1, 1)) / 4
+
+    def _at_knots(self, image: Tensor) -> Tensor:
+        return (self._hats.T @ image.view(len(self._hats), -1)).view(self.levels.shape[1:])
+
+    def _start(self, run: int, smoothed: Tensor, unwatched: Tensor) -> None:
+        """Begin at the lowest value round each knot, or on a streak."""
+        rows = smoothed.flatten().index_fill(0, unwatched, torch.nan)
+        rows = rows.view(len(self._hats), *self.levels.shape[2:])
+        n_knots, n_bins = self.levels.shape[1:3]
+        crests = rows
+        for _ in range(_SAG if n_bins > 1 else 0):
+            crests = torch.maximum(crests.roll(1, 1), crests.roll(-1, 1)).clamp_min_(crests)
+        length = -(-len(rows) // max(n_knots - 1, 1))
+        for knot in range(n_knots):
+            first = min(max(knot * length - length // 2, 0), len(rows) - length)
+            near = slice(first, first + length)
+            level = rows[near].nan_to_num(torch.inf).amin(0)
+            if n_bins > 1:
+                lowest = crests[near].nan_to_num(torch.inf).amin(0)
+                steadiness = _STEADY * lowest.clamp_min(0) / crests[near].nanmean(0)
+                streak = (10 * (steadiness - 1) + 0.5).nan_to_num_(0, 0, 0).clamp_(0, 1)
+                level = level + (streak * (rows[near].nanmean(0) - level)).nan_to_num_(0, 0, 0)
+                self._streaks[run, knot] = streak
+            self.levels[run, knot] = level.nan_to_num_(posinf=0)
+
+
+def _hats(n_rows: int, n_knots: int) -> Floats:
+    """The weight (rows, knots) of each knot of a broken line."""
+    progress = np.linspace(0, n_knots - 1, n_rows)
+    return (1 - np.abs(progress[:, None] - np.arange(n_knots))).clip(0)
+
+
+def _kernels(n_bins: int) -> Floats:
+    """(scales, bins, bins): the whole modulation, a band, and one bin."""
+    gaps = np.abs(np.arange(n_bins)[:, None] - np.arange(n_bins))
+    gaps = np.minimum(gaps, n_bins - gaps)
+    kernels = np.stack([np.ones(gaps.shape), np.exp(-0.5 * (gaps / _BROAD) ** 2), gaps == 0])
+    kernels[kernels < 1e-6] = 0  # denormal numbers are slow
+    return kernels if n_bins > 1 else kernels[:1]

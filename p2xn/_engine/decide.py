@@ -1,0 +1,113 @@
+"""Which components stay, and which of them are compounds, by the `evidence` for each."""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from p2xn._engine.components import BACKGROUND, POSITIONS, TINY, Peaks
+from p2xn._engine.evidence import PRICE, Evidence
+from p2xn._engine.overlaps import Overlaps
+from p2xn._engine.plane import Integers, step
+from p2xn._engine.signal import Signal
+
+DETECTED = 3.0  # errors by which a peak must stand out in a run
+SAME_SPECTRUM = 0.9  # cosine of square roots, for peaks whose places do not agree
+
+_TOUCHING = 0.01  # cosine of two profiles, below which one cannot be a part of the other
+_SHADOW = 0.05  # of a peak: so much of it may be read at another place, from its tail
+
+
+class Decision(NamedTuple):
+    """What each component is."""
+
+    parents: Integers  # (R,) as in `Components`
+    is_real: NDArray[np.bool_]  # (R,) whether it is more than noise
+    is_coeluting: NDArray[np.bool_]  # (R,) whether it is a part that holds some of a parent's ions
+
+
+def decide(peaks: Peaks, overlaps: Overlaps, scatter: float) -> Decision:
+    """Judge the components, faintest first. Those that are settled stay what they were."""
+    components, numbers = peaks.components, np.arange(len(peaks.parameters))
+    evidence = Evidence(components, overlaps, scatter)
+    is_real = components.is_settled | (evidence.presence > PRICE) & overlaps.volumes.any(axis=1)
+    parents = np.where(is_real, numbers, BACKGROUND)
+    parents = np.where(components.is_settled, components.parents, parents)
+    is_coeluting = np.zeros(len(numbers), bool)
+    for number in np.argsort(overlaps.volumes.sum(axis=1), kind="stable").tolist():
+        if components.is_settled[number] or not is_real[number]:
+            continue
+        cosines = overlaps.cosines[number] * (parents == numbers)
+        if evidence.has_own_elution(number, cosines.max()):
+            parents[number] = evidence.parent(number, np.flatnonzero(cosines > _TOUCHING))
+        else:
+            parents[number], is_coeluting[number] = cosines.argmax(), True
+    for _ in range(len(numbers).bit_length()):
+        parents = np.where(parents >= 0, parents[parents.clip(0)], parents)
+    return Decision(_led_by_the_tallest(peaks, parents), is_real, is_coeluting)
+
+
+def decided(
+    peaks: Peaks, overlaps: Overlaps, decision: Decision, signal: Signal, keeps_parts: bool
+) -> tuple[Peaks, NDArray[np.bool_]]:
+    """The components that stay, and the runs (R, L) in which each is not detected.
+
+    A part that is not kept returns to its parent, and is born again if that cannot hold it.
+    """
+    peaks, numbers = peaks.copy(), np.arange(len(decision.parents))
+    spectra, is_settled = peaks.components.spectra, peaks.components.is_settled
+    volumes, is_compound = overlaps.volumes.sum(axis=1), decision.parents == numbers
+    stays = is_settled | is_compound | decision.is_real & ~decision.is_coeluting & keeps_parts
+    for part in np.flatnonzero(~stays & (decision.parents >= 0)).tolist():
+        parent = decision.parents[part]
+        if not decision.is_coeluting[part]:
+            _merge(peaks, parent, part, signal)
+        elif not is_settled[parent]:
+            spectra[parent] += spectra[part] * volumes[part] / max(volumes[parent], volumes[part])
+    is_detected = overlaps.volumes >= DETECTED * overlaps.errors
+    for main, stray in _strays(peaks, is_compound, overlaps, signal):
+        less, more = np.sort(overlaps.volumes[[main, stray]], axis=0)
+        has_both = is_detected[main] & is_detected[stray] & (less > _SHADOW * more)
+        if stays[main] and stays[stray] and not has_both.any():
+            _merge(peaks, main, stray, signal)
+            is_detected[main] |= is_detected[stray]
+            stays[stray] = False
+    sums = spectra.sum(axis=1, keepdims=True)
+    spectra /= sums + TINY
+    peaks.parameters[..., 0] *= sums
+    return peaks.select(stays), ~is_detected[stays]
+
+
+def _led_by_the_tallest(peaks: Peaks, parents: Integers) -> Integers:
+    """The same families, each new one with its tallest component as the parent, for the apex."""
+    heights, parents = peaks.parameters[..., 0].sum(axis=1), parents.copy()
+    for parent in np.unique(parents[parents >= 0]):
+        if not peaks.components.is_settled[parent]:
+            family = parents == parent
+            parents[family] = np.where(family, heights, -1).argmax()
+    return parents
+
+
+def _merge(peaks: Peaks, parent: int, part: int, signal: Signal) -> None:
+    """Let the parent's peaks start again from the top of both: that of the taller, or between."""
+    parameters, places = peaks.parameters, peaks.components.places
+    own, added = parameters[[parent, part], :, 0] ** 3
+    share = added / (own + added + TINY)
+    move = step(places[parent], places[part], signal.drift.period) / signal.widths
+    here, there = parameters[parent, :, POSITIONS], parameters[part, :, POSITIONS]
+    here += share[:, None] * (there + move[: signal.n_axes] - here)
+    parameters[parent, :, 0] += share * parameters[part, :, 0]
+
+
+def _strays(
+    peaks: Peaks, is_compound: NDArray[np.bool_], overlaps: Overlaps, signal: Signal
+) -> Integers:
+    """Pairs (n, 2) of one spectrum within the drift's reach, nearest first, the larger leading."""
+    components, drift = peaks.components, signal.drift
+    places = components.usual_places(signal.widths)
+    gaps = components.gaps(places, drift.reach, signal.widths, drift.period)
+    roots = np.sqrt(components.spectra)
+    ranks = np.argsort(np.lexsort([-overlaps.volumes.sum(axis=1), ~components.is_settled]))
+    is_possible = (roots @ roots.T > SAME_SPECTRUM) & (gaps < 1) & (ranks[:, None] < ranks)
+    pairs = np.argwhere(is_possible & is_compound[:, None] & is_compound & ~components.is_settled)
+    return pairs[np.argsort(gaps[tuple(pairs.T)], kind="stable")]

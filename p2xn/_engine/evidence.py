@@ -1,0 +1,139 @@
+"""The evidence for a component: the χ² that would be lost without it.
+
+It is taken three times. If nothing takes the component's place, it is the evidence that it is
+there. If a neighbour takes its ions, it is that for an elution of its own. If the neighbours'
+profiles take its signal, it is that for a spectrum of its own, to which a valley between it and
+them adds. Each must exceed the same `PRICE`. What an instrument cannot reproduce counts as noise,
+so that it cannot pay for a twin.
+"""
+
+from typing import NamedTuple, Self
+
+import numpy as np
+from scipy import ndimage
+from scipy.optimize import nnls
+
+from p2xn._engine.components import BACKGROUND, TINY, Components
+from p2xn._engine.overlaps import Overlaps
+from p2xn._engine.plane import Floats, Integers
+
+PRICE = 36.0  # in a study's many pixels and ions, noise comes close to it
+
+_ION_PRICE = 6.25  # what picking an ion from hundreds gains on noise
+_LONE_ION = 2.5  # the clearest ion counts for so much less, since it may be a spike
+_MINOR = 0.05  # of the base peak: smaller ions weigh as if they were this large
+
+
+class Tolerances(NamedTuple):
+    """The relative errors with which an instrument reproduces a compound."""
+
+    elution: float  # of one ion's profile
+    spectrum: float  # of the whole spectrum
+    ratio: float  # of one ion, between the peak's top and its tail
+    beneath: float  # of an ion where a neighbour lies on it
+    height: float  # of the profile from one pixel to the next
+
+    @classmethod
+    def of(cls, scatter: float) -> Self:
+        """They grow with the share by which an ion strays from its compound's profile."""
+        return cls(
+            elution=float(np.clip(0.8 * scatter, 0.04, 0.09)),
+            spectrum=float(np.clip(0.8 * scatter, 0.025, 0.07)),
+            ratio=float(np.hypot(0.3, 8 * scatter)),
+            beneath=3 * scatter,
+            height=float(np.hypot(0.05, scatter / 2)),
+        )
+
+
+class Evidence:
+    """Of the components of one fit.
+
+    Attributes
+    ----------
+    presence : (R,)
+        The evidence that each is there.
+    """
+
+    def __init__(self, components: Components, overlaps: Overlaps, scatter: float) -> None:
+        self._spectra, self._overlaps = components.spectra, overlaps
+        self._errors = _null_errors(components, overlaps, scatter)
+        self._tolerances = Tolerances.of(scatter)
+        self.presence = evidence_of(self._spectra / self._errors)
+
+    def has_own_elution(self, number: int, cosine: float) -> bool:
+        """Beside a neighbour whose profiles have this cosine with its own."""
+        tolerance = self._tolerances.elution
+        evidence = (1 - cosine**2) * _tolerated(self.presence[number], tolerance**2)
+        return bool(evidence > _tolerated(PRICE, tolerance**2))
+
+    def parent(self, number: int, neighbours: Integers) -> int:
+        """The component itself, if its spectrum and a valley pay for it. Else what makes it up."""
+        volumes = self._overlaps.volumes
+        evidence, shares = self._of_spectrum(number, neighbours)
+        if evidence > PRICE or not shares.any():
+            return number
+        # A valley has to show where both are large.
+        theirs = shares[:-1] @ volumes[neighbours] + shares[-1] * volumes[number]
+        run = np.lexsort([volumes[number], np.minimum(volumes[number], theirs)])[-1]
+        if self._has_valley(number, run, PRICE - evidence):
+            return number
+        return int(np.append(neighbours, BACKGROUND)[shares.argmax()])
+
+    def _of_spectrum(self, number: int, neighbours: Integers) -> tuple[float, Floats]:
+        """Also gives the shares of the neighbours' spectra in it, and last that of the baseline."""
+        overlaps, tolerances, spectrum = self._overlaps, self._tolerances, self._spectra[number]
+        baseline = overlaps.baselines[number]
+        others = np.vstack([self._spectra[neighbours], baseline / (baseline.sum() + TINY)])
+        errors = np.hypot(self._errors[number], tolerances.beneath * overlaps.beneath[number])
+        scales = np.hypot(errors, tolerances.ratio * (spectrum + _MINOR * spectrum.max()))
+        try:
+            shares = nnls(others.T / scales[:, None], spectrum / scales)[0]
+        except RuntimeError:  # it ran out of steps among near copies of one spectrum
+            shares = np.eye(len(others))[(others @ spectrum).argmax()]
+        explained = shares @ others
+        scores = (spectrum - explained) / np.hypot(errors, tolerances.ratio * explained)
+        # The share of its signal that differs from the neighbours' both in ions and in elution.
+        own = (spectrum - explained) @ (1 - _ION_PRICE / scores.clip(_ION_PRICE**0.5) ** 2)
+        own *= 1 - overlaps.cosines[number, neighbours].max(initial=0) ** 2
+        variance = tolerances.spectrum**2 / max(own, TINY)
+        return _tolerated(float(evidence_of(scores)), variance), shares
+
+    def _has_valley(self, number: int, run: int, evidence: float) -> bool:
+        """Whether a valley with that `evidence` parts a peak from all else that has its ions."""
+        cells, (own, beside, errors) = self._overlaps.traces.of_peak(number, run)
+        if not len(own):
+            return False
+        index = tuple(cells - cells.min(axis=1, keepdims=True))
+        top, total = own.argmax(), own + beside
+        depth = evidence**0.5 * np.hypot(self._tolerances.height * total[top], errors[top] / 2)
+        is_high = np.zeros([each.max() + 1 for each in index], bool)
+        is_high[index] = total >= total[top] - depth
+        hills = ndimage.label(is_high, np.ones((3, 3)))[0][index]
+        return not (beside > own)[hills == hills[top]].any()
+
+
+def evidence_of(scores: Floats) -> Floats:
+    """Σ (z² − price) over the ions (…, J) that are worth their price."""
+    scores = np.sort(scores, axis=-1)
+    scores[..., -1] = np.maximum(scores[..., -1] / _LONE_ION, scores[..., -2:].min(axis=-1))
+    return np.sum((scores.clip(0) ** 2 - _ION_PRICE).clip(0), axis=-1)
+
+
+def _tolerated(evidence: float, variance: float) -> float:
+    """What is left of a χ² when a relative `variance` adds to the noise."""
+    return evidence / (1 + evidence * variance)
+
+
+def _null_errors(components: Components, overlaps: Overlaps, scatter: float) -> Floats:
+    """Of each ion (R, J), for testing whether it is there at all.
+
+    Of the noise that an ion brings itself, half counts. A neighbour's ion may be read one mass off,
+    and the ions at the scan's ends come and go.
+    """
+    spectra, beneath = components.spectra, overlaps.beneath
+    noise = (np.square(components.errors) - np.square(scatter * beneath)).clip(TINY)
+    own = (noise - np.square(overlaps.quiet_errors)).clip(0) * spectra / (spectra + beneath + TINY)
+    adjacent = ndimage.maximum_filter1d(beneath, 3, axis=1)
+    errors = np.sqrt(noise - own / 2 + np.square(scatter * adjacent))
+    errors[:, [0, -1]] *= _LONE_ION
+    return errors

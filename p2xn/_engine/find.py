@@ -1,0 +1,164 @@
+"""New peaks from the residual: of a component that was thought absent in a run, or of a new one."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from scipy.optimize import linear_sum_assignment
+from torch import Tensor
+
+from p2xn._engine.background import Background, Residual
+from p2xn._engine.candidates import HALF_WIDTH, SMOOTHING, Candidates, IonPeaks, gather
+from p2xn._engine.components import NEW, POSITIONS, TINY, WIDTHS, Components, Peaks
+from p2xn._engine.decide import SAME_SPECTRUM
+from p2xn._engine.evidence import PRICE, evidence_of
+from p2xn._engine.overlaps import on_host
+from p2xn._engine.plane import Floats, distance, step
+from p2xn._engine.signal import Signal
+
+_ALIKE = 0.6  # cosine of square roots; low, since a candidate shows only some of the ions
+_APART = 1.0  # σ between new components of one round: what lies closer may be a blend of two
+_LEAST, _CLEAR = 3.0, 6.0  # noise σ, for an ion to count and for a candidate to start a component
+_WIDENED = 0.3  # of the logarithm of a candidate's width may be due to its neighbours
+_REACH = {1: 30.0, 2: 8.0}  # σ that are searched for a peak's foot, by the number of axes
+_UNSMOOTHED = 1.2  # a peak's height over that of the smoothed peak, for each axis
+
+
+def candidates_in(background: Background, run: int, residual: Residual) -> Candidates:
+    """The ions that peak together in one run's residual, at their places in the reference run."""
+    signal, instrument, image = background.signal, background.instrument, residual.values
+    strides = (signal.n_bins, 1)[: signal.n_axes]
+    cells = _summits(residual, signal.n_bins)
+    channels, tops, variances = (
+        cells % image.shape[1],
+        image.take(cells),
+        residual.variances.take(cells),
+    )
+    lengths = np.ceil(_REACH[signal.n_axes] * signal.sigmas[run]).astype(int)
+    walks = [_walk(image, cells, *axis) for axis in zip(strides, lengths.tolist(), strict=False)]
+    descents = [_descent(walk) for walk in walks]
+
+    # Smoothing brings in the noise of a flank's higher side. And counts scatter more upwards than
+    # downwards, which Bernstein's third allows for.
+    beside = torch.stack([_walk(residual.peaks, cells, stride, 1) for stride in strides])
+    nearby = (beside[..., 1].mean((0, 1)) - beside[0, 0, :, 0]).clamp_min_(0)
+    variances += instrument.gain / residual.n_scans * (nearby + tops / 3)
+    variances += (instrument.scatter * nearby).square()
+    # A ripple on a broader peak does not fall clearly before it meets something taller.
+    valleys = torch.stack([each[..., -1] for each in descents]).amax((0, 1)).clamp_min_(0)
+    of_valleys = instrument.gain / residual.n_scans * valleys + (instrument.scatter * valleys) ** 2
+    scores = (tops - valleys) / (variances + of_valleys).sqrt()
+
+    after, before = torch.stack([walk[..., 1] for walk in walks], 1)
+    offsets = ((after - before) / (2 * (2 * tops - before - after))).nan_to_num_(0, 0, 0)
+    offsets[-1] += instrument.delays[channels]
+    half_widths = torch.stack([_half_width(each, tops, valleys) for each in descents])
+    cells_, channels_, tops_, scores_, offsets_, half_widths_ = (
+        on_host(each[..., scores > _LEAST])
+        for each in (cells, channels, tops, scores, offsets, half_widths)
+    )
+    pixels = np.column_stack(np.divmod(cells_ // image.shape[1], signal.n_bins)).astype(float)
+    pixels[:, : signal.n_axes] += offsets_.T
+    widths = np.ones(pixels.shape)
+    squares = np.square(half_widths_.T / HALF_WIDTH / signal.sigmas[run, : signal.n_axes])
+    widths[:, : signal.n_axes] = np.sqrt((squares - SMOOTHING**2).clip(1))
+    places, heights = signal.drift.places(run, pixels), tops_ * _UNSMOOTHED**signal.n_axes
+    heights *= (2 * (scores_ - _LEAST)).clip(0, 1)  # so that no ion comes suddenly
+    ions = IonPeaks(places, channels_, heights, scores_, widths * signal.widths)
+    return gather(ions, signal.widths, signal.drift.period, _LEAST)
+
+
+def adopt(
+    peaks: Peaks,
+    is_vacant: NDArray[np.bool_],
+    candidates: Sequence[Candidates],
+    signal: Signal,
+    typical: Floats | None,
+) -> Peaks:
+    """Give each run's candidates to the components that are vacant there, richest run first.
+
+    The others start new components of the `typical` shape, if that is given.
+    """
+    period, (n_old, n_channels) = signal.drift.period, peaks.components.spectra.shape
+    peaks = peaks.copy()
+    sums = np.empty((0, 2, n_channels))  # of the new components' heights and squared scores
+    for run in np.argsort([-each.scores.sum() for each in candidates], kind="stable"):
+        places, heights = candidates[run].places, candidates[run].heights(n_channels)
+        squares = candidates[run].by_channel(candidates[run].ions.scores ** 2, n_channels)
+        ions = np.stack([heights, squares], axis=1)
+        totals = heights.sum(axis=1) + TINY
+        spectra = heights / totals[:, None]
+        vacant = np.append(is_vacant[:, run], np.ones(len(sums), bool))
+        owners, taken = _matches(peaks.components, vacant, places, spectra, signal)
+        moves = step(peaks.components.places[owners], places[taken], period) / signal.widths
+        peaks.parameters[owners, run, POSITIONS] = moves[:, : signal.n_axes]
+        peaks.parameters[owners, run, 0] = totals[taken]
+        sums[owners[owners >= n_old] - n_old] += ions[taken[owners >= n_old]]
+        peaks.components.spectra[n_old:] = sums[:, 0] / (sums[:, :1].sum(axis=2) + TINY)
+        if typical is None:
+            continue
+
+        widths = candidates[run].widths
+        is_near = distance(places[:, None], places, widths, period) < _APART
+        is_new = ~np.tril(is_near, -1).any(axis=1) & (candidates[run].scores >= _CLEAR)
+        is_new[taken] = False
+        usual, errors = np.tile(typical, (is_new.sum(), 1)), np.ones_like(spectra[is_new])
+        broader = np.log(widths[is_new] / signal.widths)[:, : signal.n_axes]
+        usual[:, WIDTHS] += (broader - _WIDENED).clip(0)
+        new = Components(places[is_new], usual, spectra[is_new], errors, np.full(len(usual), NEW))
+        added = Peaks.absent(new, len(candidates))
+        added.parameters[:, run, 0] = totals[is_new]
+        peaks, sums = peaks.joined(added), np.concatenate([sums, ions[is_new]])
+    is_promising = evidence_of(np.sqrt(sums[:, 1])) > PRICE / 2
+    return peaks.select(np.append(np.ones(n_old, bool), is_promising))
+
+
+def _matches(
+    components: Components, is_vacant: np.ndarray, places: Floats, spectra: Floats, signal: Signal
+) -> tuple[np.ndarray, np.ndarray]:
+    """Pair components with candidates, one to one, by their spectra and places."""
+    likeness = np.sqrt(components.spectra) @ np.sqrt(spectra).T
+    scales = signal.widths, signal.drift.period
+    gaps = components.gaps(places, signal.drift.tolerance, *scales)
+    is_possible = is_vacant[:, None] & (gaps < 1) & (likeness > _ALIKE)
+    worth = is_possible * (likeness - _ALIKE / 2 * gaps**2)
+    # A compound that is known may have strayed further, if nothing else claims the candidate.
+    strays = components.gaps(places, signal.drift.reach, *scales)
+    is_stray = (
+        (is_vacant & components.is_compound)[:, None] & (strays < 1) & (likeness > SAME_SPECTRUM)
+    )
+    worth = np.maximum(worth, is_stray * _ALIKE / 4 * (2 - strays))
+    is_possible |= is_stray
+    owners, taken = linear_sum_assignment(worth, maximize=True)
+    return owners[is_possible[owners, taken]], taken[is_possible[owners, taken]]
+
+
+def _summits(residual: Residual, n_bins: int) -> Tensor:
+    """The cells of the flattened residual that stand clear of the noise and above those around."""
+    image = residual.values
+    cells = (image > residual.variances.sqrt().mul_(_LEAST)).view(-1).nonzero()[:, 0]
+    for stride in [n_bins, 1, n_bins - 1, n_bins + 1] if n_bins > 1 else [1]:
+        walk = _walk(image, cells, stride, 1)
+        cells = cells[walk[0, :, 0] >= walk[..., 1].amax(0)]
+    return cells
+
+
+def _walk(image: Tensor, cells: Tensor, stride: int, length: int) -> Tensor:
+    """Values (2, n, 1 + length) from each cell on, forwards and backwards by `stride` pixels."""
+    n_pixels, n_channels = image.shape
+    steps = stride * torch.arange(length + 1, device=cells.device)
+    pixels = (cells // n_channels)[:, None] + torch.stack([steps, -steps])[:, None]
+    return image.take(pixels.clamp_(0, n_pixels - 1) * n_channels + (cells % n_channels)[:, None])
+
+
+def _descent(walk: Tensor) -> Tensor:
+    """The lowest value so far along a walk, up to where it meets something taller."""
+    is_blocked = (walk > walk[..., :1]).cumsum(-1) > 0
+    return torch.where(is_blocked, walk[..., :1], walk).cummin(-1).values
+
+
+def _half_width(descent: Tensor, tops: Tensor, valleys: Tensor) -> Tensor:
+    """The pixels until a peak has fallen halfway to its valley, on its steeper side."""
+    above = descent[..., :-1] - ((tops + valleys) / 2)[:, None]
+    return (above / (TINY - descent.diff())).clamp_(0, 1).sum(-1).amin(0)

@@ -1,0 +1,136 @@
+"""What the instrument adds to a signal and takes from it."""
+
+from dataclasses import dataclass, replace
+from typing import NamedTuple, Self
+
+import torch
+from torch import Tensor
+
+# A residual of more than so many errors loses weight: a spike, a lost reading, or a compound that
+# is not yet found.
+OUTLIER = 3.0
+
+# An ion strays from its compound's profile by a share that is learnt, within these limits. It
+# starts high, so that large compounds settle before their misfit can be taken for small ones.
+FIRST_SCATTER, _SCATTER = 0.06, (0.005, 0.3)
+_PIXEL_SCATTER = 0.01  # what a single pixel strays besides, which averages out over a peak
+_LEAST_DOUBT = 0.5  # the share that any detector may lose at the highest value of a study
+_HIGHEST_GAIN = 2.0  # times the survey's, which no misfit can have raised
+_AT_CEILING = 0.9  # for a pixel, of whose scans some may lie below it
+_CLIPPED_SQUARE = 0.92  # the mean of min(z², 4) for normal noise
+_MANY = 5.0  # counts, from which their noise is about normal
+_STEPS = 3
+
+
+class Painted(NamedTuple):
+    """The peaks at some pixels, (…, J)."""
+
+    signal: Tensor
+    envelopes: Tensor  # Σ top · signal, over the peaks: the square of a wider peak
+
+
+@dataclass(frozen=True)
+class Instrument:
+    """The variance of the mean of n scans in channel j, with peaks a on a baseline b, is
+
+        (φ · (floors[j] + gain·b) + gain·a) / n + (scatter² + ((a + b) / 2·ceiling)²) · a²
+
+    where φ ≥ 1 is the background's local excess of noise. Intensities are in the survey's gain.
+
+    Attributes
+    ----------
+    least
+        The lowest floors. In sparse data most residuals are 0, and a lone ion must not be a peak.
+    delays, skew
+        The pixels by which each channel is read late, and their range.
+    ceiling, clips
+        The highest value of the study, and whether values are cut off there.
+    lowest, dropped
+        The lowest value that is recorded, and the highest that is recorded as zero.
+    hidden
+        The background that lies below that threshold.
+    least_gain, flicker
+        The least gain and scatter, which the survey saw without any model.
+    """
+
+    floors: Tensor
+    least: Tensor
+    delays: Tensor
+    skew: float
+    ceiling: float
+    compression: float
+    clips: bool
+    lowest: float
+    dropped: float
+    hidden: float
+    least_gain: float
+    flicker: float
+    scatter: float
+    gain: float = 1.0
+
+    def background_variances(self, baseline: Tensor) -> Tensor:
+        """Of one scan without peaks, before any local excess."""
+        return baseline.clamp_min(0).mul_(min(self.gain, 1)).add_(self.floors)
+
+    def variances(self, peaks: Painted, n_scans: float, is_pixel: bool) -> Tensor:
+        """What peaks add to the background's variance, in a pixel or over a peak's width."""
+        variances = peaks.signal.square().mul_(self.doubt**2).mul_(peaks.signal)
+        variances.add_(self.gain / n_scans).mul_(peaks.signal)
+        return variances.add_(peaks.envelopes, alpha=self.scatter**2 + is_pixel * _PIXEL_SCATTER**2)
+
+    @property
+    def doubt(self) -> float:
+        """The relative error of a reading, for a unit of its height."""
+        return max(self.compression, _LEAST_DOUBT) / self.ceiling
+
+    def residuals(self, values: Tensor, zeros: Tensor | None, model: Tensor) -> Tensor:
+        """From a `model` to what the detector would have read without a ceiling or a threshold.
+
+        `zeros` is the share of each pixel's scans that read zero, in 255ths.
+        """
+        residuals = values - model
+        if self.clips:
+            is_clipped = values >= _AT_CEILING * self.ceiling
+            residuals = torch.where(is_clipped, residuals.clamp_min(0), residuals)
+        if zeros is None:
+            return residuals
+        # Close to E[x | x ≤ dropped] for Poisson counts, and exact if only ones are dropped.
+        bend = 2 * (self.lowest / self.dropped - 1) ** 1.5
+        ratio = model.clamp_min(0).div_(self.dropped)
+        behind = (ratio + bend).mul_(ratio).add_(1).rsqrt_().mul_(ratio)
+        return residuals.addcmul_(behind, ratio.copy_(zeros), value=self.dropped / 255)
+
+    def learnt(
+        self, residuals: Tensor, peaks: Painted, baseline: Tensor, n_scans: float, is_fitted: bool
+    ) -> Self:
+        """The noise in `residuals` (n, J), which are means of `n_scans` and 0 where nothing counts.
+
+        Each term of the variance is scaled by the mean of z² where it has a share (Fisher scoring).
+        Until the peaks are fitted, only the floors can be told.
+        """
+        squares = residuals.square().mul_(n_scans)
+        counts = (peaks.signal + baseline).clamp_min_(0)
+        strays = peaks.envelopes * n_scans
+        is_normal = (counts / _MANY).clamp_max_(1)
+        floors, gain, scatter = self.floors, self.gain, self.scatter
+        for _ in range(_STEPS):
+            inverse = (counts * gain).add_(floors).add_(strays, alpha=scatter**2).reciprocal_()
+            scores = (squares * inverse).clamp_max_(4).div_(_CLIPPED_SQUARE)
+            floors = (floors * _mean(scores, inverse * floors, 0)).maximum(self.least)
+            if is_fitted:
+                gain *= float(_mean(scores, (inverse * counts).mul_(gain).mul_(is_normal)))
+                scatter *= float(_mean(scores, inverse.mul_(strays).mul_(scatter**2))) ** 0.5
+                gain = max(min(gain, _HIGHEST_GAIN), self.least_gain)
+                scatter = max(min(scatter, _SCATTER[1]), _SCATTER[0], self.flicker)
+        return replace(self, floors=floors, gain=gain, scatter=scatter)
+
+
+def robust_weights(residuals: Tensor, variances: Tensor) -> Tensor:
+    """Inverse variances, lowered for outliers."""
+    return residuals.square().mul_(OUTLIER**-2).clamp_min_(variances).reciprocal_()
+
+
+def _mean(scores: Tensor, shares: Tensor, dim: int | None = None) -> Tensor:
+    """Of the scores where a term has most of the variance; 1 if it has that nowhere."""
+    weights = shares.square_().square_()
+    return ((scores * weights).sum(dim) + 1) / (weights.sum(dim) + 1)

@@ -1,0 +1,109 @@
+"""Each peak's volume and its error, once the spectra are fixed."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from p2xn._engine.components import TINY
+from p2xn._engine.cover import Links
+from p2xn._engine.overlaps import Traces, on_host, volume_errors
+from p2xn._engine.plane import Floats
+from p2xn._engine.resolve import Solver
+
+_CLIPPED = 0.7  # of the ceiling: a pixel this high may hold scans that reach it
+_WATCHED = 0.1  # of a spectrum is enough to measure it
+_TRUSTED = 0.01  # the doubt in a reading near the ceiling, beyond which weaker ions decide
+
+
+class Measures(NamedTuple):
+    """R components in L runs. A volume is a sum over pixels. Arrays are (R, L, …)."""
+
+    parameters: Floats  # (…, parameters) of `shapes`
+    volumes: Floats
+    errors: Floats  # from the noise and the neighbours; not from the spectrum
+    contested: Floats  # the share of the signal in its ions that is a neighbour's
+    signal_to_noise: Floats
+    measured: Floats  # the share of a peak that lies on scans that were made
+    guessed: Floats  # the share of its signal that the detector did not give
+    edges: Floats  # its height where the scans end or their ions change, over its top
+    baselines: Floats  # (…, J) the mean beneath it
+    energies: Floats  # (…, 2) of the residual and of the data, where it is
+    profiles: Traces
+
+
+def measure(solver: Solver) -> Measures:
+    """Measure the peaks that `solver` has fitted."""
+    cover, profiles, instrument = solver.cover, solver.profiles, solver.instrument
+    peaks = solver.paint()[1]
+    residuals = solver.residuals(peaks, slice(None))
+    residuals *= solver.signal.is_watched.flatten(0, 1)[cover.pixels]
+    model = peaks.add_(solver.baseline).clamp_min_(0)
+    if instrument.clips:
+        residuals *= model < _CLIPPED * instrument.ceiling
+
+    form, watched = profiles.unit_shape, solver.watched_shares()
+    size = cover.total(form) + TINY
+    quiet = cover.by_component.dots(solver.spectra.square(), 1 / solver.floors)
+    energies = torch.stack([each.square().sum(1) for each in (residuals, solver.values)], 1)
+    arrays = {
+        "parameters": profiles.parameters,
+        "volumes": _integrals(solver, residuals, model),
+        "errors": volume_errors(solver),
+        "contested": _contested(solver),
+        "signal_to_noise": cover.total(profiles.values.square() * quiet).sqrt(),
+        "measured": cover.total(form * (watched > _WATCHED)) / size,
+        "guessed": _guessed(solver, model),
+        "edges": _edges(solver, watched),
+        "baselines": _to_pixels(solver).sums(form, solver.baseline) / size[:, None],
+        "energies": _to_pixels(solver).totals(energies),
+    }
+    by_run = {name: on_host(profiles.by_run(each)) for name, each in arrays.items()}
+    return Measures(**by_run, profiles=Traces.of(solver, profiles.values))
+
+
+def _integrals(solver: Solver, residuals: Tensor, model: Tensor) -> Tensor:
+    """Each peak's volume, with the share of the residual that it has of the model.
+
+    So one that stands alone gets its integral, even if its shape is odd. Its main ions decide,
+    since weak ones come and go with the threshold; but not those near the detector's ceiling.
+    """
+    profiles, instrument, spectra = solver.profiles, solver.instrument, solver.spectra[:, None]
+    scales = model + solver.floors * (solver.signal.n_scans / instrument.gain)
+    by_ion = _to_pixels(solver).sums(profiles.values, (residuals / scales).clamp_(-1, 1))
+    doubts = instrument.doubt * profiles.by_run(profiles.tops())[..., None] * spectra
+    weights = spectra.square() / (1 + (doubts / _TRUSTED) ** 4)
+    added = (profiles.by_run(by_ion) * weights).sum(2) / (weights.sum(2) + TINY)
+    return (solver.cover.total(profiles.values) + added.flatten()).clamp_min(0)
+
+
+def _contested(solver: Solver) -> Tensor:
+    cover, values = solver.cover, solver.profiles.values
+    own = cover.total(solver.precision * values.square())
+    theirs = cover.total(solver.from_neighbours() * values)
+    return theirs / (own + theirs + TINY)
+
+
+def _guessed(solver: Solver, model: Tensor) -> Tensor:
+    """All that was cut off at the ceiling, or half of what was corrected near it."""
+    cover, values, instrument = solver.cover, solver.profiles.values, solver.instrument
+    lost = (model * (instrument.compression / instrument.ceiling / 2)).clamp_max_(1)
+    if instrument.clips:
+        lost = lost.maximum(1 - instrument.ceiling / (model + TINY))
+    shares = cover.by_component.dots(solver.spectra, lost)
+    return cover.total(values * shares) / (cover.total(values) + TINY)
+
+
+def _edges(solver: Solver, watched: Tensor) -> Tensor:
+    cover, n_bins, n_pixels = solver.cover, solver.signal.n_bins, solver.signal.values.shape[1]
+    pixels = cover.pixels[cover.by_component.columns] % n_pixels
+    is_edge = (pixels < n_bins) | (pixels >= n_pixels - n_bins)
+    is_edge |= (solver.watched_shares(n_bins) - watched).abs() > 0.5
+    heights = solver.profiles.unit_shape * is_edge
+    none = torch.zeros_like(solver.profiles.parameters[:, 0])
+    return none.scatter_reduce_(0, cover.peaks, heights, "amax")
+
+
+def _to_pixels(solver: Solver) -> Links:
+    """From each peak to its covered pixels."""
+    return Links(solver.cover.by_peak.starts, solver.cover.by_component.columns)

@@ -1,0 +1,110 @@
+"""How the fitted components lie to each other, as plain arrays for `decide`."""
+
+from itertools import product
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from p2xn._engine.components import TINY
+from p2xn._engine.plane import Floats, Integers
+from p2xn._engine.resolve import Solver
+
+
+class Traces(NamedTuple):
+    """Values at the entries of a cover, which are sorted by peak."""
+
+    starts: Integers  # (R·L + 1,)
+    cells: Integers  # (2, E) row and bin
+    values: Floats  # (…, E)
+    n_runs: int
+
+    @classmethod
+    def of(cls, solver: Solver, values: Tensor) -> "Traces":
+        arrays = map(on_host, (solver.cover.by_peak.starts, solver.cover.cells, values))
+        return cls._make([*arrays, len(solver.signal.values)])
+
+    def of_peak(self, component: int, run: int) -> tuple[Integers, Floats]:
+        """One peak's cells and values."""
+        peak = component * self.n_runs + run
+        span = slice(*self.starts[peak : peak + 2])
+        return self.cells[:, span], self.values[..., span]
+
+
+class Overlaps(NamedTuple):
+    """R components in L runs. A volume is a sum over pixels."""
+
+    volumes: Floats  # (R, L)
+    errors: Floats  # (R, L) of the volumes
+    beneath: Floats  # (R, J) the other components' ions, in the units of each one's spectrum
+    baselines: Floats  # (R, J) the baseline's spectrum beneath each, in any unit
+    quiet_errors: Floats  # (R, J) of the ions, from the background's noise alone
+    cosines: (
+        Floats  # (R, R) of one's profiles with another's, or with their squares if that is more
+    )
+    traces: Traces  # a peak's profile, all else that its ions show, and the error of their sum
+
+
+def overlaps_of(solver: Solver) -> Overlaps:
+    cover, profiles, regression = solver.cover, solver.profiles, solver.regression()
+    baseline, quiet = solver.baseline.clamp_min(0), 1 / solver.floors
+    # Through a peak's main ions. A valley counts only if it is both in the model and in the data.
+    highest = cover.paint(profiles.values, solver.spectra).add_(baseline).clamp_min_(solver.values)
+    squares = solver.spectra.square()
+    totals = cover.by_component.dots(
+        solver.spectra / (squares.sum(1, keepdim=True) + TINY), highest
+    )
+    variances = 1 / (cover.by_component.dots(squares, quiet) + TINY)
+    variances += totals * (solver.instrument.gain / solver.signal.n_scans)
+    traces = torch.stack([profiles.values, totals - profiles.values, variances.sqrt()])
+    return Overlaps(
+        volumes=on_host(profiles.by_run(cover.total(profiles.values))),
+        errors=on_host(profiles.by_run(volume_errors(solver))),
+        beneath=on_host(regression.beneath(solver.spectra)),
+        baselines=on_host(cover.by_component.sums(profiles.values, baseline)),
+        quiet_errors=on_host(
+            (cover.by_component.sums(profiles.values.square(), quiet) + TINY).rsqrt()
+        ),
+        cosines=_cosines(solver),
+        traces=Traces.of(solver, traces),
+    )
+
+
+def volume_errors(solver: Solver) -> Tensor:
+    """For each peak, from the noise and from its neighbours' ions; not from its spectrum."""
+    cover, form = solver.cover, solver.profiles.unit_shape
+    information = cover.total(solver.precision * form.square()) + TINY
+    strayed = solver.instrument.scatter * cover.total(solver.from_neighbours() * form) / information
+    return (cover.total(form) + TINY) * (1 / information + strayed.square()).sqrt()
+
+
+def on_host(array: Tensor) -> np.ndarray:
+    values = array.numpy(force=True)
+    return values.astype(float) if array.is_floating_point() else values
+
+
+def _cosines(solver: Solver) -> Floats:
+    """Over the runs that watched the first one's ions.
+
+    What an overloaded source or detector adds goes with the square of the signal.
+    """
+    cover, profiles = solver.cover, solver.profiles
+    n_runs, n_pixels, _ = solver.signal.values.shape
+    unwatched = cover.total(profiles.unit_shape * (1 - solver.watched_shares()))
+    watched = 1 - on_host(profiles.by_run(unwatched / (cover.total(profiles.unit_shape) + TINY)))
+    runs = torch.arange(n_runs, device=cover.pixels.device)
+    in_run = ((cover.pixels // n_pixels)[:, None] == runs).to(profiles.values.dtype)
+    volumes = cover.by_component.sums(profiles.values, in_run).sum(1)
+    unit = profiles.values / (volumes + TINY)[cover.components]
+
+    cosines, pairs = np.zeros((len(solver.spectra),) * 2), on_host(cover.pairs)
+    own = on_host(cover.by_component.sums(unit.square(), in_run))
+    for power, order in product((unit, unit.square()), ((0, 1), (1, 0))):
+        (one, other), (first, second) = pairs[list(order)], (cover.couples[n] for n in order)
+        theirs = on_host(cover.by_component.sums(power.square(), in_run))
+        shared = on_host(cover.by_pair.sums(unit[first] * power[second], in_run))
+        sums = [np.sum(watched[one] * each, axis=1) for each in (shared, own[one], theirs[other])]
+        cosine = sums[0] / np.sqrt(sums[1] * sums[2] + TINY)
+        cosines[one, other] = np.maximum(cosines[one, other], cosine)
+    return cosines

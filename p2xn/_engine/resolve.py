@@ -1,0 +1,215 @@
+"""Fitting given components to a signal. The loss is
+
+    Σ ρ((x − baseline − Σ_r profile_r · spectrum_r) / σ)   the data, over pixels and channels
+  + Σ ((profile − shape) / (LOOSE · envelope))²            a profile is near its shape
+  + Σ ((parameters − usual) / within)²                     a shape is much the same in every run
+  + Σ ((usual − typical) / between)²                       and like those of other compounds
+  + Σ 2 · log(1 + ion / its σ)                             most ions are absent
+
+where ρ(z) is z², and grows like a logarithm for outliers. It is lowered by turns in the profiles
+and in the spectra. Every step is a continuous function of the data, and sums in a fixed order.
+"""
+
+from collections.abc import Iterator
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from p2xn._engine.background import Background
+from p2xn._engine.components import TINY, Peaks
+from p2xn._engine.cover import Cover, Links
+from p2xn._engine.instrument import Painted, robust_weights
+from p2xn._engine.plane import Floats
+from p2xn._engine.profiles import Profiles
+from p2xn._engine.spectra import Regression, unmixed
+
+_DEPTHS = (6.0, 12.0)  # q down to which the faintest and the tallest peaks are covered
+_HEADROOM = 100.0  # over the tallest pixel: an apex may be clipped, or lie beyond the scans
+_TOLD = (0.05, 1e-3)  # of an ion, and of the base peak: how far later runs may move a spectrum
+_TURNS = 2  # for each set of weights
+_CACHED_CELLS = 1 << 16
+
+
+class Solver:
+    """Given components on a given background. Arrays (P, J) are over the covered pixels.
+
+    Attributes
+    ----------
+    precision, shared
+        The profiles' normal matrix: its diagonal (E,), and its value at each couple.
+    """
+
+    def __init__(self, background: Background, peaks: Peaks, priors: Floats, n_fixed: int) -> None:
+        """`priors` is as from `shapes.priors`. The first `n_fixed` spectra stay as they are."""
+        self.signal, self.instrument = signal, instrument = background.signal, background.instrument
+        self._components = components = peaks.components
+        put, n_components = self._put, len(components.places)
+        self.spectra, self.errors = put(components.spectra), put(components.errors)
+        self._is_fixed = put(np.arange(n_components)[:, None] < n_fixed) > 0
+        self._has_free_spectra = n_fixed < n_components
+        is_settled = put(components.is_settled[:, None]) > 0
+        leeway = _TOLD[0] * self.spectra + _TOLD[1] * self.spectra.amax(1, keepdim=True)
+        self._told = self.spectra, torch.where(is_settled, self.errors.hypot(leeway) ** -2, 0)
+
+        parameters, anchors = put(peaks.parameters), put(signal.drift.anchors(components.places))
+        sharpness = (self.spectra.square() / instrument.floors).sum(1, keepdim=True)
+        depths = (parameters[..., 0] * (sharpness * signal.n_scans).sqrt()).log().add(3)
+        shape = signal.values.shape[1] // signal.n_bins, signal.n_bins
+        self.cover = cover = Cover.of(
+            parameters, depths.clamp(*_DEPTHS), anchors, put(signal.sigmas), shape
+        )
+        self.profiles = Profiles(cover, parameters, put(components.shapes), put(priors), is_settled)
+        self._read(background)
+
+        # The normal matrix is symmetric: its diagonal, and each couple twice.
+        entries = cover.by_peak.columns
+        heads, self._order = torch.cat([entries, *cover.couples]).int().sort(stable=True)
+        tails = torch.cat([entries, *cover.couples.flip(0)])[self._order]
+        self._normal = Links.of(heads.long(), tails, len(entries))
+        self.precision = torch.zeros_like(self.profiles.values)
+        self.shared = self.precision[cover.couples[0]]
+
+    def sweep(self, with_spectra: bool) -> None:
+        """New weights, and then the profiles and the spectra in turn."""
+        if not len(self.precision):
+            return
+        with_spectra &= self._has_free_spectra
+        self.reweigh()
+        for turn in range(_TURNS):
+            if with_spectra or not turn:
+                normal, target = self._normal_equations()
+            self.profiles.step(normal, self.precision, target, _HEADROOM * self.signal.tallest)
+            if with_spectra:
+                regression = self.regression()
+                errors = regression.errors(self.spectra, self.instrument.scatter)
+                self._set_spectra(regression.solved(self.spectra, errors, self._is_fixed), errors)
+
+    def unmix(self) -> None:
+        """Step along the directions in which the data does not change."""
+        if self.cover.pairs.numel():
+            spectra = unmixed(self.spectra, self.errors, self.cover.pairs)
+            self._set_spectra(torch.where(self._is_fixed, self.spectra, spectra), self.errors)
+
+    def keep_weak_ions(self) -> None:
+        """End a search with spectra that are fit for measuring."""
+        self.reweigh()
+        regression = self.regression()
+        errors = regression.errors(self.spectra, self.instrument.scatter)
+        spectra = regression.with_weak_ions(self.spectra, errors)
+        is_kept = self._is_fixed | (spectra.sum(1, keepdim=True) <= 0)
+        self._set_spectra(torch.where(is_kept, self.spectra, spectra), errors)
+
+    def from_neighbours(self) -> Tensor:
+        """The normal matrix times the profiles, without its diagonal."""
+        values = torch.cat([0 * self.precision, self.shared, self.shared])[self._order]
+        return self._normal.sums(values, self.profiles.values[:, None])[:, 0]
+
+    def watched_shares(self, lag: int = 0) -> Tensor:
+        """For each entry, the share of its spectrum that was watched `lag` pixels earlier."""
+        pixels = (self.cover.pixels - lag).clamp_min(0)
+        is_watched = self.signal.is_watched.flatten(0, 1).index_select(0, pixels)
+        return self.cover.by_component.dots(self.spectra, is_watched.to(self.spectra.dtype))
+
+    def regression(self) -> Regression:
+        regression = Regression(self.cover, self.profiles.values, self.weights, self._weighted)
+        regression.include(*self._told)
+        return regression
+
+    def result(self) -> Peaks:
+        """The components as they are now."""
+        profiles = self.profiles
+        if not (profiles.parameters.isfinite().all() and self.spectra.isfinite().all()):
+            raise FloatingPointError("the fit left the range of single precision")
+        shapes, spectra, errors, parameters = (
+            each.numpy(force=True).astype(float)
+            for each in (
+                profiles.usual,
+                self.spectra,
+                self.errors,
+                profiles.by_run(profiles.parameters),
+            )
+        )
+        return Peaks(
+            self._components._replace(shapes=shapes, spectra=spectra, errors=errors), parameters
+        )
+
+    def painted(self) -> Iterator[tuple[Tensor, Painted]]:
+        """Each run's covered pixels, and the peaks there."""
+        peaks, envelopes = self.paint()[1], self._envelopes()
+        for run, span in enumerate(self._spans):
+            pixels = self.cover.pixels[span] - run * self.signal.values.shape[1]
+            yield pixels, Painted(peaks[span], envelopes[span])
+
+    def _envelopes(self) -> Tensor:
+        tops = self.profiles.tops()[self.cover.peaks]
+        return self.cover.paint(self.profiles.values * tops, self.spectra.square())
+
+    def paint(self) -> tuple[Tensor, Tensor]:
+        """The peaks' signal (P, J) at one moment, and as it is read: each mass at its own moment.
+
+        The shape is taken at three moments, and a parabola through those gives the others.
+        """
+        cover, profiles, delays = self.cover, self.profiles, self.instrument.delays
+        peaks = cover.paint(profiles.values, self.spectra)
+        if not self.instrument.skew:
+            return peaks, peaks
+        step = self.instrument.skew / 3
+        lags = (delays - (self.spectra @ delays)[:, None]) / step
+        shifts = step / self._put(self.signal.sigmas[:, self.signal.n_axes - 1])
+        later, earlier = profiles.shifted(shifts), profiles.shifted(-shifts)
+        slopes, bends = (later - earlier) / 2, (later + earlier) / 2 - profiles.shape
+        skewed = cover.paint(slopes, self.spectra * lags).add_(peaks)
+        skewed += cover.paint(bends, self.spectra * lags.square())
+        return peaks, skewed.clamp_min_(0)
+
+    def reweigh(self) -> None:
+        """The weights, and the weighted data as a perfect instrument would have read it."""
+        (peaks, skewed), envelopes = self.paint(), self._envelopes()
+        n_pixels = max(1, _CACHED_CELLS // peaks.shape[1]) if peaks.is_cpu else len(peaks) + 1
+        for start in range(0, len(peaks), n_pixels):
+            part = slice(start, start + n_pixels)
+            residuals, read = (
+                self.residuals(skewed[part], part),
+                Painted(skewed[part], envelopes[part]),
+            )
+            variances = self.instrument.variances(read, self.signal.n_scans, is_pixel=True)
+            self.weights[part] = robust_weights(residuals, variances.add_(self.floors[part]))
+            torch.mul(self.weights[part], residuals.add_(peaks[part]), out=self._weighted[part])
+
+    def residuals(self, peaks: Tensor, part: slice) -> Tensor:
+        """At some covered pixels, whose signal is `peaks`."""
+        zeros = None if self._zeros is None else self._zeros[part]
+        return self.instrument.residuals(self.values[part], zeros, peaks + self.baseline[part])
+
+    def _read(self, background: Background) -> None:
+        """Take the covered pixels from the signal and from its background."""
+        signal, pixels = self.signal, self.cover.pixels
+        n_runs, n_pixels, _ = signal.values.shape
+        starts = torch.arange(n_runs + 1, device=pixels.device) * n_pixels
+        ends = torch.searchsorted(pixels, starts).tolist()
+        self._spans = [slice(*ends[run : run + 2]) for run in range(n_runs)]
+        self.values = signal.values.flatten(0, 1).index_select(0, pixels)
+        self._zeros = None if signal.zeros is None else signal.zeros.flatten(0, 1)[pixels]
+        self.baseline, self.floors = background.at(pixels)
+        self.weights, self._weighted = torch.zeros_like(self.values), torch.zeros_like(self.values)
+
+    def _normal_equations(self) -> tuple[Tensor, Tensor]:
+        """Of the profiles, for the present spectra."""
+        cover, (one, other) = self.cover, self.cover.pairs
+        self.precision = cover.by_component.dots(self.spectra.square(), self.weights)
+        self.shared = cover.by_pair.dots(self.spectra[one] * self.spectra[other], self.weights)
+        values = torch.cat([self.precision, self.shared, self.shared])[self._order]
+        target = cover.by_component.dots(self.spectra, self._weighted)
+        return self._normal.matrix(values, len(target)), target
+
+    def _set_spectra(self, spectra: Tensor, errors: Tensor) -> None:
+        """Keep each sum at 1."""
+        sums = spectra.sum(1, keepdim=True)
+        scale = torch.where(sums > TINY, sums, 1)
+        self.spectra = spectra / scale
+        self.errors = torch.where(self._is_fixed, self.errors, (errors / scale).clamp(1e-9, 1e3))
+        self.profiles.scale(sums.expand(-1, len(self._spans)).flatten())
+
+    def _put(self, array: np.ndarray) -> Tensor:
+        return torch.tensor(array, dtype=torch.float32, device=self.signal.values.device)

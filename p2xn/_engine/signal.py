@@ -1,0 +1,87 @@
+"""One stretch of several runs, as the engine takes it."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Protocol
+
+import numpy as np
+from torch import Tensor
+
+from p2xn._engine.candidates import SMOOTHING
+from p2xn._engine.instrument import Instrument
+from p2xn._engine.plane import Floats
+
+
+class Drift(Protocol):
+    """Where a place of the reference run lies in each run, and how surely. Pairs are seconds."""
+
+    @property
+    def period(self) -> float: ...
+
+    @property
+    def scatter(self) -> Floats:
+        """The σ of a peak's position between runs."""
+
+    @property
+    def tolerance(self) -> Floats:
+        """How far from its place a compound is expected."""
+
+    @property
+    def reach(self) -> Floats:
+        """How far it is still recognised, if nothing else is like it."""
+
+    def anchors(self, places: Floats) -> Floats:
+        """Places (R, 2) as the pixels (R, L, 2) of each run."""
+
+    def places(self, run: int, pixels: Floats) -> Floats:
+        """The inverse, for one run."""
+
+
+@dataclass(frozen=True)
+class Signal:
+    """L runs of T = rows × bins pixels each, in J channels. In time order, the fold is no edge.
+
+    A one-dimensional run has a single bin. A value is the mean of a pixel's scans.
+    """
+
+    values: Tensor  # (L, T, J)
+    zeros: Tensor | None  # the same of the share of scans that read zero, if some were dropped
+    is_watched: Tensor  # (L, T, J)
+    n_scans: float  # in a pixel
+    n_bins: int
+    widths: Floats  # (2,) a typical peak's σ in seconds
+    sigmas: Floats  # (L, 2) the same in each run's pixels
+    instrument: Instrument
+    drift: Drift
+
+    @property
+    def n_axes(self) -> int:
+        """The number of drifting modes."""
+        return 1 + (self.n_bins > 1)
+
+    @cached_property
+    def unwatched(self) -> list[Tensor]:
+        """For each run, the flat numbers of the values that were not read."""
+        return [(~each).view(-1).nonzero()[:, 0] for each in self.is_watched]
+
+    @cached_property
+    def tallest(self) -> Tensor:
+        """The highest total of all ions in a pixel."""
+        return self.values.sum(2).amax()
+
+    def smooth(self, image: Tensor) -> tuple[Tensor, float]:
+        """Blur (T, J) by passes of three-point filters. Also gives the share of variance left."""
+        left = 1.0
+        for stride, sigma in zip((self.n_bins, 1), self.sigmas[0, : self.n_axes], strict=False):
+            variance = (SMOOTHING * sigma) ** 2
+            passes = int(np.ceil(variance / 0.6))  # more than 0.6 a pass would no longer be a bell
+            side, kernel = variance / passes / 2, np.ones(1)
+            for _ in range(passes if len(image) > 2 * stride else 0):
+                blurred = image * (1 - 2 * side)
+                blurred[stride:].add_(image[:-stride], alpha=side)
+                blurred[:-stride].add_(image[stride:], alpha=side)
+                blurred[:stride].add_(image[:stride], alpha=side)
+                blurred[-stride:].add_(image[-stride:], alpha=side)
+                image, kernel = blurred, np.convolve(kernel, [side, 1 - 2 * side, side])
+            left *= float(kernel @ kernel)
+        return image, left

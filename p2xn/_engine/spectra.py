@@ -1,0 +1,116 @@
+"""The regression of each channel on the elution profiles."""
+
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from p2xn._engine.components import TINY
+from p2xn._engine.cover import Cover, Links
+
+_STEPS = 8
+_BISECTIONS = 16
+_LEAST_CUT, _OUTLIER = 0.5, -4.0  # errors, for the garrotte
+_SHARED = 3.0  # errors of a neighbour's ion, from which the two overlap there
+# A multiple of a neighbour's spectrum is taken out if so many ions show it, each to this share.
+_VOTES, _AGREEMENT = 3.0, 0.15
+_MOSTLY = 0.8  # what is so much a neighbour's is its isomer, or a part of it
+
+
+class Regression:
+    """The normal equations G s = b of every channel. Arrays are (R, J).
+
+    G is sparse, since a component meets few others.
+    """
+
+    def __init__(self, cover: Cover, profiles: Tensor, weights: Tensor, weighted: Tensor) -> None:
+        self.diagonal = cover.by_component.sums(profiles.square(), weights) + TINY
+        self.target = cover.by_component.sums(profiles, weighted)
+        shared = cover.by_pair.sums(profiles[cover.couples].prod(0), weights)
+        heads, order = cover.pairs.flatten().sort(stable=True)
+        self._others = cover.pairs.flip(0).flatten()[order]
+        self._shared = shared[order % max(len(shared), 1)]
+        links = torch.arange(len(heads), device=heads.device)
+        self._by_head = Links.of(heads, links, len(self.target))
+
+    def include(self, spectra: Tensor, precision: Tensor) -> None:
+        """Count what earlier runs told as one more measurement."""
+        self.diagonal += precision
+        self.target += precision * spectra
+
+    def from_others(self, spectra: Tensor) -> Tensor:
+        """G s without its diagonal."""
+        return self._by_head.totals(spectra.index_select(0, self._others).mul_(self._shared))
+
+    def beneath(self, spectra: Tensor) -> Tensor:
+        """What the other components add to each one's ions, in the units of its spectrum."""
+        return self.from_others(spectra) / self.diagonal
+
+    def errors(self, spectra: Tensor, scatter: float) -> Tensor:
+        """From the noise, and from the neighbours' ions, whose straying does not average out."""
+        return (1 / self.diagonal + (scatter * self.beneath(spectra)).square()).sqrt()
+
+    def solved(self, spectra: Tensor, errors: Tensor, is_fixed: Tensor) -> Tensor:
+        """Steps of accelerated projected gradients (Beck and Teboulle, 2009) from `spectra`.
+
+        An ion s with the error σ costs log(1 + s/σ) in ½χ². That makes it zero up to one error, and
+        hardly touches it far above.
+        """
+        target = self.target - self.diagonal * errors * (errors / (spectra + errors))
+        lengths = ~is_fixed / self._bound
+        ahead = spectra
+        for number in range(_STEPS):
+            gradient = self.from_others(ahead).addcmul_(self.diagonal, ahead).sub_(target)
+            spectra, before = ahead.addcmul(gradient, lengths, value=-1).clamp_min_(0), spectra
+            ahead = spectra.lerp(before, -number / (number + 3))
+        return spectra
+
+    def with_weak_ions(self, spectra: Tensor, errors: Tensor) -> Tensor:
+        """Spectra that are free of the sparsity's bias, and hold as much signal as the data does.
+
+        Each ion's plain estimate z, in errors, is shrunk to z − c²/z or to zero (Breiman's
+        garrotte). A spectrum's c is such that as much positive noise goes as there is negative.
+        """
+        scores = (self.target - self.from_others(spectra)) / self.diagonal / errors
+        # Where a neighbour has the ion, a score says more of their overlap than of the noise.
+        is_alone = 1 / (1 + (self.beneath(spectra) / errors / _SHARED).square())
+        least = torch.full_like(errors[:, :1], _LEAST_CUT)
+        signed = _garrotte(scores, least) - _garrotte(-scores.clamp_min(_OUTLIER), least)
+        wanted, cut = (signed * is_alone).sum(1, keepdim=True), least + 1
+        for number in range(1, _BISECTIONS):
+            total = (_garrotte(scores, cut) * is_alone).sum(1, keepdim=True)
+            cut += (total - wanted).sign() / 2**number
+        return _garrotte(scores, least.lerp(cut, is_alone)) * errors
+
+    @cached_property
+    def _bound(self) -> Tensor:
+        """A diagonal that G does not exceed (Gershgorin)."""
+        root = self.diagonal.sqrt()
+        return self.from_others(1 / root).mul_(root).add_(self.diagonal)
+
+
+def _garrotte(scores: Tensor, cut: Tensor) -> Tensor:
+    return (scores - cut.square() / scores.clamp_min(TINY)).clamp_min(0)
+
+
+def unmixed(spectra: Tensor, errors: Tensor, pairs: Tensor) -> Tensor:
+    """Take out of each spectrum the largest multiple of a neighbour's that it holds whole.
+
+    The data cannot tell s₁ + α·s₂ from s₁, since the second profile can give way, and a gradient
+    hardly moves along that valley. But the loss drops sharply where many ions vanish at one α.
+    """
+    own, other = torch.cat([pairs, pairs.flip(0)], 1)
+    held, theirs, errors = spectra[own], spectra[other], errors[own]
+    shares = ((held + errors) / (theirs + TINY)).amin(1, keepdim=True)
+    for _ in range(2):
+        taken = shares * theirs
+        variances = errors.square() + (_AGREEMENT * taken).square()
+        agreement = ((held - taken).square() / (-2 * variances)).exp()
+        weights = agreement * theirs / variances
+        precision = (weights * theirs).sum(1, keepdim=True) + TINY
+        shares = (weights * held).sum(1, keepdim=True) / precision
+    votes = (agreement * (taken / errors - 2).clamp(0, 1)).sum(1, keepdim=True)
+    shares *= (votes / _VOTES - 1).clamp(0, 1) * (10 * (_MOSTLY - shares)).clamp(0, 1)
+    owners = own[:, None].expand_as(held)
+    removed = torch.zeros_like(spectra).scatter_reduce_(0, owners, shares * theirs, "amax")
+    return (spectra - removed).clamp_min(0)
