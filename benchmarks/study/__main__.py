@@ -112,7 +112,7 @@ def real_runs() -> str:
         )
         rows.append([f"five replicates of the propellant {group}", found])
     table = real.table_of("gcxgc/Test_*")
-    matches, largest = real.real_matches(table), table.compounds.nlargest(20, "max_area")
+    matches, largest = real.real_matches(table), real.analytes(table).nlargest(20, "max_area")
     is_right = [
         len(labels) == 1 + (mz == real.REAL_ISOMERS[0])
         and table.wide("detected")[labels].all(axis=None)

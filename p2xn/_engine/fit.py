@@ -59,13 +59,13 @@ class _Fit:
     """The state of a fit between its steps."""
 
     def __init__(self, signal: Signal, known: Components, n_fixed: int) -> None:
-        self.signal, self.background, self._n_fixed = signal, Background(signal), n_fixed
+        self.signal, self.background, self._known = signal, Background(signal), (known, n_fixed)
         self.peaks = Peaks.absent(known, len(signal.values))
         self.is_vacant: NDArray[np.bool_] = np.ones(self.peaks.parameters.shape[:2], bool)
         self._is_fitted = False
         self._priors = shapes.priors(signal.n_axes)
         self._priors[2, POSITIONS] = (signal.drift.scatter / signal.widths)[: signal.n_axes]
-        self.solver = Solver(self.background, self.peaks, self._priors, n_fixed)
+        self.solver = Solver(self.background, self.peaks, self._priors, known, n_fixed)
 
     def follow_background(self) -> None:
         for _ in self.background.update(self.solver.painted(), self._is_fitted):
@@ -108,12 +108,14 @@ class _Fit:
         decision = decide(self.solver.result(), overlaps_of(self.solver), scatter)
         self.solver.keep_weak_ions()
         components = self.solver.result().components._replace(parents=decision.parents)
+        known = self._known[0].errors
+        components.errors[: len(known)] = components.errors[: len(known)].clip(max=known)
         return components.select(decision.is_real)
 
     def _renew_solver(self) -> None:
         """Cover the peaks as they are now."""
         del self.solver  # its arrays are as large as the next one's
-        self.solver = Solver(self.background, self.peaks, self._priors, self._n_fixed)
+        self.solver = Solver(self.background, self.peaks, self._priors, *self._known)
         self._is_fitted = True
 
     def _learn_typical_shape(self, overlaps: Overlaps) -> None:

@@ -6,6 +6,8 @@ from typing import NamedTuple, Self
 import torch
 from torch import Tensor
 
+from p2xn._engine.components import TINY
+
 # A residual of more than so many errors loses weight: a spike, a lost reading, or a compound that
 # is not yet found.
 OUTLIER = 3.0
@@ -14,7 +16,7 @@ OUTLIER = 3.0
 # starts high, so that large compounds settle before their misfit can be taken for small ones.
 FIRST_SCATTER, _SCATTER = 0.06, (0.005, 0.3)
 _PIXEL_SCATTER = 0.01  # what a single pixel strays besides, which averages out over a peak
-_LEAST_DOUBT = 0.5  # the share that any detector may lose at the highest value of a study
+_LEAST_DOUBT = 0.25  # the share that any detector may lose at the highest value of a study
 _HIGHEST_GAIN = 2.0  # times the survey's, which no misfit can have raised
 _AT_CEILING = 0.9  # for a pixel, of whose scans some may lie below it
 _CLIPPED_SQUARE = 0.92  # the mean of min(z², 4) for normal noise
@@ -33,9 +35,10 @@ class Painted(NamedTuple):
 class Instrument:
     """The variance of the mean of n scans in channel j, with peaks a on a baseline b, is
 
-        (φ · (floors[j] + gain·b) + gain·a) / n + (scatter² + ((a + b) / 2·ceiling)²) · a²
+        (φ · (floors[j] + gain·b) + gain·a) / n + scatter² · envelope² + (doubt·a)² · a²
 
-    where φ ≥ 1 is the background's local excess of noise. Intensities are in the survey's gain.
+    where φ ≥ 1 is the background's local excess of noise. The envelope is √(top · a), since a
+    flank is reproduced less well than a top. Intensities are in units of the survey's gain.
 
     Attributes
     ----------
@@ -45,6 +48,8 @@ class Instrument:
         The pixels by which each channel is read late, and their range.
     ceiling, clips
         The highest value of the study, and whether values are cut off there.
+    compression
+        The share that the detector lost there, which is already restored.
     lowest, dropped
         The lowest value that is recorded, and the highest that is recorded as zero.
     hidden
@@ -105,24 +110,28 @@ class Instrument:
     ) -> Self:
         """The noise in `residuals` (n, J), which are means of `n_scans` and 0 where nothing counts.
 
-        Each term of the variance is scaled by the mean of z² where it has a share (Fisher scoring).
+        Each term of the variance moves by the mean of z² where it has a share (Fisher scoring).
         Until the peaks are fitted, only the floors can be told.
         """
-        squares = residuals.square().mul_(n_scans)
-        counts = (peaks.signal + baseline).clamp_min_(0)
-        strays = peaks.envelopes * n_scans
-        is_normal = (counts / _MANY).clamp_max_(1)
-        floors, gain, scatter = self.floors, self.gain, self.scatter
+        squares, strays = residuals.square().mul_(n_scans), peaks.envelopes * n_scans
+        is_normal = (peaks.signal / _MANY).clamp_max_(1)
+        now = self
         for _ in range(_STEPS):
-            inverse = (counts * gain).add_(floors).add_(strays, alpha=scatter**2).reciprocal_()
-            scores = (squares * inverse).clamp_max_(4).div_(_CLIPPED_SQUARE)
-            floors = (floors * _mean(scores, inverse * floors, 0)).maximum(self.least)
+            background, counted = now.background_variances(baseline), peaks.signal * now.gain
+            inverse = (background + counted).add_(strays, alpha=now.scatter**2).reciprocal_()
+            scores = (squares * inverse).clamp_max_(4).div_(_CLIPPED_SQUARE).sub_(1)
+            weights = background.mul_(inverse).square_().mul_(inverse)
+            change = (scores * weights).sum(0) / (weights.mul_(inverse).sum(0) + TINY)
+            now = replace(now, floors=(now.floors + change).maximum(self.least))
             if is_fitted:
-                gain *= float(_mean(scores, (inverse * counts).mul_(gain).mul_(is_normal)))
-                scatter *= float(_mean(scores, inverse.mul_(strays).mul_(scatter**2))) ** 0.5
+                gain = now.gain * _factor(scores, counted.mul_(inverse).mul_(is_normal))
+                scatter = (
+                    now.scatter * _factor(scores, inverse.mul_(strays) * now.scatter**2) ** 0.5
+                )
                 gain = max(min(gain, _HIGHEST_GAIN), self.least_gain)
                 scatter = max(min(scatter, _SCATTER[1]), _SCATTER[0], self.flicker)
-        return replace(self, floors=floors, gain=gain, scatter=scatter)
+                now = replace(now, gain=gain, scatter=scatter)
+        return now
 
 
 def robust_weights(residuals: Tensor, variances: Tensor) -> Tensor:
@@ -130,7 +139,7 @@ def robust_weights(residuals: Tensor, variances: Tensor) -> Tensor:
     return residuals.square().mul_(OUTLIER**-2).clamp_min_(variances).reciprocal_()
 
 
-def _mean(scores: Tensor, shares: Tensor, dim: int | None = None) -> Tensor:
-    """Of the scores where a term has most of the variance; 1 if it has that nowhere."""
+def _factor(scores: Tensor, shares: Tensor) -> float:
+    """By which a term grows, from z² − 1 where it has most of the variance; 1 if that is nowhere."""
     weights = shares.square_().square_()
-    return ((scores * weights).sum(dim) + 1) / (weights.sum(dim) + 1)
+    return 1 + float((scores * weights).sum() / (weights.sum() + 1))

@@ -13,7 +13,7 @@ from p2xn._engine.resolve import Solver
 
 _CLIPPED = 0.7  # of the ceiling: a pixel this high may hold scans that reach it
 _WATCHED = 0.1  # of a spectrum is enough to measure it
-_TRUSTED = 0.01  # the doubt in a reading near the ceiling, beyond which weaker ions decide
+_TRUSTED = 0.002  # of an ion may be lost in the detector; beyond that, weaker ions decide
 
 
 class Measures(NamedTuple):
@@ -66,14 +66,21 @@ def _integrals(solver: Solver, residuals: Tensor, model: Tensor) -> Tensor:
     """Each peak's volume, with the share of the residual that it has of the model.
 
     So one that stands alone gets its integral, even if its shape is odd. Its main ions decide,
-    since weak ones come and go with the threshold; but not those near the detector's ceiling.
+    since weak ones come and go with the threshold; but not those that the detector compresses.
     """
     profiles, instrument, spectra = solver.profiles, solver.instrument, solver.spectra[:, None]
     scales = model + solver.floors * (solver.signal.n_scans / instrument.gain)
-    by_ion = _to_pixels(solver).sums(profiles.values, (residuals / scales).clamp_(-1, 1))
-    doubts = instrument.doubt * profiles.by_run(profiles.tops())[..., None] * spectra
-    weights = spectra.square() / (1 + (doubts / _TRUSTED) ** 4)
-    added = (profiles.by_run(by_ion) * weights).sum(2) / (weights.sum(2) + TINY)
+    shares = (residuals / scales).clamp_(-1, 1)
+    by_ion = profiles.by_run(_to_pixels(solver).sums(profiles.values, shares))
+    tops = profiles.by_run(profiles.tops())[..., None] * spectra
+    # A tall ion that falls short of the weaker ones may have lost so much unnoticed.
+    allowed = (
+        profiles.by_run(solver.cover.total(profiles.values))[..., None] * tops * instrument.doubt
+    )
+    by_ion = by_ion.maximum((by_ion + allowed).clamp_max(0))
+    losses = tops * (instrument.compression / instrument.ceiling)
+    weights = spectra.square() / (1 + (losses / _TRUSTED) ** 4)
+    added = (by_ion * weights).sum(2) / (weights.sum(2) + TINY)
     return (solver.cover.total(profiles.values) + added.flatten()).clamp_min(0)
 
 

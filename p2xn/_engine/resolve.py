@@ -17,7 +17,7 @@ import torch
 from torch import Tensor
 
 from p2xn._engine.background import Background
-from p2xn._engine.components import TINY, Peaks
+from p2xn._engine.components import TINY, Components, Peaks
 from p2xn._engine.cover import Cover, Links
 from p2xn._engine.instrument import Painted, robust_weights
 from p2xn._engine.plane import Floats
@@ -40,8 +40,13 @@ class Solver:
         The profiles' normal matrix: its diagonal (E,), and its value at each couple.
     """
 
-    def __init__(self, background: Background, peaks: Peaks, priors: Floats, n_fixed: int) -> None:
-        """`priors` is as from `shapes.priors`. The first `n_fixed` spectra stay as they are."""
+    def __init__(
+        self, background: Background, peaks: Peaks, priors: Floats, known: Components, n_fixed: int
+    ) -> None:
+        """`priors` is as from `shapes.priors`.
+
+        The first components are those `known` from earlier runs, and `n_fixed` keep their spectra.
+        """
         self.signal, self.instrument = signal, instrument = background.signal, background.instrument
         self._components = components = peaks.components
         put, n_components = self._put, len(components.places)
@@ -49,8 +54,10 @@ class Solver:
         self._is_fixed = put(np.arange(n_components)[:, None] < n_fixed) > 0
         self._has_free_spectra = n_fixed < n_components
         is_settled = put(components.is_settled[:, None]) > 0
-        leeway = _TOLD[0] * self.spectra + _TOLD[1] * self.spectra.amax(1, keepdim=True)
-        self._told = self.spectra, torch.where(is_settled, self.errors.hypot(leeway) ** -2, 0)
+        leeway = _TOLD[0] * known.spectra + _TOLD[1] * known.spectra.max(axis=1, keepdims=True)
+        told = known.spectra, np.hypot(known.errors, leeway) ** -2
+        new = (0, n_components - len(leeway)), (0, 0)
+        self._told = [put(np.pad(each, new)) for each in told]
 
         parameters, anchors = put(peaks.parameters), put(signal.drift.anchors(components.places))
         sharpness = (self.spectra.square() / instrument.floors).sum(1, keepdim=True)
@@ -142,7 +149,8 @@ class Solver:
             yield pixels, Painted(peaks[span], envelopes[span])
 
     def _envelopes(self) -> Tensor:
-        tops = self.profiles.tops()[self.cover.peaks]
+        highest = self.instrument.ceiling / (self.spectra.amax(1) + TINY)
+        tops = self.profiles.tops()[self.cover.peaks].minimum(highest[self.cover.components])
         return self.cover.paint(self.profiles.values * tops, self.spectra.square())
 
     def paint(self) -> tuple[Tensor, Tensor]:

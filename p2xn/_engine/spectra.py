@@ -26,6 +26,7 @@ class Regression:
     def __init__(self, cover: Cover, profiles: Tensor, weights: Tensor, weighted: Tensor) -> None:
         self.diagonal = cover.by_component.sums(profiles.square(), weights) + TINY
         self.target = cover.by_component.sums(profiles, weighted)
+        self._news = torch.ones_like(self.target)  # the share of the precision that these runs give
         shared = cover.by_pair.sums(profiles[cover.couples].prod(0), weights)
         heads, order = cover.pairs.flatten().sort(stable=True)
         self._others = cover.pairs.flip(0).flatten()[order]
@@ -35,6 +36,7 @@ class Regression:
 
     def include(self, spectra: Tensor, precision: Tensor) -> None:
         """Count what earlier runs told as one more measurement."""
+        self._news = self.diagonal / (self.diagonal + precision)
         self.diagonal += precision
         self.target += precision * spectra
 
@@ -56,7 +58,7 @@ class Regression:
         An ion s with the error σ costs log(1 + s/σ) in ½χ². That makes it zero up to one error, and
         hardly touches it far above.
         """
-        target = self.target - self.diagonal * errors * (errors / (spectra + errors))
+        target = self.target - self._news * self.diagonal * errors * (errors / (spectra + errors))
         lengths = ~is_fixed / self._bound
         ahead = spectra
         for number in range(_STEPS):
@@ -80,7 +82,7 @@ class Regression:
         for number in range(1, _BISECTIONS):
             total = (_garrotte(scores, cut) * is_alone).sum(1, keepdim=True)
             cut += (total - wanted).sign() / 2**number
-        return _garrotte(scores, least.lerp(cut, is_alone)) * errors
+        return spectra.lerp(_garrotte(scores, least.lerp(cut, is_alone)) * errors, self._news)
 
     @cached_property
     def _bound(self) -> Tensor:

@@ -18,7 +18,7 @@ def test_the_real_pair():
     assert table.wide("detected")[np.concatenate(list(matches.values()))].all(axis=None)
     reference, target = table.areas[matches[250][0]]
     assert target / reference == pytest.approx(0.701, rel=0.05)
-    largest = table.compounds.nlargest(10, "max_area")
+    largest = real.analytes(table).nlargest(10, "max_area")
     assert list(largest["base_mz"][:2]) == [267, 281]
     assert (largest["detected_in"] == 2).all()
 

@@ -16,7 +16,7 @@ from p2xn.study._survey.survey import Survey
 _PROBES = 20  # places at which the size of the shifts is taken
 _LONGEST_SKEW = 1.2  # scans from the lowest mass to the highest
 _FEWEST = 3
-_LINEAR = np.zeros(2)
+_LINEAR = np.zeros(3)
 
 
 class Scale(NamedTuple):
