@@ -95,7 +95,7 @@ def parafac2xn(
         Refine with the peaks' shape; give noisy channels less weight.
     compression : True
         Iterate on a few spectral directions in place of all channels.
-    max_rank : 12
+    max_rank : default up to 64, published 12
         The most that ``rank="auto"`` may choose.
 
     Returns
@@ -113,9 +113,8 @@ def parafac2xn(
         raise InputError(f"method must be 'default' or 'published', not {method!r}.")
     given = take(tensor, mask, spectral_mode, sample_mode)
     chosen = METHODS[method].changed(settings, len(given.layout.drifting_modes))
-    options = Options(
-        init, fixed_spectra, random_state, callback, verbose, device, dtype, max_memory
-    )
+    arguments = init, fixed_spectra, random_state, callback, verbose, device, dtype, max_memory
+    options = Options(*arguments, may_raise_rank=chosen.refine and "max_rank" not in settings)
     return Parafac2xNModel(**run(given, rank, chosen, options))
 
 

@@ -1,6 +1,6 @@
 """One fit from end to end: read the instrument, count the compounds, resolve them, measure."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -48,7 +48,12 @@ def fit(seen: Survey, marks: Data | None, request: Request, progress: Progress) 
 def _from_excerpt(
     seen: Survey, excerpt: Readings, widths: tuple[float, ...], request: Request, progress: Progress
 ) -> Fit:
-    settings, found = request.settings, find_candidates(excerpt, widths, request)
+    found = find_candidates(excerpt, widths, request)
+    while request.settings.max_rank < min(len(found.prominent), request.highest_rank):
+        more = min(2 * request.settings.max_rank, request.highest_rank)
+        request = replace(request, settings=replace(request.settings, max_rank=more))
+        found = find_candidates(excerpt, widths, request)
+    settings = request.settings
     if settings.refine or not (request.rank or found.rank):
         weights = found.subspace.weights
         spectra, outcome = weighted(request.fixed, torch.ones_like(weights)), None

@@ -30,6 +30,7 @@ class Options:
     device: Any = None
     dtype: Any = None
     max_memory: float | None = None
+    may_raise_rank: bool = False  # whether `max_rank` is only where an automatic rank starts
 
 
 @dataclass(frozen=True)
@@ -42,6 +43,7 @@ class Request:
     fixed: Tensor
     init: Tensor | None
     rng: np.random.Generator
+    highest_rank: int  # to which `max_rank` may be raised
 
 
 def checked_request(given: Input, rank: int | str, settings: Settings, options: Options) -> Request:
@@ -76,7 +78,8 @@ def checked_request(given: Input, rank: int | str, settings: Settings, options: 
     if options.callback is not None and not callable(options.callback):
         raise InputError("callback must be a function of (iteration, loss).")
     constraints, rng = given.layout.constraints(settings), _generator(options.random_state)
-    return Request(count, settings, constraints, fixed, init if count else None, rng)
+    highest = limit if options.may_raise_rank and not count else 0
+    return Request(count, settings, constraints, fixed, init if count else None, rng, highest)
 
 
 def weighted(spectra: Tensor, weights: Tensor) -> Tensor:

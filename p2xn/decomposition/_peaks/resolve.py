@@ -21,6 +21,7 @@ from p2xn.decomposition._signal.survey import peak_widths
 from p2xn.kernels import normalise, tiny
 
 MOST_STEPS = 10
+_BELIEVED = 0.1  # of the usual evidence is enough for a component that the caller asked for
 # An ion's errors persist from scan to scan, so a spectrum's variance is this many times more.
 _REPEATED = 3.0
 # A share of the sum of squares that does not matter to a compound.
@@ -51,22 +52,32 @@ class Resolved:
 def resolve(
     start: Resolved, weights: Tensor, tolerance: float, request: Request, progress: Progress
 ) -> Resolved:
-    """Refine the spectra. With no given rank, go on until each component is a compound."""
+    """Refine the spectra. Go on until each component is a compound.
+
+    A given rank is believed much further, but what it has to spare stays empty.
+    """
+    tolerance *= _BELIEVED if request.rank else 1
     while len(start.spectra):
         resolved = _refined(start, weights, request, progress)
         assert resolved.last is not None
-        if request.rank:
-            return resolved
         model, refiner = resolved.last
         signals = flat(refiner.denoised()) * _norms(model.spectra)[:, None, None]
         maps, raw, noise = map(torch.from_numpy, (signals, refiner.raw(), refiner.noise))
         spectra, is_peak = resolved.spectra.cpu(), are_peaks(raw, noise, resolved.widths)
+        if request.rank:
+            is_peak = (_matters(signals, model.terms) | is_peak).tolist()
         members = grouping(maps, spectra, weights.cpu(), is_peak, len(request.fixed), tolerance)
         if len(members) == len(start.spectra):
             return resolved
         spectra = normalise(members.to(spectra) @ spectra, 1)[0].to(weights)
         start = Resolved.exact(spectra, start.readings, start.widths)
     return start
+
+
+def _matters(maps: Floats, terms: Floats) -> np.ndarray:
+    """Which maps hold a notable share of the signal that the baseline could not take."""
+    energies = np.square(maps - flat(evaluate(moments_of(maps, terms), terms))).sum((1, 2))
+    return energies > NEGLIGIBLE * energies.sum()
 
 
 def _refined(start: Resolved, weights: Tensor, request: Request, progress: Progress) -> Resolved:
