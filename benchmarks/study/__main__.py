@@ -1,6 +1,7 @@
 """Whole studies: what `run_study` finds, how well it measures it, and how long it takes.
 
-    python -m benchmarks.study [real] [instrument] [accuracy] [speed] [full] [--seeds 3]
+    python -m benchmarks.study [real] [spiked] [steadiness] [instrument] [accuracy] [speed] [full]
+        [--seeds 3]
 
 It needs P2XN_DATA. Every study is run with defaults only.
 """
@@ -9,6 +10,7 @@ import argparse
 import tempfile
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from itertools import product
 from pathlib import Path
 from typing import Any
 
@@ -18,12 +20,21 @@ import p2xn
 from benchmarks import reporting
 from benchmarks.first_release import first_release
 from benchmarks.scenarios import library_path
-from benchmarks.study import INSTRUMENT_LIKE, STUDIES, Score, make, real, score, widths_of
+from benchmarks.study import INSTRUMENT_LIKE, STUDIES, Score, make, real, score, spiked, widths_of
+from benchmarks.study.steadiness import CHANGES, steadiness
+from benchmarks.study.steadiness import STUDIES as REAL_STUDIES
 from benchmarks.study.timing import Timed, timed
 from p2xn.simulate import SimulatedStudy
 
 FIRST_SEED = 100  # lower ones were used in development
-_SCORES = ["recall", "precision", "median area error", "90th percentile", "after one factor"]
+_SCORES = [
+    "recall",
+    "precision",
+    "median area error",
+    "90th percentile",
+    "after one factor",
+    "within two errors",
+]
 _FULL = {"n_modulations": 1080, "n_compounds": 2000}  # 45 minutes
 
 
@@ -44,7 +55,7 @@ def scores(kinds: dict[str, dict[str, Any]], n_seeds: int) -> str:
                 table = p2xn.run_study(study.paths, period=study.period)
             results.append(score(study, table, widths_of(changes)))
         middle, least, most = (how(results, axis=0) for how in (np.median, np.min, np.max))
-        pairs = zip(middle, [*least[:2], *most[2:]], strict=True)
+        pairs = zip(middle, [*least[:2], *most[2:-1], least[-1]], strict=True)
         rows.append([name, *(f"{usual:.1%} ({bad:.1%})" for usual, bad in pairs)])
     table = reporting.table(["study", *_SCORES], rows)
     return f"{table}\n\nThe median of {n_seeds} seeds (and the worst)."
@@ -111,6 +122,16 @@ def real_runs() -> str:
             f"directly integrated ion, plus 2 points (median: {100 * excess:+.1f})"
         )
         rows.append([f"five replicates of the propellant {group}", found])
+    table = real.table_of("propellants/*")
+    shares, twins = zip(*(real.ingredient(table, time) for time in real.INGREDIENTS), strict=True)
+    analytes = real.analytes(table)
+    found = (
+        f"{len(analytes)} compounds and {len(table.spectra) - len(analytes)} rows of background; "
+        f"{(analytes['rt1_s'] < real.SOLVENT_ENDS).sum()} compounds lie in the solvent; each of "
+        f"the four main ingredients has {min(shares):.1%} or more of the area within 4 s in one "
+        f"row, and they have {sum(twins)} twins"
+    )
+    rows.append(["all ten propellant runs", found])
     table = real.table_of("gcxgc/Test_*")
     matches, largest = real.real_matches(table), real.analytes(table).nlargest(20, "max_area")
     is_right = [
@@ -131,6 +152,45 @@ def real_runs() -> str:
     return reporting.table(["runs", "result"], rows)
 
 
+def spiked_runs() -> str:
+    """Real peaks added to real runs, at two heights."""
+    rows = []
+    for name, height in product([*spiked.HOSTS, "GC×GC pair"], (5.0, 1.0)):
+        with tempfile.TemporaryDirectory() as folder:
+            if name in spiked.HOSTS:
+                study = spiked.spiked_runs(Path(folder), name, height, FIRST_SEED)
+                title, by = f"{name}, {height:g} × baseline", {"`fit`": spiked.by_fit(study)}
+            else:
+                study = spiked.spiked_pair(Path(folder), height / 5, FIRST_SEED)
+                title, by = f"{name}, {height / 5:g} × own size", {}
+            by = {
+                "`run`": spiked.by_run(study, p2xn.run_study(study.paths, period=study.period)),
+                **by,
+            }
+        for command, found in by.items():
+            cosine, error, scaled, covered, width = spiked.summary(found)
+            figures = (
+                f"{cosine:.3f}",
+                f"{error:.1%}",
+                f"{scaled:.1%}",
+                f"{covered:.0%}",
+                f"{width:.1f}",
+            )
+            rows.append([title, command, f"{len(found)} of {len(study.areas)}", *figures])
+    header = ["runs", "by", "found", "cosine", "area error", *_SCORES[-2:], "error ÷ miss"]
+    return reporting.table(header, rows)
+
+
+def steady_runs() -> str:
+    """The share of the clear rows that keep their areas."""
+    rows = []
+    for name, pattern in REAL_STUDIES.items():
+        with tempfile.TemporaryDirectory() as folder:
+            n_rows, *shares = steadiness(pattern, Path(folder)).values()
+        rows.append([name, f"{n_rows:.0f}", *(f"{share:.1%}" for share in shares)])
+    return reporting.table(["study", "clear rows", *CHANGES], rows)
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("parts", nargs="*", help="by default all")
@@ -139,6 +199,8 @@ def main() -> None:
     arguments = parser.parse_args()
     parts = {
         "real": real_runs,
+        "spiked": spiked_runs,
+        "steadiness": steady_runs,
         "instrument": lambda: instrument(arguments.seeds),
         "accuracy": lambda: scores(STUDIES, arguments.seeds),
         "speed": speed,

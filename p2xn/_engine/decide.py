@@ -37,13 +37,16 @@ def decide(peaks: Peaks, overlaps: Overlaps, scatter: float) -> Decision:
     for number in np.argsort(overlaps.volumes.sum(axis=1), kind="stable").tolist():
         if components.is_settled[number] or not is_real[number]:
             continue
+        is_family = parents == number
         cosines = overlaps.cosines[number] * (parents == numbers)
         if evidence.has_own_elution(number, cosines.max()):
-            parents[number] = evidence.parent(number, np.flatnonzero(cosines > _TOUCHING))
+            # A long tail may touch its peak only through other parts.
+            touching = parents[overlaps.cosines[is_family].max(axis=0) > _TOUCHING]
+            parents[is_family] = evidence.parent(
+                number, np.setdiff1d(touching, [number, BACKGROUND])
+            )
         else:
-            parents[number], is_coeluting[number] = cosines.argmax(), True
-    for _ in range(len(numbers).bit_length()):
-        parents = np.where(parents >= 0, parents[parents.clip(0)], parents)
+            parents[is_family], is_coeluting[number] = cosines.argmax(), True
     return Decision(_led_by_the_tallest(peaks, parents), is_real, is_coeluting)
 
 

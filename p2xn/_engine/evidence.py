@@ -38,7 +38,7 @@ class Tolerances(NamedTuple):
         """They grow with the share by which an ion strays from its compound's profile."""
         return cls(
             elution=float(np.clip(0.8 * scatter, 0.04, 0.09)),
-            spectrum=float(np.clip(0.8 * scatter, 0.025, 0.07)),
+            spectrum=float(np.clip(0.8 * scatter, 0.03, 0.07)),
             ratio=float(np.hypot(0.3, 8 * scatter)),
             beneath=3 * scatter,
             height=float(np.hypot(0.05, scatter / 2)),
@@ -75,9 +75,12 @@ class Evidence:
         # A valley has to show where both are large.
         theirs = shares[:-1] @ volumes[neighbours] + shares[-1] * volumes[number]
         run = np.lexsort([volumes[number], np.minimum(volumes[number], theirs)])[-1]
-        if self._has_valley(number, run, PRICE - evidence):
-            return number
-        return int(np.append(neighbours, BACKGROUND)[shares.argmax()])
+        host = int(np.append(neighbours, BACKGROUND)[shares.argmax()])
+        is_parted = self._has_valley(number, run, PRICE - evidence)
+        share = volumes[host, run] / (volumes[number, run] + TINY) if host >= 0 else 0
+        if is_parted and _MINOR < share < 1:
+            is_parted = self._has_valley(host, run, PRICE - evidence)  # it may be the shoulder
+        return number if is_parted else host
 
     def _of_spectrum(self, number: int, neighbours: Integers) -> tuple[float, Floats]:
         """Also gives the shares of the neighbours' spectra in it, and last that of the baseline."""

@@ -140,6 +140,6 @@ def robust_weights(residuals: Tensor, variances: Tensor) -> Tensor:
 
 
 def _factor(scores: Tensor, shares: Tensor) -> float:
-    """By which a term grows, from z² − 1 where it has most of the variance; 1 if that is nowhere."""
+    """By which a term grows, from z² − 1 where it has most of the variance; 1 if nowhere."""
     weights = shares.square_().square_()
     return 1 + float((scores * weights).sum() / (weights.sum() + 1))

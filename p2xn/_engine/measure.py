@@ -73,11 +73,6 @@ def _integrals(solver: Solver, residuals: Tensor, model: Tensor) -> Tensor:
     shares = (residuals / scales).clamp_(-1, 1)
     by_ion = profiles.by_run(_to_pixels(solver).sums(profiles.values, shares))
     tops = profiles.by_run(profiles.tops())[..., None] * spectra
-    # A tall ion that falls short of the weaker ones may have lost so much unnoticed.
-    allowed = (
-        profiles.by_run(solver.cover.total(profiles.values))[..., None] * tops * instrument.doubt
-    )
-    by_ion = by_ion.maximum((by_ion + allowed).clamp_max(0))
     losses = tops * (instrument.compression / instrument.ceiling)
     weights = spectra.square() / (1 + (losses / _TRUSTED) ** 4)
     added = (by_ion * weights).sum(2) / (weights.sum(2) + TINY)

@@ -28,6 +28,9 @@ _DEPTHS = (6.0, 12.0)  # q down to which the faintest and the tallest peaks are 
 _HEADROOM = 100.0  # over the tallest pixel: an apex may be clipped, or lie beyond the scans
 _TOLD = (0.05, 1e-3)  # of an ion, and of the base peak: how far later runs may move a spectrum
 _TURNS = 2  # for each set of weights
+# The last sweeps have this share of the sparsity, and longer steps. Earlier, those would amplify
+# rounding until it changed a decision.
+_RELAXED_SWEEPS, _RELAXED, _OVERSHOOT = 2, 0.3, 1.6
 _CACHED_CELLS = 1 << 16
 
 
@@ -77,7 +80,7 @@ class Solver:
         self.precision = torch.zeros_like(self.profiles.values)
         self.shared = self.precision[cover.couples[0]]
 
-    def sweep(self, with_spectra: bool) -> None:
+    def sweep(self, with_spectra: bool, is_relaxed: bool = False) -> None:
         """New weights, and then the profiles and the spectra in turn."""
         if not len(self.precision):
             return
@@ -90,7 +93,11 @@ class Solver:
             if with_spectra:
                 regression = self.regression()
                 errors = regression.errors(self.spectra, self.instrument.scatter)
-                self._set_spectra(regression.solved(self.spectra, errors, self._is_fixed), errors)
+                cuts = _RELAXED * errors if is_relaxed else errors
+                spectra = regression.solved(self.spectra, cuts, self._is_fixed)
+                if is_relaxed:
+                    spectra = self.spectra.lerp(spectra, _OVERSHOOT).clamp_min_(0)
+                self._set_spectra(spectra, errors)
 
     def unmix(self) -> None:
         """Step along the directions in which the data does not change."""
@@ -99,7 +106,13 @@ class Solver:
             self._set_spectra(torch.where(self._is_fixed, self.spectra, spectra), self.errors)
 
     def keep_weak_ions(self) -> None:
-        """End a search with spectra that are fit for measuring."""
+        """End a search with spectra that are fit for measuring.
+
+        Sparsity has told which components there are. Ions near a threshold pull too weakly against
+        it, so for those it is now relaxed.
+        """
+        for _ in range(_RELAXED_SWEEPS * (self._zeros is not None)):
+            self.sweep(with_spectra=True, is_relaxed=True)
         self.reweigh()
         regression = self.regression()
         errors = regression.errors(self.spectra, self.instrument.scatter)

@@ -10,7 +10,7 @@ from p2xn._engine.cover import Cover, Links
 
 _STEPS = 8
 _BISECTIONS = 16
-_LEAST_CUT, _OUTLIER = 0.5, -4.0  # errors, for the garrotte
+_LEAST_CUT, _CLEAR = 0.5, 4.0  # errors, for the garrotte
 _SHARED = 3.0  # errors of a neighbour's ion, from which the two overlap there
 # A multiple of a neighbour's spectrum is taken out if so many ions show it, each to this share.
 _VOTES, _AGREEMENT = 3.0, 0.15
@@ -52,13 +52,13 @@ class Regression:
         """From the noise, and from the neighbours' ions, whose straying does not average out."""
         return (1 / self.diagonal + (scatter * self.beneath(spectra)).square()).sqrt()
 
-    def solved(self, spectra: Tensor, errors: Tensor, is_fixed: Tensor) -> Tensor:
+    def solved(self, spectra: Tensor, cuts: Tensor, is_fixed: Tensor) -> Tensor:
         """Steps of accelerated projected gradients (Beck and Teboulle, 2009) from `spectra`.
 
-        An ion s with the error σ costs log(1 + s/σ) in ½χ². That makes it zero up to one error, and
-        hardly touches it far above.
+        An ion s with the error σ and the cut c costs (c/σ)² · log(1 + s/c) in ½χ². That makes it
+        zero up to its cut, and hardly touches it far above.
         """
-        target = self.target - self._news * self.diagonal * errors * (errors / (spectra + errors))
+        target = self.target - self._news * self.diagonal * cuts * (cuts / (spectra + cuts))
         lengths = ~is_fixed / self._bound
         ahead = spectra
         for number in range(_STEPS):
@@ -77,12 +77,15 @@ class Regression:
         # Where a neighbour has the ion, a score says more of their overlap than of the noise.
         is_alone = 1 / (1 + (self.beneath(spectra) / errors / _SHARED).square())
         least = torch.full_like(errors[:, :1], _LEAST_CUT)
-        signed = _garrotte(scores, least) - _garrotte(-scores.clamp_min(_OUTLIER), least)
+        signed = _garrotte(scores, least) - _garrotte(-scores.clamp_min(-_CLEAR), least)
         wanted, cut = (signed * is_alone).sum(1, keepdim=True), least + 1
         for number in range(1, _BISECTIONS):
             total = (_garrotte(scores, cut) * is_alone).sum(1, keepdim=True)
             cut += (total - wanted).sign() / 2**number
-        return spectra.lerp(_garrotte(scores, least.lerp(cut, is_alone)) * errors, self._news)
+        # A shared ion whose error rivals the base peak must be clear, or it outweighs the rest.
+        rivalry = errors / (errors + spectra.amax(1, keepdim=True))
+        cuts = (least + _CLEAR * rivalry).lerp(cut, is_alone)
+        return spectra.lerp(_garrotte(scores, cuts) * errors, self._news)
 
     @cached_property
     def _bound(self) -> Tensor:

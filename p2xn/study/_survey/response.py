@@ -21,7 +21,7 @@ _CLEAR = 5.0  # errors by which the curve must differ from a straight line
 def ratios_along(
     run: Run, masses: Integers, times: Floats, sigma: float, least: float, highest: float
 ) -> Floats:
-    """The columns log y, 1/√y and the powers of y of the peaks at `times`, which are `sigma` scans wide.
+    """The columns log y, 1/√y and the powers of y for peaks at `times`, `sigma` scans wide.
 
     They are without the terms of scans and ions, and in units of their error. The powers are of y
     over the peak's top, which is a last column. Readings count from `least` to below `highest`.

@@ -1,0 +1,172 @@
+"""What instruments do to real runs, and what must not change a table."""
+
+import numpy as np
+import pytest
+import torch
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+import p2xn
+from benchmarks.study import real, spiked, steadiness
+from p2xn import InputError, run_study
+from p2xn.io import write_andi
+from p2xn.study._survey.detector import watched_ions
+from p2xn.study._survey.raster import _averaging
+
+
+def crop(path, start, stop, low, high):
+    run, mz = p2xn.read_run(path), np.arange(low, high + 1)
+    scans = np.flatnonzero((run.times >= start) & (run.times <= stop))
+    return run.times[scans], mz, run.scans(scans, mz).astype(float)
+
+
+def largest_between(table, start, stop):
+    compounds = table.compounds
+    peak = compounds.loc[compounds["rt1_s"].between(start, stop), "max_area"].idxmax()
+    return table.peaks[table.peaks["peak"] == peak].set_index("sample")
+
+
+def test_a_detector_that_levels_off_is_corrected_and_flagged(data_dir, tmp_path):
+    times, mz, scans = crop(data_dir / "andi/agilent-gcms.cdf", 330, 640, 35, 140)
+    xylene = (scans - np.percentile(scans[abs(times - 445) < 25], 20, axis=0)).clip(0)
+    xylene *= (abs(times - 440.5) < 5.5)[:, None]
+    rng = np.random.default_rng(0)
+    for name, amount in {"weak": 1, "x20": 20, "x80": 80}.items():
+        signal = (scans + (amount - 1) * xylene) * rng.normal(1, 0.02, scans.shape)
+        write_andi(tmp_path / f"{name}.cdf", times, mz, 8e6 * np.tanh(signal / 8e6))
+    alone = largest_between(run_study(tmp_path / "weak.cdf", period=0, workers=1), 436, 443)
+    peak = largest_between(run_study(tmp_path, period=0, workers=1), 436, 443)
+    ratios = peak["area"] / alone["area"].item()
+    assert ratios["weak"] == pytest.approx(1, rel=0.03)
+    assert list(ratios[["x20", "x80"]]) == pytest.approx([20, 80], rel=0.1)
+    assert list(peak["flags"].str.contains("saturated")[["weak", "x80"]]) == [False, True]
+
+
+def test_a_peak_on_a_switch_of_selected_ions_keeps_its_area(data_dir, tmp_path):
+    times, mz, scans = crop(data_dir / "andi/agilent-gcms.cdf", 330, 620, 35, 140)
+    is_watched = np.where(
+        (times < 442.5)[:, None], np.isin(mz, [77, 91, 105, 106]), np.isin(mz, [105, 117, 120])
+    )
+    rng = np.random.default_rng(0)
+    for name, late in {"early": 0, "late": 3}.items():
+        moved = np.column_stack([np.interp(times - late, times, ion) for ion in scans.T])
+        moved += rng.poisson(300, moved.shape)
+        write_andi(tmp_path / f"{name}.cdf", times, mz, is_watched * moved)
+    table = run_study(tmp_path, period=0, workers=1)
+    peak = largest_between(table, 436, 446)
+    assert table.compounds["rt1_s"].between(436, 446).sum() == 1
+    assert peak["area"]["late"] == pytest.approx(peak["area"]["early"], rel=0.07)
+    assert (peak["area_error"] < 0.1 * peak["area"]).all()
+    assert list(peak["flags"]) == ["", "cut_off"]
+
+
+@settings(derandomize=True, max_examples=25, deadline=None)
+@given(st.integers(25, 70), st.integers(0, 2**16))
+def test_a_switch_is_found_wherever_it_lies_and_full_scans_have_none(at, seed):
+    rng = np.random.default_rng(seed)
+    is_watched = (np.arange(100) < at)[:, None] == (np.arange(8) < 4)
+    assert np.array_equal(watched_ions(rng.uniform(1, 9, (100, 8)) * is_watched), is_watched)
+    assert watched_ions(rng.poisson(0.5, (100, 40)).astype(float)) is None
+
+
+@settings(derandomize=True, max_examples=50, deadline=None)
+@given(st.floats(0, 0.99), st.floats(0.5, 9), st.integers(1, 30))
+def test_pixels_share_out_every_scan_once(offset, length, n_pixels):
+    weights = _averaging(offset + length * np.arange(n_pixels + 1)).toarray()
+    assert np.allclose(weights.sum(axis=1), 1, atol=1e-5)
+    assert np.allclose(length * weights.sum(axis=0)[1:-1], 1, atol=1e-5)
+
+
+def test_a_period_of_no_whole_number_of_scans_loses_nothing_at_the_fold(make, tmp_path):
+    still = {"run_drift": (0, 0), "compound_drift": (0, 0), "streaks": 0, "absent": 0, "span": 1}
+    study = make(
+        tmp_path, 1, 2, positions=[[30, 1], [70, 2]], rate=20.25, widths=(1.1, 1.3), **still
+    )
+    table = run_study(study.paths, period=2, workers=1)
+    assert list(table.peaks["area"]) == pytest.approx(list(study.truth["area"]), rel=0.02)
+
+
+def test_isomers_that_each_lie_in_one_group_are_two_rows(data_dir, tmp_path):
+    times, mz, scans = crop(next((data_dir / "volatiles").glob("*.CDF")), 1150, 1600, 30, 130)
+    rng = np.random.default_rng(0)
+    for name, (start, stop) in {"a": (1212, 1235), "b": (1235, 1275)}.items():
+        without, inside = scans.copy(), (times > start) & (times < stop)
+        without[inside] = np.minimum(scans[inside], scans[inside][[0, -1]].min(axis=0))
+        for number in range(2):
+            noisy = without * rng.normal(1, 0.02, scans.shape)
+            write_andi(tmp_path / f"{name}{number}.cdf", times, mz, noisy.round())
+    table = run_study(tmp_path, period=0, workers=1)
+    rows = table.compounds.query("base_mz == 91 and 1215 < rt1_s < 1250 and max_area > 1e8").index
+    shares = table.areas[rows] / table.areas[rows].max()
+    assert np.allclose(shares, [[0, 1], [0, 1], [1, 0], [1, 0]], atol=0.05)
+
+
+@pytest.mark.usefixtures("data_dir")
+def test_a_real_table_does_not_move(tmp_path):
+    shares = steadiness.steadiness("agilent/FKB*.D", tmp_path)
+    assert shares.pop("rows") > 10
+    assert min(shares.values()) >= 0.98
+
+
+@pytest.mark.usefixtures("data_dir")
+def test_real_spikes_are_found_with_their_weak_ions(tmp_path):
+    study = spiked.spiked_runs(tmp_path, "reaction screen", 1.0)
+    found = spiked.by_run(study, run_study(study.paths, period=0, workers=1))
+    typical = spiked.summary(found)
+    assert len(found) == len(study.areas)
+    assert typical.cosine > 0.98
+    assert typical.error < 0.08
+    assert typical.covered > 0.85
+
+
+@pytest.mark.usefixtures("data_dir")
+def test_the_propellants_ingredients_are_one_row_and_their_solvent_few():
+    table = real.table_of("propellants/*")
+    shares, twins = zip(*(real.ingredient(table, time) for time in real.INGREDIENTS), strict=True)
+    assert min(shares) >= 0.97
+    assert sum(twins) == 0
+    assert (real.analytes(table)["rt1_s"] < real.SOLVENT_ENDS).sum() <= 15
+
+
+def test_a_broad_hump_is_background_and_is_not_tested(tmp_path):
+    times, rng = np.arange(0, 400, 0.5), np.random.default_rng(0)
+    spectra = p2xn.simulate.random_spectra(60, 7, n_peaks=12).T
+    apexes, widths = np.array([40, 80, 120, 200, 280, 320, 360]), np.array([1, 1, 1, 14, 1, 1, 1])
+    profiles = np.exp(-0.5 * ((times[:, None] - apexes) / widths) ** 2)
+    for number in range(6):
+        heights = rng.normal(2e4, 500, 7) * [
+            1,
+            1,
+            1 + 2 * (number > 2),
+            0.2 + (number > 2),
+            1,
+            1,
+            1,
+        ]
+        scans = rng.poisson(profiles * heights @ spectra + 5)
+        write_andi(tmp_path / f"{number}.cdf", times, range(50, 110), scans)
+    table = run_study(tmp_path, period=0, workers=1)
+    assert list(table.compounds["flags"]) == ["", "", "", "background", "", "", ""]
+    groups = table.areas[[]].assign(group=list("aaabbb"))
+    q_values = p2xn.compare_groups(table, groups, normalisation="none").table["q_value"]
+    assert list(q_values.index[q_values.isna()]) == ["P4"]
+    assert list(q_values.index[q_values < 0.01]) == ["P3"]
+
+
+def test_rt1_lists_a_part_of_the_same_table(long, long_table):
+    times = long_table.wide("rt1_s").iloc[0]
+    start, stop = (np.sort(times)[[4, 9]] + np.sort(times)[[5, 10]]) / 2
+    part = run_study(long.paths, period=2, workers=1, rt1=(start, stop))
+    assert np.array_equal(part.areas, long_table.areas.loc[:, times.between(start, stop)])
+    with pytest.raises(InputError, match="Move the window"):
+        run_study(long.paths, period=2, workers=1, rt1=(9000, None))
+
+
+def test_the_callers_defaults_change_nothing(small, table):
+    torch.set_default_dtype(torch.float64)
+    try:
+        with torch.device("meta"), torch.autocast("cpu"):
+            same = run_study(small.paths, period=2, workers=1)
+    finally:
+        torch.set_default_dtype(torch.float32)
+    assert np.allclose(same.areas, table.areas, atol=1e-4 * table.areas.max(axis=None))
