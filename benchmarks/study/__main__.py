@@ -1,7 +1,7 @@
 """Whole studies: what `run_study` finds, how well it measures it, and how long it takes.
 
     python -m benchmarks.study [real] [spiked] [steadiness] [instrument] [accuracy] [speed] [full]
-        [--seeds 3]
+        [ablations] [--seeds 3]
 
 It needs P2XN_DATA. Every study is run with defaults only.
 """
@@ -21,6 +21,7 @@ from benchmarks import reporting
 from benchmarks.first_release import first_release
 from benchmarks.scenarios import library_path
 from benchmarks.study import INSTRUMENT_LIKE, STUDIES, Score, make, real, score, spiked, widths_of
+from benchmarks.study.ablations import ablations
 from benchmarks.study.steadiness import CHANGES, steadiness
 from benchmarks.study.steadiness import STUDIES as REAL_STUDIES
 from benchmarks.study.timing import Timed, timed
@@ -191,6 +192,19 @@ def steady_runs() -> str:
     return reporting.table(["study", "clear rows", *CHANGES], rows)
 
 
+def switched_off() -> str:
+    """The spiked propellants without each term of the loss."""
+    rows = []
+    with tempfile.TemporaryDirectory() as folder:
+        for name, n_rows, found in ablations(Path(folder), FIRST_SEED):
+            cosine, error, scaled, *_ = spiked.summary(found)
+            rows.append(
+                [name, n_rows, len(found), f"{cosine:.3f}", f"{error:.1%}", f"{scaled:.1%}"]
+            )
+    header = ["switched off", "rows", "spikes found", "cosine", "area error", "after one factor"]
+    return reporting.table(header, rows)
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("parts", nargs="*", help="by default all")
@@ -201,6 +215,7 @@ def main() -> None:
         "real": real_runs,
         "spiked": spiked_runs,
         "steadiness": steady_runs,
+        "ablations": switched_off,
         "instrument": lambda: instrument(arguments.seeds),
         "accuracy": lambda: scores(STUDIES, arguments.seeds),
         "speed": speed,
@@ -215,7 +230,8 @@ def main() -> None:
         sections[f"study-{name}"] = parts[name]()
         print(sections[f"study-{name}"], end="\n\n", flush=True)
         if arguments.update_docs:
-            reporting.update_page(reporting.DOCS / "accuracy.md", sections)
+            for page in ("accuracy.md", "method.md"):
+                reporting.update_page(reporting.DOCS / page, sections)
     print(reporting.describe(reporting.environment()))
     reporting.write_json("study", {"tables": sections, "environment": reporting.environment()})
 

@@ -53,23 +53,15 @@ class Background:
             residual = self._follow_baseline(run, pixels, peaks, image)
             smoothed, left = signal.smooth(residual)
             n_scans = signal.n_scans / left
-            floors, of_peaks = (
-                self._floors(run, n_scans),
-                instrument.variances(peaks, n_scans, is_pixel=False),
-            )
+            floors = self._floors(run, n_scans)
+            of_peaks = instrument.variances(peaks, n_scans, is_pixel=False)
             variances = _plus(baseline.of_run(floors), pixels, of_peaks)
             plain = smoothed[picked] * variances[picked].sqrt()
             if is_fitted:
                 baseline.update_excess(run, smoothed.square().div_(variances), instrument)
             baseline.add_to(variances, floors * (baseline.excess[run] - 1))
             plain *= variances[picked].rsqrt()  # without the local excess
-            envelopes = torch.zeros_like(plain)
-            is_picked = (pixels % picked.step == 0).nonzero()[:, 0]
-            envelopes[pixels[is_picked] // picked.step] = peaks.envelopes[is_picked]
-            every = torch.arange(len(plain), device=plain.device) * picked.step + run * len(image)
-            probes.append(
-                [plain, baseline.at(every, baseline.levels), image[picked].clone(), envelopes]
-            )
+            probes.append([plain, *self._model_at(run, picked.step, pixels, peaks)])
             yield Residual(smoothed, variances, image, n_scans)
         residuals, levels, *probed = (torch.cat(each) for each in zip(*probes, strict=True))
         self.instrument = instrument.learnt(residuals, Painted(*probed), levels, n_scans, is_fitted)
@@ -90,6 +82,18 @@ class Background:
         baseline.add_to(residual, before - baseline.levels[run])
         residual.view(-1).index_fill_(0, unwatched, 0)
         return residual
+
+    def _model_at(self, run: int, step: int, pixels: Tensor, peaks: Painted) -> list[Tensor]:
+        """The baseline and the fields of `Painted`, at every so many of one run's pixels."""
+        n_pixels = self.signal.values.shape[1]
+        picked = torch.arange(0, n_pixels, step, device=pixels.device)
+        levels = self.baseline.at(run * n_pixels + picked, self.baseline.levels)
+        covered = (pixels % step == 0).nonzero()[:, 0]
+        rows = pixels[covered] // step
+        return [
+            levels,
+            *(torch.zeros_like(levels).index_copy_(0, rows, each[covered]) for each in peaks),
+        ]
 
     def _floors(self, runs: int | slice, n_scans: float) -> Tensor:
         """The variance at the knots, before any local excess."""

@@ -13,9 +13,8 @@ from p2xn._engine.candidates import HALF_WIDTH, SMOOTHING, Candidates, IonPeaks,
 from p2xn._engine.components import NEW, POSITIONS, TINY, WIDTHS, Components, Peaks
 from p2xn._engine.decide import SAME_SPECTRUM
 from p2xn._engine.evidence import PRICE, evidence_of
-from p2xn._engine.overlaps import on_host
-from p2xn._engine.plane import Floats, distance, step
-from p2xn._engine.signal import Signal
+from p2xn._engine.plane import Floats, Integers, distance, step
+from p2xn._engine.signal import Signal, on_host
 
 _ALIKE = 0.6  # cosine of square roots; low, since a candidate shows only some of the ions
 _APART = 1.0  # σ between new components of one round: what lies closer may be a blend of two
@@ -28,44 +27,30 @@ _UNSMOOTHED = 1.2  # a peak's height over that of the smoothed peak, for each ax
 def candidates_in(background: Background, run: int, residual: Residual) -> Candidates:
     """The ions that peak together in one run's residual, at their places in the reference run."""
     signal, instrument, image = background.signal, background.instrument, residual.values
-    strides = (signal.n_bins, 1)[: signal.n_axes]
     cells = _summits(residual, signal.n_bins)
-    channels, tops, variances = (
-        cells % image.shape[1],
-        image.take(cells),
-        residual.variances.take(cells),
-    )
-    lengths = np.ceil(_REACH[signal.n_axes] * signal.sigmas[run]).astype(int)
-    walks = [_walk(image, cells, *axis) for axis in zip(strides, lengths.tolist(), strict=False)]
+    tops, channels = image.take(cells), cells % image.shape[1]
+    strides = (signal.n_bins, 1)[: signal.n_axes]
+    lengths = np.ceil(_REACH[signal.n_axes] * signal.sigmas[run]).astype(int).tolist()
+    walks = [_walk(image, cells, *axis) for axis in zip(strides, lengths, strict=False)]
     descents = [_descent(walk) for walk in walks]
 
+    # A ripple on a broader peak does not fall clearly before it meets something taller.
+    valleys = torch.stack([each[..., -1] for each in descents]).amax((0, 1)).clamp_min_(0)
     # Smoothing brings in the noise of a flank's higher side. And counts scatter more upwards than
     # downwards, which Bernstein's third allows for.
     beside = torch.stack([_walk(residual.peaks, cells, stride, 1) for stride in strides])
     nearby = (beside[..., 1].mean((0, 1)) - beside[0, 0, :, 0]).clamp_min_(0)
-    variances += instrument.gain / residual.n_scans * (nearby + tops / 3)
-    variances += (instrument.scatter * nearby).square()
-    # A ripple on a broader peak does not fall clearly before it meets something taller.
-    valleys = torch.stack([each[..., -1] for each in descents]).amax((0, 1)).clamp_min_(0)
-    of_valleys = instrument.gain / residual.n_scans * valleys + (instrument.scatter * valleys) ** 2
-    scores = (tops - valleys) / (variances + of_valleys).sqrt()
+    variances = residual.variances.take(cells)
+    variances += instrument.gain / residual.n_scans * (nearby + valleys + tops / 3)
+    variances += instrument.scatter**2 * (nearby.square() + valleys.square())
+    scores = (tops - valleys) / variances.sqrt()
 
     after, before = torch.stack([walk[..., 1] for walk in walks], 1)
     offsets = ((after - before) / (2 * (2 * tops - before - after))).nan_to_num_(0, 0, 0)
     offsets[-1] += instrument.delays[channels]
     half_widths = torch.stack([_half_width(each, tops, valleys) for each in descents])
-    cells_, channels_, tops_, scores_, offsets_, half_widths_ = (
-        on_host(each[..., scores > _LEAST])
-        for each in (cells, channels, tops, scores, offsets, half_widths)
-    )
-    pixels = np.column_stack(np.divmod(cells_ // image.shape[1], signal.n_bins)).astype(float)
-    pixels[:, : signal.n_axes] += offsets_.T
-    widths = np.ones(pixels.shape)
-    squares = np.square(half_widths_.T / HALF_WIDTH / signal.sigmas[run, : signal.n_axes])
-    widths[:, : signal.n_axes] = np.sqrt((squares - SMOOTHING**2).clip(1))
-    places, heights = signal.drift.places(run, pixels), tops_ * _UNSMOOTHED**signal.n_axes
-    heights *= (2 * (scores_ - _LEAST)).clip(0, 1)  # so that no ion comes suddenly
-    ions = IonPeaks(places, channels_, heights, scores_, widths * signal.widths)
+    columns = cells, tops, scores, offsets, half_widths
+    ions = _ion_peaks(signal, run, *(on_host(each[..., scores > _LEAST]) for each in columns))
     return gather(ions, signal.widths, signal.drift.period, _LEAST)
 
 
@@ -125,9 +110,8 @@ def _matches(
     worth = is_possible * (likeness - _ALIKE / 2 * gaps**2)
     # A compound that is known may have strayed further, if nothing else claims the candidate.
     strays = components.gaps(places, signal.drift.reach, *scales)
-    is_stray = (
-        (is_vacant & components.is_compound)[:, None] & (strays < 1) & (likeness > SAME_SPECTRUM)
-    )
+    is_missed = is_vacant & components.is_compound
+    is_stray = is_missed[:, None] & (strays < 1) & (likeness > SAME_SPECTRUM)
     worth = np.maximum(worth, is_stray * _ALIKE / 4 * (2 - strays))
     is_possible |= is_stray
     owners, taken = linear_sum_assignment(worth, maximize=True)
@@ -142,6 +126,28 @@ def _summits(residual: Residual, n_bins: int) -> Tensor:
         walk = _walk(image, cells, stride, 1)
         cells = cells[walk[0, :, 0] >= walk[..., 1].amax(0)]
     return cells
+
+
+def _ion_peaks(
+    signal: Signal,
+    run: int,
+    cells: Integers,
+    tops: Floats,
+    scores: Floats,
+    offsets: Floats,
+    half_widths: Floats,
+) -> IonPeaks:
+    """From the pixels of the smoothed residual to seconds, and to the peaks as they were before."""
+    pixel, channels = np.divmod(cells, signal.values.shape[2])
+    pixels = np.column_stack(np.divmod(pixel, signal.n_bins)).astype(float)
+    pixels[:, : signal.n_axes] += offsets.T
+    widths = np.ones(pixels.shape)
+    squares = np.square(half_widths.T / HALF_WIDTH / signal.sigmas[run, : signal.n_axes])
+    widths[:, : signal.n_axes] = np.sqrt((squares - SMOOTHING**2).clip(1))
+    heights = tops * _UNSMOOTHED**signal.n_axes
+    heights *= (2 * (scores - _LEAST)).clip(0, 1)  # so that no ion comes suddenly
+    places = signal.drift.places(run, pixels)
+    return IonPeaks(places, channels, heights, scores, widths * signal.widths)
 
 
 def _walk(image: Tensor, cells: Tensor, stride: int, length: int) -> Tensor:

@@ -7,9 +7,10 @@ from torch import Tensor
 
 from p2xn._engine.components import TINY
 from p2xn._engine.cover import Links
-from p2xn._engine.overlaps import Traces, on_host, volume_errors
+from p2xn._engine.overlaps import Traces, volume_errors
 from p2xn._engine.plane import Floats
 from p2xn._engine.resolve import Solver
+from p2xn._engine.signal import on_host
 
 _CLIPPED = 0.7  # of the ceiling: a pixel this high may hold scans that reach it
 _WATCHED = 0.1  # of a spectrum is enough to measure it

@@ -10,6 +10,7 @@ from torch import Tensor
 from p2xn._engine.components import TINY
 from p2xn._engine.plane import Floats, Integers
 from p2xn._engine.resolve import Solver
+from p2xn._engine.signal import on_host
 
 
 class Traces(NamedTuple):
@@ -77,11 +78,6 @@ def volume_errors(solver: Solver) -> Tensor:
     information = cover.total(solver.precision * form.square()) + TINY
     strayed = solver.instrument.scatter * cover.total(solver.from_neighbours() * form) / information
     return (cover.total(form) + TINY) * (1 / information + strayed.square()).sqrt()
-
-
-def on_host(array: Tensor) -> np.ndarray:
-    values = array.numpy(force=True)
-    return values.astype(float) if array.is_floating_point() else values
 
 
 def _cosines(solver: Solver) -> Floats:

@@ -22,6 +22,7 @@ from p2xn._engine.cover import Cover, Links
 from p2xn._engine.instrument import Painted, robust_weights
 from p2xn._engine.plane import Floats
 from p2xn._engine.profiles import Profiles
+from p2xn._engine.signal import on_host
 from p2xn._engine.spectra import Regression, unmixed
 
 _DEPTHS = (6.0, 12.0)  # q down to which the faintest and the tallest peaks are covered
@@ -50,7 +51,8 @@ class Solver:
 
         The first components are those `known` from earlier runs, and `n_fixed` keep their spectra.
         """
-        self.signal, self.instrument = signal, instrument = background.signal, background.instrument
+        self.signal = signal = background.signal
+        self.instrument = instrument = background.instrument
         self._components = components = peaks.components
         put, n_components = self._put, len(components.places)
         self.spectra, self.errors = put(components.spectra), put(components.errors)
@@ -141,18 +143,12 @@ class Solver:
         profiles = self.profiles
         if not (profiles.parameters.isfinite().all() and self.spectra.isfinite().all()):
             raise FloatingPointError("the fit left the range of single precision")
-        shapes, spectra, errors, parameters = (
-            each.numpy(force=True).astype(float)
-            for each in (
-                profiles.usual,
-                self.spectra,
-                self.errors,
-                profiles.by_run(profiles.parameters),
-            )
+        components = self._components._replace(
+            shapes=on_host(profiles.usual),
+            spectra=on_host(self.spectra),
+            errors=on_host(self.errors),
         )
-        return Peaks(
-            self._components._replace(shapes=shapes, spectra=spectra, errors=errors), parameters
-        )
+        return Peaks(components, on_host(profiles.by_run(profiles.parameters)))
 
     def painted(self) -> Iterator[tuple[Tensor, Painted]]:
         """Each run's covered pixels, and the peaks there."""
@@ -186,14 +182,13 @@ class Solver:
 
     def reweigh(self) -> None:
         """The weights, and the weighted data as a perfect instrument would have read it."""
-        (peaks, skewed), envelopes = self.paint(), self._envelopes()
+        peaks, skewed = self.paint()
+        envelopes = self._envelopes()
         n_pixels = max(1, _CACHED_CELLS // peaks.shape[1]) if peaks.is_cpu else len(peaks) + 1
         for start in range(0, len(peaks), n_pixels):
             part = slice(start, start + n_pixels)
-            residuals, read = (
-                self.residuals(skewed[part], part),
-                Painted(skewed[part], envelopes[part]),
-            )
+            residuals = self.residuals(skewed[part], part)
+            read = Painted(skewed[part], envelopes[part])
             variances = self.instrument.variances(read, self.signal.n_scans, is_pixel=True)
             self.weights[part] = robust_weights(residuals, variances.add_(self.floors[part]))
             torch.mul(self.weights[part], residuals.add_(peaks[part]), out=self._weighted[part])

@@ -85,3 +85,9 @@ class Signal:
                 image, kernel = blurred, np.convolve(kernel, [side, 1 - 2 * side, side])
             left *= float(kernel @ kernel)
         return image, left
+
+
+def on_host(array: Tensor) -> np.ndarray:
+    """In double precision, unless it holds whole numbers."""
+    values = array.numpy(force=True)
+    return values.astype(float) if array.is_floating_point() else values

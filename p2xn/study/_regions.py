@@ -16,8 +16,8 @@ from p2xn.study._survey.survey import TYPICAL_SHARE, Survey
 _CORE, _MARGIN = {True: 60.0, False: 250.0}, {True: 7.0, False: 40.0}
 _PIXELS_A_SIGMA = {True: 1.3, False: 2.2}
 _FEWEST_BINS = 8
-_CLEAR = 15.0  # noise σ, from which a sighting tells its width
-_WIDTH_FROM = 12  # sightings of each run
+_CLEAR = 15.0  # noise σ, from which a candidate tells its width
+_WIDTH_FROM = 12  # candidates of each run
 
 # The work in hand is a region in a group of runs.
 _GROUP_RUNS, _GROUP_BYTES = 10, 1.5e9
@@ -126,7 +126,7 @@ def _in_reference(
 
 
 class _Cutter:
-    """Knows where the sightings are, and how wide."""
+    """Knows where the candidates are, and how wide."""
 
     def __init__(
         self, surveys: Sequence[Survey], shifts: Shifts, scale: Scale, max_memory: float | None

@@ -67,6 +67,7 @@ def test_a_switch_is_found_wherever_it_lies_and_full_scans_have_none(at, seed):
     is_watched = (np.arange(100) < at)[:, None] == (np.arange(8) < 4)
     assert np.array_equal(watched_ions(rng.uniform(1, 9, (100, 8)) * is_watched), is_watched)
     assert watched_ions(rng.poisson(0.5, (100, 40)).astype(float)) is None
+    assert watched_ions(np.ones((100, 8)) * is_watched * (np.arange(100) < at)[:, None]) is None
 
 
 @settings(derandomize=True, max_examples=50, deadline=None)

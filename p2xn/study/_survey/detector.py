@@ -81,6 +81,9 @@ def watched_ions(scans: Cube) -> np.ndarray | None:
     comes = is_filled[1:] & (after >= _STEADILY * _GROUP_SCANS) & (before == 0)
     n_switched = (goes | comes).sum(axis=1)
     is_switch = n_switched > np.maximum(_SWITCHED * (before + after > 0).sum(axis=1), 1)
+    # The ends of the scans are no switch, and nor is a stretch in which nothing was recorded.
+    is_switch &= before.any(axis=1) & after.any(axis=1)
+    is_switch[:_GROUP_SCANS] = is_switch[-_GROUP_SCANS:] = False
     if not is_switch.any():
         return None
     groups = np.split(is_filled, np.flatnonzero(is_switch) + 1)
@@ -131,11 +134,11 @@ def compare_scans(run: Run, masses: Integers, times: Floats, least: float) -> tu
     return count, np.sqrt(np.clip(variances, 0, None))
 
 
-def find_skews(seen: Candidates, masses: Integers, raster: Raster) -> Floats:
+def find_skews(candidates: Candidates, masses: Integers, raster: Raster) -> Floats:
     """A scanning analyser reads some masses late, so that their peaks seem to come early."""
-    sharp = seen.ions.scores >= _LOCATED
-    ions, owners = seen.ions.select(sharp), seen.owners[sharp]
-    lags = step(seen.places[owners], ions.places, raster.period)
+    sharp = candidates.ions.scores >= _LOCATED
+    ions, owners = candidates.ions.select(sharp), candidates.owners[sharp]
+    lags = step(candidates.places[owners], ions.places, raster.period)
     lags, mz = lags[:, int(raster.is_folded)] / raster.interval, masses[ions.channels]
     counts = np.bincount(owners, minlength=1)
     mz = mz - (np.bincount(owners, mz, 1) / counts.clip(1))[owners]

@@ -115,7 +115,7 @@ def continued(study: Scale, later: Scale, saturation: float | None) -> Scale:
 
 
 def _delays(surveys: Sequence[Survey], masses: Integers) -> Floats:
-    """Linear in the mass, and zero for the typical ion. None unless the sightings agree."""
+    """Linear in the mass, and zero for the typical ion. None unless the candidates agree."""
     skews = np.concatenate([survey.skews for survey in surveys])
     if len(skews) < _FEWEST:
         return np.zeros(len(masses))

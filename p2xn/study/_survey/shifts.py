@@ -13,7 +13,7 @@ from p2xn.study._survey.curve import curve_basis, fit_curve, spread
 from p2xn.study._survey.survey import Survey
 
 _LANDMARKS, MOST_LANDMARKS = 250, 1000  # the clearest candidates of a run, and of a study
-_MIN_LANDMARK = 8.0  # noise σ; fainter sightings show too few ions to be recognised
+_MIN_LANDMARK = 8.0  # noise σ; fainter candidates show too few ions to be recognised
 _ALIKE = 0.8  # cosine between square roots of spectra, for a possible match
 _CHOICES = 3  # possible matches kept for a landmark: isomers and homologues look the same
 _FARTHEST = (40, 0.15)  # the largest shift: the more of so many periods and this share of the run

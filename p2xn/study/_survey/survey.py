@@ -29,18 +29,19 @@ _BINS_A_SIGMA = 1.1  # along the second dimension; coarser bins would merge neig
 _ROWS_A_SIGMA = 1.5  # of a one-dimensional run
 SURVEY_BYTES, _BYTES_A_CELL = 2e8, 48  # a stretch at a time, whatever the length of the run
 _MIN_SCANS = 8  # a modulation with fewer cannot show a peak and its foot
-_TYPICAL_OF = 50  # the clearest sightings, which give a run's typical widths
+_TYPICAL_OF = 50  # the clearest candidates, which give a run's typical widths
 TYPICAL_SHARE = 0.4  # below their median, since streaks and neighbours can only widen them
 _COUNTED = 4.0  # times the threshold or the gain, from which a value is well measured
+_WELL_ABOVE = 5.0  # times that, from which the threshold does not bend the ratios of ions
 
 
 class Survey(NamedTuple):
     """What one run shows. Places and lengths are (rt1, rt2) in that run's seconds."""
 
-    places: Floats  # (n, 2) of the sightings, clearest first
+    places: Floats  # (n, 2) of the candidates, clearest first
     scores: Floats  # (n,) in noise σ, all ions together
     spreads: Floats  # (n, 2) their σ
-    ions: Floats  # (3, m) the sighting's number, m/z and height of each ion
+    ions: Floats  # (3, m) the candidate's number, m/z and height of each ion
     widths: Floats  # (2,) the typical σ
     steps: Floats  # (2,) the time between rows, and between scans
     span: Floats  # (2,) the times of the first and the last row
@@ -50,11 +51,11 @@ class Survey(NamedTuple):
     dropped: Floats  # (2,) the lowest value that is recorded, and the highest that is not
     hidden: float  # the background that lies below that
     spikes: Floats  # for each m/z from 0, the size of a value that stands alone
-    scatters: Floats  # for some clear sightings, the relative noise of an ion in one scan
+    scatters: Floats  # for some clear candidates, the relative noise of an ion in one scan
     top: float  # the highest value
     n_top: int  # how often it occurs
     ratios: Floats  # of the ions along its tallest peaks: see `ratios_along`
-    skews: Floats  # for each clear sighting, the scans by which one more m/z is read later
+    skews: Floats  # for each clear candidate, the scans by which one more m/z is read later
 
     @property
     def fingerprint(self) -> tuple[float, float]:
@@ -97,29 +98,29 @@ def survey_run(
     peaks = peaks._replace(
         places=raster.places(peaks.places, n_bins), widths=peaks.widths * raster.steps(n_bins)
     )
-    seen = gather(peaks, widths, raster.period, MIN_SCORE)
+    candidates = gather(peaks, widths, raster.period, MIN_SCORE)
     gain *= raster.scans.shape[1] / n_bins
     # A folded peak is highest in the modulation nearest to its apex.
-    pixels = raster.pixels(seen.places, n_bins)
+    pixels = raster.pixels(candidates.places, n_bins)
     pixels[:, 0] = pixels[:, 0].round() if raster.is_folded else pixels[:, 0]
     top = max(tops)
     probes = probe(run, masses)
     dropped = find_threshold(probes)
     times = raster.places(pixels, n_bins).sum(axis=1)
-    count, scatters = compare_scans(run, masses, times, _COUNTED * max(dropped[0], gain))
-    tallest = np.argsort(-seen.heights(len(masses)).max(axis=1), kind="stable")
+    least = _COUNTED * max(dropped[0], gain)
+    count, scatters = compare_scans(run, masses, times, least)
+    tallest = np.argsort(-candidates.heights(len(masses)).max(axis=1), kind="stable")
     n_top = sum(n for value, n in tops.items() if value >= top * (1 - ROUNDING))
-    sigma, least = (
-        widths[int(raster.is_folded)] / raster.interval,
-        5 * _COUNTED * max(dropped[0], gain),
-    )
+    sigma = widths[int(raster.is_folded)] / raster.interval
     highest = top * (1 - ROUNDING) if n_top > 2 else np.inf
-    measured = seen.widths[:_TYPICAL_OF] if len(seen.scores) else [widths]
+    measured = candidates.widths[:_TYPICAL_OF] if len(candidates.scores) else [widths]
     return Survey(
-        places=seen.places,
-        scores=seen.scores,
-        spreads=seen.widths,
-        ions=np.array([seen.owners, masses[seen.ions.channels], seen.ions.heights], float),
+        places=candidates.places,
+        scores=candidates.scores,
+        spreads=candidates.widths,
+        ions=np.array(
+            [candidates.owners, masses[candidates.ions.channels], candidates.ions.heights], float
+        ),
         widths=np.quantile(measured, TYPICAL_SHARE, axis=0, method="lower"),
         steps=np.array([raster.period, raster.interval]),
         span=raster.rt1[[0, -1]],
@@ -132,8 +133,8 @@ def survey_run(
         scatters=scatters,
         top=top,
         n_top=n_top,
-        ratios=ratios_along(run, masses, times[tallest], sigma, least, highest),
-        skews=find_skews(seen, masses, raster),
+        ratios=ratios_along(run, masses, times[tallest], sigma, _WELL_ABOVE * least, highest),
+        skews=find_skews(candidates, masses, raster),
     )
 
 
