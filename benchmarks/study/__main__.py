@@ -28,6 +28,7 @@ from benchmarks.study.timing import Timed, timed
 from p2xn.simulate import SimulatedStudy
 
 FIRST_SEED = 100  # lower ones were used in development
+_SPIKE_SEED = FIRST_SEED + 1  # as were those below this
 _SCORES = [
     "recall",
     "precision",
@@ -159,10 +160,10 @@ def spiked_runs() -> str:
     for name, height in product([*spiked.HOSTS, "GC×GC pair"], (5.0, 1.0)):
         with tempfile.TemporaryDirectory() as folder:
             if name in spiked.HOSTS:
-                study = spiked.spiked_runs(Path(folder), name, height, FIRST_SEED)
+                study = spiked.spiked_runs(Path(folder), name, height, _SPIKE_SEED)
                 title, by = f"{name}, {height:g} × baseline", {"`fit`": spiked.by_fit(study)}
             else:
-                study = spiked.spiked_pair(Path(folder), height / 5, FIRST_SEED)
+                study = spiked.spiked_pair(Path(folder), height / 5, _SPIKE_SEED)
                 title, by = f"{name}, {height / 5:g} × own size", {}
             by = {
                 "`run`": spiked.by_run(study, p2xn.run_study(study.paths, period=study.period)),
@@ -196,7 +197,7 @@ def switched_off() -> str:
     """The spiked propellants without each term of the loss."""
     rows = []
     with tempfile.TemporaryDirectory() as folder:
-        for name, n_rows, found in ablations(Path(folder), FIRST_SEED):
+        for name, n_rows, found in ablations(Path(folder), _SPIKE_SEED):
             cosine, error, scaled, *_ = spiked.summary(found)
             rows.append(
                 [name, n_rows, len(found), f"{cosine:.3f}", f"{error:.1%}", f"{scaled:.1%}"]

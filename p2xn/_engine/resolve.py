@@ -118,7 +118,7 @@ class Solver:
         self.reweigh()
         regression = self.regression()
         errors = regression.errors(self.spectra, self.instrument.scatter)
-        spectra = regression.with_weak_ions(self.spectra, errors)
+        spectra = regression.with_weak_ions(self.spectra, errors, self._zeros is not None)
         is_kept = self._is_fixed | (spectra.sum(1, keepdim=True) <= 0)
         self._set_spectra(torch.where(is_kept, self.spectra, spectra), errors)
 

@@ -67,7 +67,7 @@ class Regression:
             ahead = spectra.lerp(before, -number / (number + 3))
         return spectra
 
-    def with_weak_ions(self, spectra: Tensor, errors: Tensor) -> Tensor:
+    def with_weak_ions(self, spectra: Tensor, errors: Tensor, has_threshold: bool) -> Tensor:
         """Spectra that are free of the sparsity's bias, and hold as much signal as the data does.
 
         Each ion's plain estimate z, in errors, is shrunk to z − c²/z or to zero (Breiman's
@@ -76,7 +76,8 @@ class Regression:
         scores = (self.target - self.from_others(spectra)) / self.diagonal / errors
         # Where a neighbour has the ion, a score says more of their overlap than of the noise.
         is_alone = 1 / (1 + (self.beneath(spectra) / errors / _SHARED).square())
-        least = torch.full_like(errors[:, :1], _LEAST_CUT)
+        # What stands in for a threshold's zeros gives all empty channels a small, false score.
+        least = torch.full_like(errors[:, :1], _LEAST_CUT / (1 if has_threshold else 3))
         signed = _garrotte(scores, least) - _garrotte(-scores.clamp_min(-_CLEAR), least)
         wanted, cut = (signed * is_alone).sum(1, keepdim=True), least + 1
         for number in range(1, _BISECTIONS):
@@ -84,7 +85,7 @@ class Regression:
             cut += (total - wanted).sign() / 2**number
         # A shared ion whose error rivals the base peak must be clear, or it outweighs the rest.
         rivalry = errors / (errors + spectra.amax(1, keepdim=True))
-        cuts = (least + _CLEAR * rivalry).lerp(cut, is_alone)
+        cuts = (_LEAST_CUT + _CLEAR * rivalry).lerp(cut, is_alone)
         return spectra.lerp(_garrotte(scores, cuts) * errors, self._news)
 
     @cached_property
