@@ -90,3 +90,10 @@ def test_three_xylenes_are_listed_apart(data_dir):
     model = p2xn.parafac2xn(p2xn.read_region(data_dir / "volatiles", rt1=(1205, 1330)))
     minutes = p2xn.peak_table(model).compounds["rt1_s"] / 60
     np.testing.assert_allclose(minutes, [20.395, 20.697, 21.803], atol=0.02)
+
+
+@pytest.mark.parametrize("gradient", [30, 45])
+def test_spare_components_take_up_no_baseline(gradient):
+    tensor = cases.standards(gradient).tensor
+    right, spare = (p2xn.parafac2xn(tensor, rank).areas.sum(axis=1) for rank in (3, 5))
+    assert np.allclose(spare, right, rtol=0.05)

@@ -58,6 +58,13 @@ def test_run_says_that_runs_are_one_dimensional(cli, data_dir):
     assert (again / first - 1).abs().median(axis=None) < 0.01
 
 
+def test_run_lists_only_what_lies_within_rt1(cli, data_dir):
+    cli("run", data_dir / "mzml/FKB-FA-060-RI.mzML", "--rt1", "100:200", "--out", "out")
+    peaks = pd.read_csv("out/peaks.csv")
+    assert peaks["rt1_s"].between(100, 200).all()
+    assert sorted(peaks.nlargest(4, "area")["rt1_s"]) == pytest.approx([111, 135, 164, 196], abs=1)
+
+
 def test_apply_keeps_a_studys_labels_names_and_curves(cli, demo):
     data, study = demo / "simulated", demo / "study"
     cli("apply", study, data / "new", "--out", "later")

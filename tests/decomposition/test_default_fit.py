@@ -254,3 +254,12 @@ def test_a_real_quadrupoles_compounds_are_counted(data_dir, rt1, base_peaks):
     assert (
         tensor["mz"].values[p2xn.parafac2xn(tensor).spectra.argmax(axis=0)].tolist() == base_peaks
     )
+
+
+def test_an_automatic_rank_passes_twelve_unless_it_is_limited():
+    rng, scans = np.random.default_rng(0), np.arange(230)[:, None]
+    profiles = 1e4 * np.exp(-0.5 * ((scans - np.linspace(20, 210, 15)) / 3) ** 2)
+    spectra, amounts = random_spectra(120, 15, n_peaks=20), rng.uniform(0.3, 1, (3, 15))
+    tensor = rng.poisson(np.einsum("ir,jr,lr->ijl", profiles, spectra, amounts) + 5)
+    assert p2xn.parafac2xn(tensor).rank == 15
+    assert p2xn.parafac2xn(tensor, max_rank=12).rank <= 12
