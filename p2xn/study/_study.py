@@ -99,7 +99,7 @@ def run_study(
         )
     folder = None if out is None else Path(out).expanduser()
     settings = {"the targets' digest": wanted and digest([asdict(target) for target in wanted])}
-    settings |= {"rt1": rt1 and f"{window[0]:g}:{window[1]:g}"}
+    settings |= {"rt1": None if rt1 is None else f"{window[0]:g}:{window[1]:g}"}
 
     with working(
         job,

@@ -99,7 +99,8 @@ def scale_of(
 
 def continued(study: Scale, later: Scale, saturation: float | None) -> Scale:
     """A study's axes and units, with the detector as later runs show it."""
-    taller = max(study, later, key=lambda scale: scale.ceiling)
+    # A curve holds up to its own ceiling, and that of the later runs already heeds `saturation`.
+    taller = study if later.ceiling <= study.ceiling <= (saturation or np.inf) else later
     return study._replace(
         scatter=np.maximum(study.scatter, later.scatter),
         drift=np.maximum(study.drift, later.drift),
@@ -109,7 +110,7 @@ def continued(study: Scale, later: Scale, saturation: float | None) -> Scale:
         hidden=later.hidden,
         spikes=np.interp(study.masses, later.masses, later.spikes),
         clips=study.clips or later.clips,
-        ceiling=min(taller.ceiling, saturation or np.inf),
+        ceiling=taller.ceiling,
         response=taller.response,
     )
 
