@@ -39,15 +39,16 @@ def failures(outcomes: Sequence[tuple[Region, Found | Failure]]) -> list[str]:
 
 
 def news(table: PeakTable) -> list[str]:
-    """The compounds that later runs hold and their study does not."""
-    if table.peaks.empty:
+    """The compounds that later runs hold and their study does not. Background is no news."""
+    compounds = table.compounds[~table.compounds["flags"].str.contains("background")]
+    if compounds.empty:
         return []
-    largest, holders = table.compounds.nlargest(_MOST_NAMED, "max_area"), table.areas.idxmax()
+    largest, holders = compounds.nlargest(_MOST_NAMED, "max_area"), table.areas.idxmax()
     named = ", ".join(
         f"{peak.Index} (m/z {peak.base_mz} at {peak.rt1_s:.0f} s, in {holders[peak.Index]})"
         for peak in largest.itertuples()
     )
-    count, more = len(table.spectra), " and smaller ones" * (len(table.spectra) > _MOST_NAMED)
+    count, more = len(compounds), " and smaller ones" * (len(compounds) > _MOST_NAMED)
     return [
         f"The runs hold {count} compound{'s' * (count > 1)} that the study lacks: {named}{more}. "
         "To list them with the others, run the study again with these runs."

@@ -37,6 +37,7 @@ def test_later_runs_get_the_same_peaks_and_a_new_compound_is_reported(runs, tmp_
     assert none.peaks.empty
 
 
+@pytest.mark.filterwarnings("error::p2xn.DataWarning")
 @pytest.mark.parametrize("version", [1, 2, 3])
 def test_a_study_of_each_format_still_applies(runs, version):
     table, _ = apply_study(Path(__file__).parent / "formats" / f"study-{version}.nc", runs.paths[3])
