@@ -8,7 +8,7 @@ from scipy.optimize import linear_sum_assignment
 
 from benchmarks.scenarios import MZ, real_spectra
 from p2xn import simulate
-from p2xn.chemistry import PeakTable
+from p2xn.chemistry import PeakTable, is_background
 from p2xn.simulate import SimulatedStudy
 
 # A peak is a compound if its spectrum is this alike, and its apex this near in the typical sample.
@@ -98,7 +98,7 @@ def score(study: SimulatedStudy, table: PeakTable, widths: Any) -> Score:
     ratios = both["area"] / both["area_true"]
     errors, factors = (ratios - 1).abs(), ratios.groupby(both["peak"]).transform("median")
     recall = len(partners) / truth["compound"].nunique()
-    precision = len(partners) / max(np.sum(~table.compounds["flags"].str.contains("background")), 1)
+    precision = len(partners) / max(np.sum(~is_background(table.compounds)), 1)
     return Score(
         recall,
         precision,

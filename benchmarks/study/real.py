@@ -11,7 +11,7 @@ from scipy import ndimage, signal
 
 import p2xn
 from benchmarks.real.cases import IMPURE, folder, run, windows
-from p2xn.chemistry import PeakTable
+from p2xn.chemistry import PeakTable, is_background
 
 _NOTABLE = 0.05  # of a window's area: a second row this large means that the peak was split
 _CLEAR = 30.0  # times an ion's noise, for its peak to be clear
@@ -71,7 +71,7 @@ def real_matches(table: PeakTable) -> dict[int, pd.Index]:
 
 def analytes(table: PeakTable) -> pd.DataFrame:
     """The compounds that are not flagged as background."""
-    return table.compounds[~table.compounds["flags"].str.contains("background")]
+    return table.compounds[~is_background(table.compounds)]
 
 
 def ingredient(table: PeakTable, time: float) -> tuple[float, int]:

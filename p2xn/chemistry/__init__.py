@@ -30,6 +30,7 @@ from p2xn.chemistry._significance import SIGNIFICANT as SIGNIFICANT
 from p2xn.chemistry._table import FLAGS as FLAGS
 from p2xn.chemistry._table import RANGE_FLAGS as RANGE_FLAGS
 from p2xn.chemistry._table import PeakTable
+from p2xn.chemistry._table import is_background as is_background
 from p2xn.chemistry._traces import Fits as Fits
 from p2xn.chemistry._traces import Trace as Trace
 from p2xn.chemistry._traces import homes_of as homes_of

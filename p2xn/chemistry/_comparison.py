@@ -13,7 +13,7 @@ from p2xn.chemistry._calibration import find_standard
 from p2xn.chemistry._normalising import Normalisation, divisors
 from p2xn.chemistry._sheet import design_of
 from p2xn.chemistry._significance import FEWEST_REPLICATES, SIGNIFICANT, significance
-from p2xn.chemistry._table import PeakTable
+from p2xn.chemistry._table import PeakTable, is_background
 
 _DETECTION = 3.0  # standard deviations of the noise in an area
 _REFERENCE = re.compile(
@@ -129,7 +129,7 @@ def compare_groups(
     areas, detected = table.areas.clip(lower=0), table.wide("detected").eq(True)
     areas = areas.where(detected | ~table.wide("flags").map(lambda f: "not_measured" in str(f)))
     standard = find_standard(table, internal_standard) if internal_standard else None
-    is_analyte = ~table.compounds["flags"].str.contains("background") | (areas.columns == standard)
+    is_analyte = ~is_background(table.compounds) | (areas.columns == standard)
     scale = divisors(
         areas.where(detected & (areas > 0)).loc[:, is_analyte], samples, standard, normalisation
     )

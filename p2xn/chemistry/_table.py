@@ -150,3 +150,8 @@ def joined_flags(cells: Iterable[object], left_out: Container[str]) -> str:
     """The words of several cells of flags as one cell."""
     words = (word for cell in cells if isinstance(cell, str) for word in cell.split(";"))
     return ";".join(dict.fromkeys(word for word in words if word not in left_out))
+
+
+def is_background(compounds: pd.DataFrame) -> pd.Series:
+    """Which rows of `PeakTable.compounds` are solvent, bleed or a streak."""
+    return compounds["flags"].str.contains("background")

@@ -18,7 +18,7 @@ from rich.table import Table
 from p2xn import plot
 from p2xn._errors import InputError
 from p2xn._version import __version__
-from p2xn.chemistry import Comparison, Fits, PeakTable
+from p2xn.chemistry import Comparison, Fits, PeakTable, is_background
 from p2xn.cli import _console as console
 from p2xn.cli._folder import REPORT, SETTINGS, replacing_results, settings_in
 from p2xn.cli._references import Analysis, References
@@ -149,7 +149,7 @@ def _print_peaks(compounds: pd.DataFrame, comparison: Comparison | None) -> None
         listed = comparison.table.head(_PRINTED_ROWS).drop(columns=["rt2_s"], errors="ignore")
         rest = "comparison.csv"
     else:
-        is_analyte = ~compounds["flags"].str.contains("background")
+        is_analyte = ~is_background(compounds)
         ranked = compounds.assign(is_analyte=is_analyte, is_named=is_named)
         ranked = ranked.sort_values(["is_analyte", "is_named", "max_area"])
         listed = compounds[compounds.index.isin(ranked.index[-_PRINTED_ROWS:])]

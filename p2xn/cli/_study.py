@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from p2xn._errors import InputError
-from p2xn.chemistry import Fits, PeakTable
+from p2xn.chemistry import Fits, PeakTable, is_background
 from p2xn.cli import _console as console
 from p2xn.cli._references import Analysis, References
 from p2xn.cli._results import publish
@@ -24,7 +24,7 @@ def publish_study(
 ) -> None:
     """`publish`, with any failed regions first in the report and last in the messages."""
     counts = ", ".join(f"{stage}: {total:,}" for stage, total in totals.items())
-    n_background = int(table.compounds["flags"].str.contains("background").sum())
+    n_background = int(is_background(table.compounds).sum())
     apart = f" and {n_background:,} of background" * bool(n_background)
     summary = f"Peaks: {len(table.spectra) - n_background:,}{apart}, {counts}."
     n_failed = sum(note.startswith(FAILED) for note in table.notes)

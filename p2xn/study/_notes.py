@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 from p2xn._errors import DataWarning, InputError
-from p2xn.chemistry import PeakTable
+from p2xn.chemistry import PeakTable, is_background
 from p2xn.study._found import Found
 from p2xn.study._machinery.tasks import Failure
 from p2xn.study._regions import Region
@@ -40,7 +40,7 @@ def failures(outcomes: Sequence[tuple[Region, Found | Failure]]) -> list[str]:
 
 def news(table: PeakTable) -> list[str]:
     """The compounds that later runs hold and their study does not. Background is no news."""
-    compounds = table.compounds[~table.compounds["flags"].str.contains("background")]
+    compounds = table.compounds[~is_background(table.compounds)]
     if compounds.empty:
         return []
     largest, holders = compounds.nlargest(_MOST_NAMED, "max_area"), table.areas.idxmax()

@@ -18,7 +18,7 @@ from p2xn.study._survey.scale import Scale
 _FINEST = 1e-7  # of the highest value: the least noise that single precision can follow
 _SPIKE, _FAINTEST = 2.5, 0.05  # noise σ that a spike may reach, and the least spike in counts
 _TALL = 10.0  # times a spike, for a value that noise does not give
-_WHOLE = 0.99  # of a pixel's scans must have been made
+_WHOLE = 0.99  # of a pixel's scans must have watched an ion, at a switch of ions
 
 
 def unit_of(scale: Scale) -> float:
