@@ -92,8 +92,9 @@ def test_three_xylenes_are_listed_apart(data_dir):
     np.testing.assert_allclose(minutes, [20.395, 20.697, 21.803], atol=0.02)
 
 
-@pytest.mark.parametrize("gradient", [30, 45])
-def test_spare_components_take_up_no_baseline(gradient):
+@pytest.mark.parametrize("rank", [4, 5, 6])
+@pytest.mark.parametrize("gradient", cases.GRADIENTS)
+def test_spare_components_take_up_no_baseline(gradient, rank):
     tensor = cases.standards(gradient).tensor
-    right, spare = (p2xn.parafac2xn(tensor, rank).areas.sum(axis=1) for rank in (3, 5))
+    right, spare = (p2xn.parafac2xn(tensor, each).areas.sum(axis=1) for each in (3, rank))
     assert np.allclose(spare, right, rtol=0.05)

@@ -60,6 +60,24 @@ def test_spectra_without_a_selective_ion_are_told_apart_by_their_shapes(recovers
     recovers(p2xn.parafac2xn(truth.tensor), truth, error=0.03)
 
 
+@pytest.mark.parametrize("rank", [3, 4])
+@pytest.mark.parametrize("seed", range(4))
+def test_uv_spectra_with_cosines_above_099_are_counted(rank, seed):
+    rng, wavelengths = np.random.default_rng(seed), np.linspace(0, 1, 96)[:, None, None]
+    centres, widths = rng.uniform(-0.1, 0.7, (rank, 4)), rng.uniform(0.06, 0.2, (rank, 4))
+    bands = gaussian((wavelengths - centres) / widths, 0).sum(axis=2)
+    spectra = bands[:, :1] + bands * [0, 0.1, 0.6, 1.5][:rank]
+    spectra /= np.linalg.norm(spectra, axis=0)
+    assert np.triu(spectra.T @ spectra, 1).max() > 0.99
+    apexes = 25 + 7 * rng.permutation(rank) + rng.uniform(-2, 2, (4, 1))
+    maps = gaussian((np.arange(70)[:, None, None] - apexes) / 3.5, 0) * rng.uniform(
+        0.3, 1, (4, rank)
+    )
+    model = p2xn.parafac2xn(rng.normal(np.einsum("ilr,jr->ijl", maps, spectra), 2e-4))
+    assert model.rank == rank
+    np.testing.assert_allclose(model.areas.sum(1), maps.sum(0) @ spectra.sum(0), rtol=0.02)
+
+
 def test_the_baseline_is_recovered():
     clean = region(SHAPE, bleed=0.2, snr=np.inf)
     peaks = np.moveaxis((clean.profiles * clean.amounts) @ clean.spectra.T, -1, 1)

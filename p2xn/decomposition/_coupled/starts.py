@@ -12,6 +12,7 @@ from p2xn.decomposition._coupled.slabs import unfold
 from p2xn.decomposition._coupled.solver import Problem, Solver
 from p2xn.decomposition._coupled.unfolding import Unfolding
 from p2xn.decomposition._signal.data import Compressed
+from p2xn.decomposition._signal.instrument import roughness
 from p2xn.decomposition._signal.regression import filters_of
 from p2xn.kernels import inverse_sqrt, nnls, normalise, solve, tiny
 
@@ -22,6 +23,7 @@ _WORTH_RESEEDING = 2.0
 # The paper's first μ_s ignores the data's units. It is taken as for the paper's data, which
 # reaches this value where ours reaches 1.
 _PAPERS_SCALE = 1e4
+_SMOOTH = 0.3  # roughness, below which spectra are bands and have no selective channel
 
 
 def random_start(problem: Problem, rank: int, fixed: Tensor, rng: np.random.Generator) -> Solver:
@@ -81,6 +83,7 @@ def purest_spectra(rows: Compressed, rank: int, n_starts: int, rng: np.random.Ge
 
     Selective ions give the right answer for most mass spectra, and positions where a compound
     elutes alone for the rest. The random starts take positions in proportion to their signal.
+    Smooth spectra get only the purest positions: any other mixture of them would fit as well.
     """
     scores, basis = rows.scores.flatten(1).cpu().double().numpy(), rows.basis.cpu().double().numpy()
     strengths, axes = np.linalg.eigh(scores @ scores.T)
@@ -93,12 +96,14 @@ def purest_spectra(rows: Compressed, rank: int, n_starts: int, rng: np.random.Ge
     )
 
     starts = rng.random((n_starts, rank, basis.shape[1]))
-    starts[0, :size] = np.linalg.pinv(directions[:, _purest(directions, noise)]) @ directions
     chances = np.square(positions).sum(0) ** 2 + 1e-100
     order = chances.argsort()  # so that the order of the samples does not matter
     picks = rng.choice(order, (n_starts, size), p=chances[order] / chances.sum())
-    picks[1:2] = _purest(positions, noise)
-    starts[1:, :size] = (scores.T[picks] @ axes[:size].T @ directions)[1:]
+    picks[:2] = _purest(positions, noise)
+    starts[:, :size] = scores.T[picks] @ axes[:size].T @ directions
+    if roughness(directions[:1]) < _SMOOTH:
+        return torch.from_numpy(starts[:1]).to(rows.basis)
+    starts[0, :size] = np.linalg.pinv(directions[:, _purest(directions, noise)]) @ directions
     return torch.from_numpy(starts).to(rows.basis)
 
 

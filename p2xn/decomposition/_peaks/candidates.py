@@ -11,7 +11,8 @@ from p2xn.decomposition._diagnostics import RankEvidence
 from p2xn.decomposition._peaks.count import prominences
 from p2xn.decomposition._signal.baseline import evaluate, moments_of, quiet_level
 from p2xn.decomposition._signal.data import Compressed
-from p2xn.decomposition._signal.instrument import ION_SCATTER
+from p2xn.decomposition._signal.host import to_host
+from p2xn.decomposition._signal.instrument import ION_SCATTER, roughness
 from p2xn.decomposition._signal.readings import Readings, binned
 from p2xn.decomposition._signal.skew import find_delays
 from p2xn.decomposition._signal.subspace import Subspace, channel_weights, find_subspace
@@ -80,10 +81,13 @@ def find_candidates(readings: Readings, widths: tuple[float, ...], request: Requ
 
     strengths, first = subspace.strengths, list(range(subspace.n_known))
     others, found = range(len(first), len(strengths)), prominences(readings, subspace, widths)
-    tolerance = _tolerance(subspace, found)
+    rough = roughness(to_host(subspace.directions[:1] / subspace.weights)) if settings.refine else 1
+    tolerance = _tolerance(subspace, found, _LENIENT * rough)
     prominent = chosen = [k for k in others if found[k] > tolerance]
+    scatter = rough * ION_SCATTER
     if not ((strengths > subspace.edges) & (found < tolerance))[len(first) :].any():
-        readings = readings.with_noise(replace(readings.response, scatter=_LENIENT * ION_SCATTER))
+        scatter *= _LENIENT
+    readings = readings.with_noise(replace(readings.response, scatter=scatter))
     rest = [k for k in others if k > max(prominent, default=-1)][:1] or [len(strengths) - 1]
     threshold = float(
         subspace.edges[rest[0]]
@@ -105,14 +109,17 @@ def find_candidates(readings: Readings, widths: tuple[float, ...], request: Requ
     )
 
 
-def _tolerance(subspace: Subspace, found: Tensor) -> float:
+def _tolerance(subspace: Subspace, found: Tensor, least: float) -> float:
     """The share of an instrument's usual faults that is allowed for, given the prominences `found`.
 
     Faults come as a series of ever weaker directions. One far above all that follows is none.
     """
     strengths = torch.cat([subspace.strengths, subspace.strengths.new_zeros(1)])
-    last = max((k for k in range(subspace.n_known, len(found)) if found[k] > _LENIENT), default=0)
-    return _LENIENT if strengths[last] > _CLEAR_GAP**2 * strengths[last + 1] else 1.0
+    for share in (least, _LENIENT):
+        last = max((k for k in range(subspace.n_known, len(found)) if found[k] > share), default=0)
+        if strengths[last] > _CLEAR_GAP**2 * strengths[last + 1]:
+            return share
+    return 1.0
 
 
 def _by_size(subspace: Subspace, which: list[int], terms: Tensor) -> Subspace:

@@ -32,6 +32,8 @@ _OWN = 0.025
 _LEADING = 0.5
 # A peak rises this many times further above its baseline than anything dips below.
 _LOPSIDED = 3.0
+# A peak three times as wide as the others keeps this share of its area without the wandering.
+_NARROW = 0.33
 
 
 def prominences(readings: Readings, subspace: Subspace, widths: tuple[float, ...]) -> Tensor:
@@ -46,9 +48,8 @@ def prominences(readings: Readings, subspace: Subspace, widths: tuple[float, ...
     )
     if readings.n_binned == 1:
         maps = _without_spikes(maps)
-    if len(terms):  # what is much wider than a peak is the baseline's wandering
-        maps = maps - evaluate(moments_of(maps, terms), terms)
-        maps = maps - Blur([3 * width for width in widths], maps).mean(maps)
+    if len(terms):
+        maps = _without_wandering(maps - evaluate(moments_of(maps, terms), terms), widths)
     maps = smoother(widths, maps)(maps).flatten(2).abs()
     n_values = (maps.square().sum((1, 2)) / (maps.amax((1, 2)).square() + tiny(maps))).clamp_min(1)
     channels = directions.abs().topk(min(_N_TRIED, directions.shape[1])).indices
@@ -88,7 +89,7 @@ def matched_scores(raw: Values, variances: Values, blur: Blur) -> Values:
     return scores.reshape(*raw.shape[:2], -1) * blur.n_averaged**0.5
 
 
-def are_peaks(raw: Tensor, variances: Tensor, widths: tuple[float, ...]) -> list[bool]:
+def are_peaks(raw: Tensor, variances: Tensor, widths: tuple[float, ...]) -> Tensor:
     """Which maps hold a peak. A ripple, or noise that was smoothed, dips as far as it rises."""
     blur = smoother(widths, raw)
     smooth, spread = blur.mean(raw).flatten(2), (blur(1 / variances) * blur.n_averaged).rsqrt()
@@ -98,14 +99,20 @@ def are_peaks(raw: Tensor, variances: Tensor, widths: tuple[float, ...]) -> list
     rises = smooth.amax((1, 2))
     # The clearest peak may fill its window, and then has no baseline to rise from.
     is_lopsided = (rises > _LOPSIDED * dips) | (scores == scores.max()) & (rises > dips)
-    return ((scores > DETECTABLE) & is_lopsided).tolist()
+    return (scores > DETECTABLE) & is_lopsided
+
+
+def are_narrow(maps: Tensor, widths: tuple[float, ...]) -> Tensor:
+    """Which maps are more than the baseline's wandering."""
+    narrow = _without_wandering(maps, widths)
+    return narrow.flatten(1).abs().sum(1) > _NARROW * maps.flatten(1).abs().sum(1)
 
 
 def grouping(
     maps: Tensor,
     spectra: Tensor,
     weights: Tensor,
-    is_peak: list[bool],
+    is_peak: Tensor,
     n_fixed: int,
     tolerance: float,
 ) -> Tensor:
@@ -143,6 +150,11 @@ def _leads(maps: Tensor, spectra: Tensor) -> Tensor:
     return (own / (signals + ION_SCATTER * own.amax((1, 2), keepdim=True) + tiny(maps))).amax(
         (1, 2)
     )
+
+
+def _without_wandering(maps: Tensor, widths: tuple[float, ...]) -> Tensor:
+    """What is much wider than a peak belongs to the baseline."""
+    return maps - Blur([3 * width for width in widths], maps).mean(maps)
 
 
 def _without_spikes(maps: Tensor) -> Tensor:

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from p2xn.decomposition._arguments.request import Request
 from p2xn.decomposition._coupled.iterate import Progress
-from p2xn.decomposition._peaks.count import are_peaks, grouping
+from p2xn.decomposition._peaks.count import are_narrow, are_peaks, grouping
 from p2xn.decomposition._peaks.refine import Refiner
 from p2xn.decomposition._peaks.sparsity import Sparsity, cleared, gains
 from p2xn.decomposition._signal.baseline import evaluate, moments_of
@@ -65,7 +65,8 @@ def resolve(
         maps, raw, noise = map(torch.from_numpy, (signals, refiner.raw(), refiner.noise))
         spectra, is_peak = resolved.spectra.cpu(), are_peaks(raw, noise, resolved.widths)
         if request.rank:
-            is_peak = (_matters(signals, model.terms) | is_peak).tolist()
+            is_peak &= are_narrow(maps.view(raw.shape), resolved.widths)
+            is_peak |= torch.from_numpy(_matters(signals, model.terms))
         members = grouping(maps, spectra, weights.cpu(), is_peak, len(request.fixed), tolerance)
         if len(members) == len(start.spectra):
             return resolved

@@ -3,6 +3,7 @@
 import numpy as np
 
 from p2xn.decomposition._signal.host import TINY, Floats
+from p2xn.decomposition._signal.instrument import roughness
 
 # The odds against a channel's being within its error of zero by chance.
 _ODDS = 3.0
@@ -19,9 +20,7 @@ class Sparsity:
         # What is mixed in has no noise, which the mixture would otherwise be chosen to cancel.
         self._clear = cleared(spectra, variances)
         self._precisions = 1 / (variances + leaks.T**2 @ self._clear**2 + TINY)
-        # The channels of a smooth spectrum, such as a UV one, count as a few and not as many.
-        squares = (np.diff(self._clear) ** 2).sum(1) / ((self._clear**2).sum(1) + TINY**2)
-        self._count = min(max(squares.mean() ** 0.5, 1 / spectra.shape[1]), 1)
+        self._count = roughness(self._clear)
 
     def mixed(self, mix: Floats) -> Floats:
         """The spectra, when map r loses ``mix[r, s]`` times map s."""
