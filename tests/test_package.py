@@ -21,7 +21,7 @@ LAYERS = [
     "_engine",
     "kernels",
 ]
-STEPS = ["_arguments", "_signal", "_coupled", "_peaks"]
+STEPS = ["_arguments", "_signal", "_coupled", "_exact", "_peaks"]
 
 
 def imported_names(path):

@@ -69,6 +69,8 @@ def table_like(model: "Parafac2xNModel", original: "Parafac2xNModel") -> PeakTab
             ),
         }
     ).astype({"flags": str})
+    if (data["profiles"] < 0).any():  # their areas then cancel, and say little
+        peaks["amount"] = by_peak("amounts").astype(float)
     maps = {
         str(label): sample_map(
             data, data["profiles"][..., r], int(data["areas"].values[:, r].argmax())
@@ -81,7 +83,8 @@ def table_like(model: "Parafac2xNModel", original: "Parafac2xNModel") -> PeakTab
 def peaks_of(model: "Parafac2xNModel", original: "Parafac2xNModel") -> xr.Dataset:
     """The `labelled` model with a component for each peak of its table."""
     data = labelled(model).assign_coords(origin=("component", np.arange(model.rank)))
-    # Format 1 has no instrument, and its saved names and curves are for whole components.
+    # Format 1 has no instrument, and its saved names and curves are for whole components. Nor has
+    # the exact method, whose profiles need not be peaks.
     if original.diagnostics.instrument is None:
         return data
     return separated(data, None if original is model else labelled(original))

@@ -101,6 +101,7 @@ def _mass(text: str) -> float:
 class MethodChoice(StrEnum):
     default = "default"
     published = "published"
+    exact = "exact"
 
 
 class ColumnChoice(StrEnum):
@@ -201,7 +202,10 @@ SampleMode = Annotated[
 ]
 
 Method = Annotated[
-    MethodChoice, option(FITTING, "NAME", "`default`, or `published` for the paper's algorithm.")
+    MethodChoice,
+    option(
+        FITTING, "NAME", "`default`; `published`, the paper's; or `exact`, for data without peaks."
+    ),
 ]
 Device = Annotated[
     str | None,

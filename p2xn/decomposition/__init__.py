@@ -1,7 +1,7 @@
 """The PARAFAC2×N decomposition. It knows nothing of instrument files or chemistry.
 
-`_fit` is the whole job on one page. Its steps lie in four folders, each of which uses only those
-before it: `_arguments`, `_signal`, `_coupled` and `_peaks`.
+`_fit` is the whole job on one page. Its steps lie in five folders, each of which uses only those
+before it: `_arguments`, `_signal`, `_coupled`, `_exact` and `_peaks`.
 """
 
 from p2xn.decomposition._api import Parafac2xN, parafac2xn

@@ -39,7 +39,9 @@ def parafac2xn(
         \sum_u \sum_s \|X_s - B_s D_s A_u^T\|^2 + \mu_s \|B_s - P_s B^*_u\|^2
         + \sum_{(u, v)} \mu_A \|A_u - A_v\|^2
 
-    The default method adds a baseline, and refines the result with the shape of the peaks.
+    The default method adds a baseline, and refines the result with the shape of the peaks. The
+    exact method has neither, and holds B_s = P_s B*_u and A_u = A as constraints. Use it for data
+    that is no chromatogram.
 
     Parameters
     ----------
@@ -48,8 +50,8 @@ def parafac2xn(
         drifting modes may differ in length. NaN means missing. It is never modified.
     rank : int or "auto"
         The number of compounds, without the baseline.
-    method : "default" or "published"
-        The best that we know, or the paper's algorithm and settings.
+    method : "default", "published" or "exact"
+        The best that we know for peaks; the paper's algorithm and settings; or the plain model.
     spectral_mode, sample_mode : int or str
         Those two axes. ``sample_mode=None`` means that the tensor is one sample.
     mask : array, optional
@@ -75,27 +77,29 @@ def parafac2xn(
 
     Other Parameters
     ----------------
-    n_iter_max, tol : default 200 and 1e-3, published 2000 and 2.5e-6
+    n_iter_max, tol : default 200 and 1e-3, published 2000 and 2.5e-6, exact 1000 and 1e-8
         Stop when the relative change in an iteration is below `tol`, the paper's ε.
-    n_init, n_iter_init : default 4 and 3, published 10 and 80
-        The number of starts, and the iterations after which the best is chosen.
+    n_init, n_iter_init : default 4 and 3, published 10 and 80, exact 24 and 60
+        The number of starts, and the iterations after which the best is chosen. The exact method
+        stops sooner, once three starts agree.
     coupling : CouplingGraph, or its edges
         All pairs of unfoldings by default.
     coupling_strength : default "noise", published "snr"
         μ_s from each slab's noise, from the paper's rule, or a number: a share of its mean d².
+        As that grows, a fit without the refinement approaches the exact method's, "exact".
     omega : 3
         μ_A starts at 10^omega times the first residual.
     growth, n_iter_growth : 1.05; default 2, published 10
         The factor by which the μ grow, and the iterations during which they change.
-    nn_modes, unimodal_modes : "all" and None
+    nn_modes, unimodal_modes : "all" and None; exact None and None
         Axes of the tensor whose factors are non-negative; drifting axes that are unimodal.
-    baseline : default "linear", published None
+    baseline : default "linear", otherwise None
         "linear" or "flat" for each sample and channel, or None.
-    refine, weighting : default True, published False
+    refine, weighting : default True, otherwise False
         Refine with the peaks' shape; give noisy channels less weight.
     compression : True
         Iterate on a few spectral directions in place of all channels.
-    max_rank : default up to 64, published 12
+    max_rank : default up to 64, otherwise 12
         The most that ``rank="auto"`` may choose.
 
     Returns
@@ -110,7 +114,7 @@ def parafac2xn(
     (6, 2)
     """
     if not isinstance(method, str) or method not in METHODS:
-        raise InputError(f"method must be 'default' or 'published', not {method!r}.")
+        raise InputError(f"method must be 'default', 'published' or 'exact', not {method!r}.")
     given = take(tensor, mask, spectral_mode, sample_mode)
     chosen = METHODS[method].changed(settings, len(given.layout.drifting_modes))
     arguments = init, fixed_spectra, random_state, callback, verbose, device, dtype, max_memory

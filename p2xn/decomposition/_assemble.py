@@ -42,9 +42,9 @@ def assemble(
 ) -> dict[str, Any]:
     """The model's fields. There is a `usual_unmodelled` when a model meets new samples."""
     data, (spectra, maps, errors, strengths) = fit.seen.data, _components(fit, request)
-    measured = _inside(layout, data.shape[1:])
+    measured = layout.inside(data.shape[1:])
     inside = torch.from_numpy(measured).to(spectra.device)
-    maps = _unimodal(maps.mul_(inside), request.constraints.unimodal_profiles)
+    maps = unimodal(maps.mul_(inside), request.constraints.unimodal_profiles)
 
     moments = fit.seen.moments
     baseline = moments - torch.tensordot(spectra.T, _baseline.moments_of(maps, fit.seen.terms), 1)
@@ -67,7 +67,7 @@ def assemble(
 
     order = torch.arange(len(spectra), device=spectra.device)
     if usual_unmodelled is None:
-        order = _elution_order(profiles, detected)
+        order = elution_order(profiles, detected)
     profiles = profiles.index_select(0, order).view(maps.shape)
     spectra, detected = spectra.index_select(0, order).T, detected.index_select(0, order).T
     edges = _flags.edge_heights(profiles, measured).T
@@ -89,15 +89,7 @@ def assemble(
     }
 
 
-def _inside(layout: Layout, shape: tuple[int, ...]) -> np.ndarray:
-    """(L, …), false where a short sample was padded."""
-    inside = np.full(shape, layout.sample_shapes is None)
-    for sample, sizes in enumerate(layout.sample_shapes or ()):
-        inside[sample][tuple(slice(sizes[mode]) for mode in layout.inner_order[2:])] = True
-    return inside
-
-
-def _unimodal(maps: Tensor, wanted: tuple[bool, ...]) -> Tensor:
+def unimodal(maps: Tensor, wanted: tuple[bool, ...]) -> Tensor:
     """Make the final maps unimodal: averaging unfoldings, or refining, does not keep them so."""
     axes = [-1 - mode for mode, is_wanted in enumerate(wanted) if is_wanted and len(maps)]
     for axis in axes * (_UNIMODAL_ROUNDS if len(axes) > 1 else 1):
@@ -157,7 +149,7 @@ def _area_errors(resolved: Resolved, measured: Measured) -> Tensor:
     return put(np.sqrt(variances), measured.maps)
 
 
-def _elution_order(profiles: Tensor, detected: Tensor) -> Tensor:
+def elution_order(profiles: Tensor, detected: Tensor) -> Tensor:
     """By each peak's mean time. Flattened, the positions are in the order of recording."""
     times = torch.arange(profiles.shape[2], dtype=profiles.dtype, device=profiles.device)
     weights = detected + 1e-3
@@ -173,6 +165,8 @@ def _all_flags(
     empty = [flag.component for flag in flags if flag.kind == "empty"]
     if usual_unmodelled is not None:  # new samples may well lack a compound
         flags = [flag for flag in flags if flag.kind != "empty"]
+    else:
+        flags += _flags.shape_flags(fit.resolved.shapelessness())
     if fit.outcome is not None:
         rivals = fit.outcome.rivals.numpy()
         doubts = _flags.start_flags(spectra, rivals, request.settings.refine)

@@ -14,7 +14,8 @@ class Flag:
     Attributes
     ----------
     kind : str
-        "duplicate", "empty", "cut_off", "not_measured", "starts_disagree" or "unmodelled".
+        "duplicate", "empty", "cut_off", "not_measured", "starts_disagree", "unmodelled",
+        "cancelling" or "no_peaks".
     message : str
         What was seen, and what to do about it.
     component, sample : int or None
@@ -102,7 +103,13 @@ class Diagnostics:
     flags : tuple of Flag
     rank_evidence : RankEvidence or None
     instrument : Instrument or None
-        None for a model that was saved in format 1.
+        None for the exact method, and for a model that was saved in format 1.
+    core_consistency : float or None
+        Of the exact method, in per cent. It is near 100 while the data supports the rank, and
+        falls steeply beyond. There is none with fewer slabs than components.
+    start_agreement : float or None
+        Of the exact method: how well the other starts found the winner's spectra and amounts, from
+        0 to 1. It is the median factor match score of the better half.
     """
 
     converged: bool
@@ -117,3 +124,5 @@ class Diagnostics:
     flags: tuple[Flag, ...] = ()
     rank_evidence: RankEvidence | None = None
     instrument: Instrument | None = None
+    core_consistency: float | None = None
+    start_agreement: float | None = None

@@ -35,18 +35,28 @@ class Fit:
     unmodelled: Tensor
 
 
-def fit(seen: Survey, marks: Data | None, request: Request, progress: Progress) -> Fit:
-    """Fit the complete data that was `seen`, whose `marks` are 0 where a value was filled in."""
+def fit(
+    seen: Survey, marks: Data | None, inside: Tensor, request: Request, progress: Progress
+) -> Fit:
+    """Fit the complete data that was `seen`, whose `marks` are 0 where a value was filled in.
+
+    `inside` (L, …) is false where a short sample was padded.
+    """
     settings = request.settings
     excerpt, widths = take_excerpt(
         seen, marks, settings.baseline, request.rank or settings.max_rank
     )
     with threads_for(excerpt.n_values // CHEAP_PASS):
-        return _from_excerpt(seen, excerpt, widths, request, progress)
+        return _from_excerpt(seen, inside, excerpt, widths, request, progress)
 
 
 def _from_excerpt(
-    seen: Survey, excerpt: Readings, widths: tuple[float, ...], request: Request, progress: Progress
+    seen: Survey,
+    inside: Tensor,
+    excerpt: Readings,
+    widths: tuple[float, ...],
+    request: Request,
+    progress: Progress,
 ) -> Fit:
     found = find_candidates(excerpt, widths, request)
     while request.settings.max_rank < min(len(found.prominent), request.highest_rank):
@@ -74,6 +84,6 @@ def _from_excerpt(
             seen, resolved, weights, any(request.constraints.non_negative_profiles)
         )
     else:
-        outcome, resolved, measured = averaged_fit(seen, found, widths, request, progress)
+        outcome, resolved, measured = averaged_fit(seen, inside, found, widths, request, progress)
     unmodelled = unmodelled_peaks(seen, resolved, measured.maps, found.spectra(found.prominent))
     return Fit(seen, found, outcome, resolved, measured, unmodelled)

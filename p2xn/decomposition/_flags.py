@@ -11,6 +11,9 @@ from torch import Tensor
 from p2xn.decomposition._diagnostics import Flag
 
 _DUPLICATE = 0.99
+# Real chromatograms stay below a third of this, unless they hold little but background.
+_SHAPELESS = 0.15
+_CANCELLING = -0.85  # the usual limit for a degenerate solution
 # A Gaussian cut at this share of its height has lost about 3% of its area.
 _CUT_OFF = 0.17
 # A few lost scans are interpolated well; this share of a peak is not.
@@ -43,6 +46,26 @@ def component_flags(spectra: NDArray, detected: NDArray, edges: NDArray) -> Iter
             "so its area is too low. Widen the window."
         )
         yield Flag("cut_off", message, component, sample)
+
+
+def cancelling_flags(cosines: NDArray) -> Iterator[Flag]:
+    """From the cosines (R, R) between the components' whole signals."""
+    for first, second in np.argwhere(np.triu(cosines < _CANCELLING, 1)).tolist():
+        message = (
+            f"Components {first + 1} and {second + 1} largely cancel each other (cosine "
+            f"{cosines[first, second]:.2f}), so neither means anything alone. Try a lower rank, or "
+            "non-negativity (nn_modes)."
+        )
+        yield Flag("cancelling", message, second)
+
+
+def shape_flags(shapelessness: float) -> Iterator[Flag]:
+    if shapelessness > _SHAPELESS:
+        message = (
+            "The components are no peaks, and the default method expects peaks, so the factors may "
+            'be wrong. For data that is no chromatogram, use method="exact".'
+        )
+        yield Flag("no_peaks", message)
 
 
 def gap_flags(guessed: NDArray) -> Iterator[Flag]:

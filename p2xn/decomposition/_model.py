@@ -41,7 +41,7 @@ class Parafac2xNModel(FactorizedTensor):
     profiles : (drifting modes…, L, R)
         The paper's F, with unit Frobenius norm for each sample and component.
     amounts : (L, R)
-        The paper's D_l.
+        The paper's D_l. The exact method's may be negative, unless `nn_modes` forbids it.
     areas : (L, R)
         Each compound's total signal over positions and channels, in the data's units.
     area_errors : (L, R)
@@ -124,7 +124,8 @@ class Parafac2xNModel(FactorizedTensor):
         `mode` is a drifting axis of the input. There is a slab for each sample and each index of
         the other drifting modes, with the samples varying slowest. TensorLy demands orthonormal
         projections, so this is the coupled part P_s·B*·D_s that lies closest to the profiles.
-        Along a mode shorter than the rank, they have orthonormal rows instead.
+        Along a mode shorter than the rank, they have orthonormal rows instead. For the exact method
+        with one drifting mode, it is the fitted model itself.
         """
         drifting = self._layout.drifting_modes
         mode += (mode < 0) * (len(self._layout.dims) - (not self._layout.has_sample_axis))
@@ -135,7 +136,13 @@ class Parafac2xNModel(FactorizedTensor):
         with on_backend("pytorch"):
             slabs = unfold(as_tensor(self._maps())[None], drifting.index(mode))[0].mT
         as_numpy = isinstance(self.spectra, np.ndarray)
-        return nearest_parafac2(slabs, as_tensor(self.spectra), as_numpy)
+        lengths = [slabs.shape[1]] * len(slabs)
+        if self._layout.sample_shapes is not None and len(drifting) == 1:
+            lengths = [
+                max(shape[mode], min(self.rank, *lengths)) for shape in self._layout.sample_shapes
+            ]
+        is_signed = self._settings.is_exact
+        return nearest_parafac2(slabs, as_tensor(self.spectra), lengths, is_signed, as_numpy)
 
     def to_xarray(self) -> xr.Dataset:
         """The model with labelled axes, and every coordinate and attribute of the input."""

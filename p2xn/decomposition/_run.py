@@ -21,6 +21,7 @@ from p2xn.decomposition._arguments.settings import Settings
 from p2xn.decomposition._assemble import assemble
 from p2xn.decomposition._coupled.iterate import Progress
 from p2xn.decomposition._fit import fit
+from p2xn.decomposition._plain import plain_model
 from p2xn.decomposition._signal.faults import Faults, repaired
 from p2xn.decomposition._signal.missing import Gaps
 from p2xn.decomposition._signal.placement import place
@@ -68,6 +69,8 @@ def run(
     diagnostics = fields["diagnostics"]
     if not diagnostics.converged:
         warnings.warn(diagnostics.message, ConvergenceWarning, stacklevel=3)
+    if doubts := [flag for flag in diagnostics.flags if flag.kind in ("cancelling", "no_peaks")]:
+        warnings.warn(doubts[0].message, DataWarning, stacklevel=3)
     for name, each in fields.items():
         if isinstance(each, Tensor):  # a clone is an ordinary tensor again
             fields[name] = each.clone() if torch.is_tensor(given.values) else each.numpy(force=True)
@@ -125,9 +128,13 @@ def _attempt(
     budget: int,
     usual_unmodelled: float | None,
 ) -> dict[str, Any]:
-    seen, gaps, faults = _surveyed(given, request, device, dtype, budget)
     progress = Progress(request.settings, options.callback, bool(options.verbose))
-    fitted = fit(seen, gaps.marks if gaps else None, request, progress)
+    inside = torch.from_numpy(given.layout.inside(tuple(given.values.shape[1:]))).to(device)
+    if request.settings.is_exact:
+        data = place(given, device, dtype, budget)[0]
+        return plain_model(data, inside, request, progress, usual_unmodelled is not None)
+    seen, gaps, faults = _surveyed(given, request, device, dtype, budget)
+    fitted = fit(seen, gaps.marks if gaps else None, inside, request, progress)
     return assemble(fitted, request, progress, gaps, faults, given.layout, usual_unmodelled)
 
 
@@ -156,6 +163,8 @@ def _checked_size(given: Input, request: Request, dtype: torch.dtype) -> int:
         )
     settings, rank = request.settings, request.rank or request.settings.max_rank
     n_copies = 6 if settings.refine else 6 * settings.n_init * len(positions)
+    if settings.is_exact:  # the starts race on a few small matrices
+        n_copies = 60 * len(positions)
     needed = n_copies * rank * prod(positions) * dtype.itemsize + 80 * n_channels**2
     require_memory(needed, "This fit", "Use a smaller window, fewer samples or fewer starts.")
     return needed

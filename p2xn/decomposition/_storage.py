@@ -26,7 +26,7 @@ from p2xn.decomposition._arguments.settings import Settings
 from p2xn.decomposition._diagnostics import Diagnostics, Flag, Instrument, RankEvidence
 from p2xn.decomposition._signal.baseline import baseline_terms
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 
 _LARGEST_CLASSIC = 2**30
 _TABLES = ("amounts", "areas", "area_errors", "signal_to_noise", "detected")

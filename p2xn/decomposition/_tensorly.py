@@ -10,6 +10,7 @@ from tensorly.backend import BackendManager
 from tensorly.parafac2_tensor import Parafac2Tensor
 from torch import Tensor
 
+from p2xn.decomposition._exact.signs import factored
 from p2xn.kernels import normalise, polar_by_svd
 
 _EXPORT_ROUNDS = 30
@@ -47,17 +48,25 @@ def on_backend(name: str) -> Iterator[None]:
         state.update(before)
 
 
-def nearest_parafac2(slabs: Tensor, spectra: Tensor, as_numpy: bool) -> Parafac2Tensor:
-    """The P_s·B*·D_s closest to `slabs` (slabs, n, R), by alternating least squares."""
+def nearest_parafac2(
+    slabs: Tensor, spectra: Tensor, lengths: list[int], is_signed: bool, as_numpy: bool
+) -> Parafac2Tensor:
+    """The P_s·B*·D_s closest to `slabs` (slabs, n, R), each of which ends at its length.
+
+    It starts from their Gram matrices, which give it exactly if they follow PARAFAC2.
+    """
     dtype, slabs = slabs.dtype, slabs.double()
-    weights = torch.linalg.vector_norm(slabs, dim=1)
-    reference = torch.eye(slabs.shape[2], dtype=slabs.dtype, device=slabs.device)
+    reference, weights = (each[0] for each in factored((slabs.mT @ slabs)[None], is_signed))
+    reference, weights = reference[0], weights[:, 0]
+    weights = torch.where(weights.sum(1, keepdim=True) < 0, -weights, weights)
     for _ in range(_EXPORT_ROUNDS):
-        projections = polar_by_svd(slabs * weights[:, None] @ reference.T)
-        turned = projections.mT @ slabs
+        turned = polar_by_svd(slabs * weights[:, None] @ reference.T).mT @ slabs
         reference, _ = normalise((turned * weights[:, None]).sum(0), 0)
-        weights = (turned * reference).sum(1).clamp_min(0)
-    parts = [each.to(dtype) for each in (weights, reference, spectra, projections)]
-    *factors, stacked = [each.numpy(force=True) for each in parts] if as_numpy else parts
-    with backend_for(stacked):
-        return Parafac2Tensor((None, factors, list(stacked)))
+        weights = (turned * reference).sum(1)
+        weights = weights if is_signed else weights.clamp_min(0)
+    crossed = slabs * weights[:, None] @ reference.T
+    projections = [polar_by_svd(each[:n]) for each, n in zip(crossed, lengths, strict=True)]
+    parts = [each.to(dtype) for each in (weights, reference, spectra, *projections)]
+    arrays = [each.numpy(force=True) for each in parts] if as_numpy else parts
+    with backend_for(arrays[0]):
+        return Parafac2Tensor((None, arrays[:3], arrays[3:]))

@@ -4,10 +4,12 @@ from dataclasses import replace
 
 import torch
 from tensorly.tenalg import mode_dot
+from torch import Tensor
 
 from p2xn.decomposition._arguments.request import Request, weighted
 from p2xn.decomposition._coupled.iterate import Progress
 from p2xn.decomposition._coupled.race import Outcome, coupled_fit
+from p2xn.decomposition._exact.firm import firm_fit
 from p2xn.decomposition._peaks.candidates import SPARE, Candidates
 from p2xn.decomposition._peaks.measure import Measured, measure_maps
 from p2xn.decomposition._peaks.resolve import Resolved
@@ -19,9 +21,14 @@ from p2xn.kernels import normalise
 
 
 def averaged_fit(
-    seen: Survey, found: Candidates, widths: tuple[float, ...], request: Request, progress: Progress
+    seen: Survey,
+    inside: Tensor,
+    found: Candidates,
+    widths: tuple[float, ...],
+    request: Request,
+    progress: Progress,
 ) -> tuple[Outcome, Resolved, Measured]:
-    """Fit every sample and scan, with no prior on the peaks' shapes."""
+    """Fit every sample and scan, with no prior on the peaks' shapes. Samples lie `inside`."""
     rank, weights = request.rank or found.rank, seen.data.weights
     # Compounds beyond the rank disturb the weak ions most, so those must not be favoured.
     if request.settings.weighting and len(found.prominent) <= rank:
@@ -30,8 +37,12 @@ def averaged_fit(
     rows, full = _compressed(
         seen, weights, request, size if request.settings.compression else len(weights)
     )
-    outcome = coupled_fit(rows, rank, weights, request, progress, full)
-    spectra, maps = outcome.solver.mean_spectra()[0], outcome.solver.mean_maps()[0]
+    if request.settings.is_firm and rank <= min(full.grid):
+        outcome = firm_fit(full, inside, replace(request, rank=rank), progress)
+    else:
+        outcome = coupled_fit(rows, rank, weights, request, progress, full)
+    spectra = outcome.solver.mean_spectra()[0].to(weights)
+    maps = outcome.solver.mean_maps()[0].to(weights)
     non_negative = request.constraints.non_negative_amounts
     measured = measure_maps(full, seen.widths, spectra, maps, found.readings.response, non_negative)
     return (
@@ -42,7 +53,7 @@ def averaged_fit(
 
 
 def _compressed(
-    seen: Survey, weights: torch.Tensor, request: Request, size: int
+    seen: Survey, weights: Tensor, request: Request, size: int
 ) -> tuple[Compressed, Data]:
     """The weighted data without its background: on `size` directions, and in full."""
     on_host, full = weights.cpu().double(), replace(seen.data, weights=weights)

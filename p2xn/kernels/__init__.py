@@ -16,6 +16,9 @@ from p2xn.kernels._misfit import tolerant_misfits as tolerant_misfits
 from p2xn.kernels._nnls import NNLS, SOLVE, nnls, solve
 from p2xn.kernels._nnls import ridge_solve as ridge_solve
 from p2xn.kernels._polar import INVERSE_SQRT, inverse_sqrt, polar_by_svd
+from p2xn.kernels._polar import eigenpairs as eigenpairs
+from p2xn.kernels._polar import polar as polar
+from p2xn.kernels._polar import whole_inverse_sqrt as whole_inverse_sqrt
 from p2xn.kernels._products import bin_sums as bin_sums
 from p2xn.kernels._products import gram_of as gram_of
 from p2xn.kernels._products import matmul as matmul

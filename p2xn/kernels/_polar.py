@@ -13,12 +13,37 @@ from p2xn.kernels._products import tiny
 # A direction that M lacks then drops out of the polar factor, where the SVD would invent one.
 _CUT = 1e-6
 _SHARPENINGS = 3
+_LARGEST_BATCH = 30_000  # of eigenproblems that CUDA takes at once
 
 
 def polar_by_svd(matrices: Tensor) -> Tensor:
     """The nearest matrices with orthonormal columns. The reference; CUDA runs it one by one."""
     left, _, right = torch.linalg.svd(matrices, full_matrices=False)
     return left @ right
+
+
+def eigenpairs(grams: Tensor) -> tuple[Tensor, Tensor]:
+    """Of semi-definite matrices (…, R, R): ascending eigenvalues above zero, and the vectors."""
+    parts = grams.nan_to_num(0, 0, 0).flatten(0, -3).split(_LARGEST_BATCH)
+    values, vectors = map(torch.cat, zip(*map(torch.linalg.eigh, parts), strict=True))
+    values = values.maximum(4 * torch.finfo(grams.dtype).eps * values[:, -1:] + tiny(grams))
+    return values.view(grams.shape[:-1]), vectors.reshape(grams.shape)
+
+
+def whole_inverse_sqrt(grams: Tensor) -> Tensor:
+    """G^(−1/2) without the cut of `inverse_sqrt`, for where the weakest directions count too."""
+    values, vectors = eigenpairs(grams)
+    return vectors * values.rsqrt()[..., None, :] @ vectors.mT
+
+
+def polar(matrices: Tensor, n_passes: int = 2) -> Tensor:
+    """The nearest matrices with orthonormal columns, from their small Gram matrices.
+
+    Those square the condition number, so a second pass mends what rounding did to the first.
+    """
+    for _ in range(n_passes):
+        matrices = matrices @ whole_inverse_sqrt(matrices.mT @ matrices)
+    return matrices
 
 
 def inverse_sqrt(grams: Tensor) -> Tensor:

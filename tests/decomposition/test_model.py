@@ -114,7 +114,9 @@ def test_a_saved_model_comes_back_whole(kind, labelled, truth, tmp_path):
         np.testing.assert_array_equal(dataset["areas"], model.areas)
 
 
-@pytest.mark.parametrize("name", ["format-1-netcdf3.nc", "format-1-netcdf4.nc", "format-2.nc"])
+@pytest.mark.parametrize(
+    "name", ["format-1-netcdf3.nc", "format-1-netcdf4.nc", "format-2.nc", "format-3.nc"]
+)
 def test_every_format_still_opens(name):
     model = p2xn.load(FORMATS / name)
     truth = p2xn.simulate.region((24, 12, 8, 2), 2)

@@ -46,6 +46,14 @@ CASES = {
         "weighting": False,
         "baseline": None,
     },
+    "exact": {"method": "exact", "n_iter_init": 30, "n_iter_max": 30},
+    "exact, with gaps and constraints": {
+        "method": "exact",
+        "tensor": [TENSOR[..., 0], BLANK_SCANS[:-2, :, :-1, 1], TENSOR[..., 2]],
+        "fixed_spectra": TRUTH.spectra[:, :1],
+        "nn_modes": "all",
+    },
+    "firm coupling": {"method": "published", "coupling_strength": 1.0, "nn_modes": None},
     "unrefined": {"refine": False, "baseline": "flat", "compression": False},
 }
 

@@ -52,6 +52,13 @@ class Layout:
         coord = self.coords.get(self.dims[mode])
         return None if coord is None else np.asarray(coord[1])
 
+    def inside(self, shape: tuple[int, ...]) -> NDArray[np.bool_]:
+        """(L, …, K, I), false where a short sample was padded."""
+        inside = np.full(shape, self.sample_shapes is None)
+        for sample, sizes in enumerate(self.sample_shapes or ()):
+            inside[sample][tuple(slice(sizes[mode]) for mode in self.inner_order[2:])] = True
+        return inside
+
     def restore(self, inner: Any) -> Any:
         """Arrange an array (J, L, …, K, I) as the caller's tensor was."""
         outer = permute(inner, np.argsort(self.inner_order).tolist())

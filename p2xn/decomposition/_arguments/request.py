@@ -12,7 +12,7 @@ from torch import Tensor
 from p2xn._errors import InputError
 from p2xn.decomposition._arguments.input import Input
 from p2xn.decomposition._arguments.settings import MAX_RANK, Constraints, Settings, is_count
-from p2xn.decomposition._arguments.spectra import given_spectra
+from p2xn.decomposition._arguments.spectra import given_reference, given_spectra
 from p2xn.kernels import normalise
 
 Callback = Callable[[int, float], object]
@@ -44,6 +44,7 @@ class Request:
     init: Tensor | None
     rng: np.random.Generator
     highest_rank: int  # to which `max_rank` may be raised
+    init_reference: Tensor | None = None  # B*, if `init` came from a PARAFAC2 model
 
 
 def checked_request(given: Input, rank: int | str, settings: Settings, options: Options) -> Request:
@@ -79,7 +80,8 @@ def checked_request(given: Input, rank: int | str, settings: Settings, options: 
         raise InputError("callback must be a function of (iteration, loss).")
     constraints, rng = given.layout.constraints(settings), _generator(options.random_state)
     highest = limit if options.may_raise_rank and not count else 0
-    return Request(count, settings, constraints, fixed, init if count else None, rng, highest)
+    init, reference = init if count else None, given_reference(options.init)
+    return Request(count, settings, constraints, fixed, init, rng, highest, reference)
 
 
 def weighted(spectra: Tensor, weights: Tensor) -> Tensor:

@@ -1,4 +1,4 @@
-"""The solver's settings. The published method is one choice of them."""
+"""The solver's settings. Each method is one choice of them."""
 
 import json
 from collections.abc import Callable, Iterable, Mapping
@@ -15,6 +15,7 @@ from p2xn.decomposition._arguments.graph import CouplingGraph
 
 # The solver's work grows with the fourth power of the rank; regions are meant to be cut smaller.
 MAX_RANK = 64
+_FIRM = 0.01  # of a slab's mean d²: a profile then moves too slowly to leave its start
 
 
 @dataclass(frozen=True)
@@ -43,6 +44,22 @@ class Settings:
         for name, (is_valid, expected) in _RULES.items():
             if not is_valid(getattr(self, name)):
                 raise InputError(f"{name} must be {expected}, not {getattr(self, name)!r}.")
+        if self.is_exact and (self.baseline or self.refine or self.weighting):
+            raise InputError(
+                "The exact model has no baseline, refinement or weighting. Use method='exact' "
+                "without those options, or the default method."
+            )
+
+    @property
+    def is_exact(self) -> bool:
+        """Whether the coupling is a constraint, and no penalty."""
+        return self.coupling_strength == "exact"
+
+    @property
+    def is_firm(self) -> bool:
+        """Whether the coupling alone decides the model, and is so strong that it nearly holds."""
+        strength = self.coupling_strength
+        return not (self.refine or isinstance(strength, str)) and float(strength) >= _FIRM
 
     def changed(self, options: Mapping[str, Any], n_modes: int) -> "Settings":
         """These settings with the caller's `options`, for `n_modes` drifting modes."""
@@ -117,8 +134,8 @@ _RULES: dict[str, tuple[Callable[[Any], bool], str]] = {
     "n_iter_init": _COUNT,
     "starts": (lambda value: value in ("purest", "random"), "'purest' or 'random'"),
     "coupling_strength": (
-        lambda value: value in ("noise", "snr") or _is_number(value, 0),
-        "'noise', 'snr' or a number of 0 or more",
+        lambda value: value in ("noise", "snr", "exact") or _is_number(value, 0),
+        "'noise', 'snr', 'exact' or a number of 0 or more",
     ),
     "omega": (lambda value: _is_number(value, -12, 12), "a number between -12 and 12"),
     "growth": (lambda value: _is_number(value, 1), "a number of 1 or more"),
@@ -145,6 +162,18 @@ METHODS = {
         starts="random",
         coupling_strength="snr",
         n_iter_growth=10,
+        weighting=False,
+        baseline=None,
+        refine=False,
+    ),
+    "exact": Settings(
+        n_iter_max=1000,
+        tol=1e-8,
+        n_init=24,
+        n_iter_init=60,
+        starts="random",
+        coupling_strength="exact",
+        nn_modes=(),
         weighting=False,
         baseline=None,
         refine=False,

@@ -36,6 +36,13 @@ def given_spectra(source: Any, name: str, given: Input) -> Tensor:
     return torch.from_numpy(columns.T / np.abs(columns).max(axis=0)[:, None])
 
 
+def given_reference(source: Any) -> Tensor | None:
+    """B* on the host, if `source` is TensorLy's PARAFAC2 model."""
+    if not isinstance(source, Parafac2Tensor):
+        return None
+    return torch.from_numpy(to_numpy(source.factors[1]).astype(float))
+
+
 def _columns(source: Any, given: Input) -> Any:
     if hasattr(source, "to_xarray") and hasattr(source, "spectra"):
         source = source.to_xarray()["spectra"]

@@ -55,7 +55,7 @@ class Progress:
             n_new = min(_CHECK_EVERY, n_iter - done)
             for _ in range(n_new):
                 solver.step()
-            if self._report(n_new, solver.losses[-1]):
+            if self.report(n_new, solver.losses[-1]):
                 break
         return solver.residuals.numpy(force=True)
 
@@ -66,7 +66,7 @@ class Progress:
             if self.is_stopped or self.converged:
                 return
             solver.step()
-            if done % _CHECK_EVERY == 0 and not self._report(_CHECK_EVERY, solver.losses[-1]):
+            if done % _CHECK_EVERY == 0 and not self.report(_CHECK_EVERY, solver.losses[-1]):
                 self.converged = self._is_settled(solver)
 
     def refined(self, change: float) -> bool:
@@ -74,7 +74,7 @@ class Progress:
         self.n_refinements += 1
         self.is_refined = change < self.settings.tol or change <= 0
         limit = min(self.settings.n_iter_max, _MOST_ROUNDS)
-        return self.is_stopped or self._report(1) or self.is_refined or self.n_refinements >= limit
+        return self.is_stopped or self.report(1) or self.is_refined or self.n_refinements >= limit
 
     def _is_settled(self, solver: Solver) -> bool:
         """Whether the last few iterations, since the μ stopped growing, changed the loss little."""
@@ -90,7 +90,8 @@ class Progress:
         negligible = torch.finfo(solver.spectra.dtype).eps + tol**2 / 10
         return abs(old - new) < (len(recent) - 1) * tol * old + negligible
 
-    def _report(self, n_new: int, losses: Tensor | None = None) -> bool:
+    def report(self, n_new: int, losses: Tensor | None = None) -> bool:
+        """Count some iterations, tell the caller, and say whether to stop."""
         self._n_reported += n_new
         if self.callback or self.verbose:
             self._loss = self._loss if losses is None else float(losses.min())

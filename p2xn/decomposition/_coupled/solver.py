@@ -78,7 +78,7 @@ class Solver:
         """One iteration of Algorithm 1."""
         limits = self.problem.constraints
         for unfolding in self.unfoldings:
-            unfolding.update_projections()  # P_s
+            unfolding.update_projections(self.problem.settings.is_firm)  # P_s
             unfolding.update_reference()  # B*
         self._update_spectra()  # every A_u at once
         slab_residuals = []

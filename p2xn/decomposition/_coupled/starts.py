@@ -50,7 +50,7 @@ def random_start(problem: Problem, rank: int, fixed: Tensor, rng: np.random.Gene
         energies = unfolding.model_energies((spectra @ spectra.mT)[:, None])
         unfolding.coupling = energies / rank / _PAPERS_SCALE**2
         unfoldings.append(unfolding)
-    return _solver(problem, unfoldings, spectra)
+    return solver_of(problem, unfoldings, spectra)
 
 
 def start_from_spectra(problem: Problem, spectra: Tensor, fixed: Tensor) -> Solver:
@@ -75,7 +75,7 @@ def start_from_spectra(problem: Problem, spectra: Tensor, fixed: Tensor) -> Solv
         unfolding = Unfolding(mode, profiles, slab_weights, reference, slab_weights[..., 0])
         unfolding.coupling = _strength.from_scale(unfolding, 0.0)
         unfoldings.append(unfolding)
-    return _solver(problem, unfoldings, spectra)
+    return solver_of(problem, unfoldings, spectra)
 
 
 def purest_spectra(rows: Compressed, rank: int, n_starts: int, rng: np.random.Generator) -> Tensor:
@@ -149,7 +149,7 @@ def _purest(points: np.ndarray, noise: float) -> list[int]:
     return picks
 
 
-def _solver(problem: Problem, unfoldings: list[Unfolding], spectra: Tensor) -> Solver:
+def solver_of(problem: Problem, unfoldings: list[Unfolding], spectra: Tensor) -> Solver:
     """Give every unfolding the same spectra, and μ_A = 10^ω · Σ‖X − B·D·Aᵀ‖² / ‖A‖²."""
     products = problem.compressed.project(spectra.flatten(0, 1)).unflatten(0, spectra.shape[:2])
     gram = (spectra @ spectra.mT)[:, None]

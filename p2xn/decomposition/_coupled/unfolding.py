@@ -18,7 +18,15 @@ import torch
 from torch import Tensor
 
 from p2xn import kernels
-from p2xn.kernels import inverse_sqrt, nnls, normalise, solve, tiny, unimodal_regression
+from p2xn.kernels import (
+    inverse_sqrt,
+    nnls,
+    normalise,
+    solve,
+    tiny,
+    unimodal_regression,
+    whole_inverse_sqrt,
+)
 
 
 @dataclass
@@ -47,11 +55,14 @@ class Unfolding:
         state = (self.profiles, self.slab_weights, self.reference, self.coupling)
         return Unfolding(self.mode, *(each[starts].clone() for each in state))
 
-    def update_projections(self) -> None:
+    def update_projections(self, is_firm: bool = False) -> None:
         """P_s, the polar factor of B_s·B*ᵀ. It is B_s·B*ᵀ·Z_s, and only the R×R Z_s is formed."""
         self._turned = self.reference
         self._crossed = _times(self.grams, self.reference.mT).mT.contiguous()
-        self._roots = inverse_sqrt(_times(self._crossed, self.reference.mT))
+        root = (
+            whole_inverse_sqrt if is_firm else inverse_sqrt
+        )  # a firm pull would erase what is cut
+        self._roots = root(_times(self._crossed, self.reference.mT))
 
     def update_reference(self) -> None:
         """B* = Σ μ_s·P_sᵀB_s, with unit columns."""

@@ -48,6 +48,20 @@ class Resolved:
         zeros = np.zeros(tuple(spectra.shape))
         return cls(spectra, zeros, zeros @ zeros.T, readings, widths)
 
+    def shapelessness(self) -> float:
+        """The share of the maps that no peak's shape follows, times that of the window they fill.
+
+        Several peaks in one map have only the first, and one peak in a tight window the second.
+        """
+        if self.last is None:
+            return 0.0
+        model, refiner = self.last
+        norms = _norms(model.spectra)[:, None, None]
+        maps, peaks = flat(refiner.denoised()) * norms, refiner.state.peaks * norms
+        energy = np.square(maps).sum() + TINY
+        filled = np.square(np.abs(maps).sum(2)).sum() / maps.shape[2] / energy
+        return float(np.square(maps - peaks).sum() / energy * filled)
+
 
 def resolve(
     start: Resolved, weights: Tensor, tolerance: float, request: Request, progress: Progress

@@ -1,0 +1,130 @@
+"""Several starts in one batch, on a few of the slabs."""
+
+from dataclasses import replace
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from p2xn.decomposition._arguments.request import Request
+from p2xn.decomposition._exact.descent import FIRST_DAMPING, iterate
+from p2xn.decomposition._exact.factors import RESOLUTION, Factors, Problem
+from p2xn.decomposition._exact.signs import completed
+from p2xn.decomposition._exact.subspace import Subspace
+from p2xn.decomposition._exact.sweep import Swept, sweep
+from p2xn.kernels import normalise
+
+RACE_TOL = 1e-4
+
+_FEWEST_SLABS, _SLABS_A_COMPONENT = 32, 6
+_BATCH, _CHECK_EVERY = 8, 3
+_ENOUGH = 3  # starts that end at the lowest loss
+
+
+def race(space: Subspace, request: Request, is_positive: bool = False) -> Swept:
+    """The starts' results, a batch at a time until enough agree. Some slabs may be left out.
+
+    With `is_positive`, no weight is negative, whatever the constraints allow.
+    """
+    problem, easier = (
+        _on_some_slabs(each, request, is_positive) for each in (space.problem, space.by_samples())
+    )
+    n_iter = request.settings.n_iter_init
+    spectra = _first_spectra(space.problem, request).to(problem.basis)
+    if request.init is not None or len(request.fixed) == request.rank:
+        return _raced(problem, completed(problem, spectra, _given(request, problem)), n_iter)
+    results = []
+    for batch in spectra.split(_BATCH):
+        starts = _plain_starts(problem, batch)
+        if len(problem.scores) > 1 or problem.non_negative_spectra:
+            # Signs make local minima. So most starts first meet a problem that has fewer of them.
+            n_eased = len(batch) * 3 // 4 or 1
+            eased = _raced(easier, _plain_starts(easier, batch[:n_eased]), n_iter).factors.spectra
+            free = eased[:, problem.n_fixed :]
+            free *= torch.where(free.sum(2, keepdim=True) < 0, -1, 1)
+            others = starts.of_starts(range(n_eased, len(batch)))
+            starts = Factors.joined([completed(problem, eased), others])
+        results.append(_raced(problem, starts, n_iter))
+        losses = Swept.joined(results).losses.numpy(force=True)
+        if _enough_reach(losses, losses.min()):
+            break
+    return Swept.joined(results)
+
+
+def _enough_reach(losses: np.ndarray, lowest: float) -> bool:
+    return bool(np.sum(losses < lowest + 10 * RACE_TOL * abs(lowest) + RESOLUTION) >= _ENOUGH)
+
+
+def _raced(problem: Problem, starts: Factors, n_iter: int) -> Swept:
+    """Iterate each start until it settles, or until enough of the others agree on a lower loss."""
+    state = sweep(problem, sweep(problem, starts).factors)
+    damping, ended = torch.full_like(state.losses, FIRST_DAMPING), list[Swept]()
+    for done in range(0, n_iter, _CHECK_EVERY):
+        before = state.losses
+        for number in range(min(_CHECK_EVERY, n_iter - done)):
+            state, damping = iterate(problem, state, damping, tries_signs=not number)
+        old, new, damped = torch.stack([before, state.losses, damping]).numpy(force=True)
+        # A step that was refused, or cut short by the damping, shows nothing.
+        is_settled = (old - new < RACE_TOL * new + RESOLUTION) & ~((damped > 0.1) & (damped < 1e3))
+        going = np.flatnonzero(~is_settled).tolist()
+        ended.append(state.of_starts(np.flatnonzero(is_settled).tolist()))
+        state, damping = state.of_starts(going), damping[going]
+        losses = Swept.joined(ended).losses.numpy(force=True)
+        if not going or _enough_reach(losses, losses.min(initial=new.min())):
+            break
+    return Swept.joined([*ended, state])
+
+
+def _first_spectra(problem: Problem, request: Request) -> Tensor:
+    """(S, R, J): the leading directions, and random mixtures of them. Fixed spectra come first."""
+    rank, fixed = request.rank or 0, normalise(request.fixed, 1)[0]
+    if request.init is not None:
+        spectra = normalise(request.init, 1)[0]
+        for known in fixed:  # each takes the place of the one most like it
+            spectra = spectra[(spectra @ known).abs().argsort()[:-1]]
+        return torch.cat([fixed, spectra])[None]
+    rows, basis = problem.scores[0].flatten(0, 1), problem.basis.cpu()
+    known = fixed @ basis.T
+    outside = torch.eye(len(basis), dtype=basis.dtype, device="cpu") - known.pinverse() @ known
+    values, vectors = torch.linalg.eigh(outside @ (rows.T @ rows).cpu() @ outside)
+    n_free = rank - len(fixed)
+    leading = (vectors * (values.clamp_min(0) + RESOLUTION) ** 0.25).T.flip(0)[:n_free] @ basis
+    leading *= leading.take_along_dim(leading.abs().argmax(1, keepdim=True), 1).sign()
+    mixtures = request.rng.normal(size=(request.settings.n_init if n_free else 1, n_free, n_free))
+    mixtures[0] = np.eye(n_free)
+    free = torch.from_numpy(mixtures) @ leading
+    free = normalise(free.abs() if problem.non_negative_spectra else free, 2)[0]
+    return torch.cat([fixed.expand(len(free), -1, -1), free], 1)
+
+
+def _given(request: Request, problem: Problem) -> list[Tensor] | None:
+    """B*, if the caller's start has one."""
+    if request.init_reference is None or len(problem.scores) > 1 or len(request.fixed):
+        return None
+    return [normalise(request.init_reference, 0)[0].to(problem.basis)[None, None]]
+
+
+def _plain_starts(problem: Problem, spectra: Tensor) -> Factors:
+    """With B* = I and D_s = I."""
+    n_starts, rank = spectra.shape[:2]
+    identity = torch.eye(rank, dtype=spectra.dtype, device=spectra.device)
+    weights = [spectra.new_ones((n_starts, len(each), 1, rank)) for each in problem.scores]
+    references = [identity.expand(n_starts, 1, -1, -1)] * len(weights)
+    return Factors(spectra, references, weights, [each[:, :, :0] for each in weights])
+
+
+def _on_some_slabs(problem: Problem, request: Request, is_positive: bool) -> Problem:
+    """The problem on slabs that are spread evenly over the strongest three quarters."""
+    count, scores = max(_FEWEST_SLABS, _SLABS_A_COMPONENT * (request.rank or 0)), []
+    for slabs in problem.scores:
+        order = slabs.square().sum((1, 2)).argsort(descending=True, stable=True)
+        picks = np.linspace(0, 0.75 * len(slabs), count).astype(int).tolist()
+        scores.append(slabs[order[picks]] if len(slabs) > 1.5 * count else slabs)
+    kept, whole = (
+        sum(float(each.square().sum()) for each in some) for some in (scores, problem.scores)
+    )
+    share = sum(map(len, scores)) / sum(map(len, problem.scores))
+    limits = [each._replace(non_negative_weights=True) for each in problem.limits]
+    energy = kept + share * (problem.energy - whole)
+    limits = limits if is_positive else problem.limits
+    return replace(problem, scores=scores, energy=energy, limits=limits)

@@ -1,0 +1,145 @@
+"""The exact method from the data to the model's fields."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from p2xn._errors import InputError
+from p2xn.decomposition import _flags
+from p2xn.decomposition._arguments.request import Request
+from p2xn.decomposition._assemble import elution_order, unimodal
+from p2xn.decomposition._coupled.iterate import Progress
+from p2xn.decomposition._diagnostics import Diagnostics
+from p2xn.decomposition._exact.diagnose import core_consistency, directions_above_noise
+from p2xn.decomposition._exact.fit import Descent, Outcome, exact_fit
+from p2xn.decomposition._exact.subspace import Subspace, folded, padded_with_zeros
+from p2xn.decomposition._peaks.count import DETECTABLE
+from p2xn.decomposition._signal.data import Data, Index
+from p2xn.decomposition._signal.missing import Gaps
+from p2xn.kernels import normalise, solve, tiny
+
+
+def plain_model(
+    data: Data, inside: Tensor, request: Request, progress: Progress, keeps_order: bool
+) -> dict[str, Any]:
+    """`data` is NaN where a value is missing, and where a short sample is not `inside` (L, …)."""
+    shortest, data = _checked_length(inside, request), padded_with_zeros(data, inside)
+    filled, n_values = data, float(inside.sum()) * data.n_channels
+    most = min(max(request.settings.max_rank, len(request.fixed), 1), shortest, data.n_channels)
+    if data.total_energy().isnan():
+        gaps = Gaps(data)
+        filled = gaps.filled(request.rank or most, request.fixed)
+        n_values -= (1 - gaps.observed_share) * inside.numel() * data.n_channels
+    evidence = None if request.rank else directions_above_noise(filled, most)
+    if evidence:
+        request = replace(request, rank=max(evidence.rank, len(request.fixed)))
+
+    outcome = exact_fit(Subspace(data, filled, inside, request), request, progress)
+    spectra, profiles, amounts = _factors(outcome.winner, request)
+    maps = (profiles * amounts[..., None]).view(len(spectra), *data.shape[1:])
+    misfit, energy = _misfit(data, maps, spectra), outcome.winner.space.observed_energy
+    n_positions = inside.flatten(1).sum(1).to(maps.dtype)
+    variance = misfit / max(n_values - len(spectra) * float(n_positions.sum()), 1)
+    tables = _tables(spectra, profiles, amounts, variance, n_positions)
+
+    order = torch.arange(len(spectra), device=spectra.device)
+    order = order if keeps_order else elution_order(profiles, tables["detected"])
+    diagnostics = replace(
+        _diagnostics(outcome, progress, maps[order], spectra[order]),
+        fixed_components=tuple(order.argsort().tolist()[: len(request.fixed)]),
+        rank_evidence=evidence,
+    )
+    for name in ("amounts", "areas", "area_errors"):
+        tables[name] = tables[name] / data.gain
+    return {name: table[order].T for name, table in tables.items()} | {
+        "spectra": spectra[order].T,
+        "profiles": profiles[order].view(maps.shape).permute(*reversed(range(maps.ndim))),
+        "explained_variance": 1 - misfit * len(data.grid) / energy,
+        "diagnostics": diagnostics,
+        "_baseline_weights": spectra.new_zeros((*data.shape[:2], 0)),
+    }
+
+
+def _checked_length(inside: Tensor, request: Request) -> int:
+    """The fewest positions that any slab has."""
+    lengths = [inside.sum(axis).reshape(len(inside), -1).amax(1) for axis in range(1, inside.ndim)]
+    shortest = int(torch.cat(lengths).min())
+    if (rank := request.rank or len(request.fixed)) > shortest:
+        raise InputError(
+            f"The exact model needs as many positions along every drifting mode as components. The "
+            f"shortest has {shortest}, and the rank is {rank}. Lower the rank, leave out the short "
+            "samples, or check spectral_mode and sample_mode."
+        )
+    return shortest
+
+
+def _factors(winner: Descent, request: Request) -> tuple[Tensor, Tensor, Tensor]:
+    """The spectra (R, J), unit profiles (R, L, P) and amounts (R, L), in the data's precision.
+
+    With one drifting mode they are the model's own. With more they are the unfoldings' average.
+    """
+    data, (factors, slabs) = winner.space.data, winner.result()
+    if len(slabs) == 1:
+        profiles, norms = normalise(slabs[0].permute(2, 0, 1), 2)
+        amounts = factors.weights[0][0, :, 0].T * norms
+    else:
+        parts = enumerate(zip(slabs, factors.weights, strict=True))
+        maps = torch.stack([folded(b * d[0], mode, data.shape[1:]) for mode, (b, d) in parts])
+        maps, constraints = maps.mean(0), request.constraints
+        if all(constraints.non_negative_profiles) and constraints.non_negative_amounts:
+            maps = unimodal(maps, constraints.unimodal_profiles)
+        profiles, amounts = normalise(maps.flatten(2), 2)
+    like = data.weights
+    return factors.spectra[0].to(like), profiles.contiguous().to(like), amounts.to(like)
+
+
+def _misfit(data: Data, maps: Tensor, spectra: Tensor) -> float:
+    """The residual's sum of squares, over the observed values."""
+    model = data.expander(maps, spectra)
+
+    def residual(at: Index) -> Tensor:
+        return (data.read(at) * data.gain).sub_(model(at)).nan_to_num_(0.0)
+
+    return float(replace(data, read=residual, gain=1.0).total_energy())
+
+
+def _tables(
+    spectra: Tensor, profiles: Tensor, amounts: Tensor, variance: float, n_positions: Tensor
+) -> dict[str, Tensor]:
+    """The model's tables (R, L), for white noise of this `variance`."""
+    identity = torch.eye(len(spectra), dtype=spectra.dtype, device=spectra.device)
+    noise = variance * solve(spectra @ spectra.T, identity).diagonal().abs()[:, None] + tiny(
+        spectra
+    )
+    sums = spectra.sum(1, keepdim=True)
+    # Noise alone gives a profile of n positions a χ² of n ± √(2n).
+    excess = (amounts.square() / noise - n_positions) / (2 * n_positions).sqrt()
+    return {
+        "amounts": amounts,
+        "areas": amounts * profiles.sum(2) * sums,
+        "area_errors": (noise * n_positions).sqrt() * sums.abs(),
+        "signal_to_noise": amounts.abs() * profiles.abs().amax(2) / noise.sqrt(),
+        "detected": excess > DETECTABLE,
+    }
+
+
+def _diagnostics(
+    outcome: Outcome, progress: Progress, maps: Tensor, spectra: Tensor
+) -> Diagnostics:
+    winner, rows = outcome.winner, normalise(maps.flatten(1), 1)[0]
+    cosines = (rows @ rows.T * (spectra @ spectra.T)).numpy(force=True)
+    return Diagnostics(
+        converged=progress.converged,
+        message=progress.message,
+        n_iter=len(winner.losses),
+        loss_history=np.array(winner.losses),
+        start_losses=outcome.start_losses,
+        coupling_gaps=dict.fromkeys(getattr(progress.settings.coupling, "edges", ()), 0.0),
+        unmodelled=np.zeros(maps.shape[1]),
+        flags=tuple(_flags.cancelling_flags(cosines)),
+        core_consistency=core_consistency(winner.space.problem, winner.factors),
+        start_agreement=outcome.agreement,
+    )
