@@ -27,6 +27,10 @@ differing = comparison.table.query("q_value < 0.05").set_index("name")["fold_cha
 assert set(differing.index) == {"Compound 2", "Compound 9"}
 assert np.allclose(differing[["Compound 2", "Compound 9"]], [3, 0.5], rtol=0.25)
 """,
+    "5_any_tensor": """
+assert table.loc[rank, "core consistency"] > 90 > table.loc[rank + 2, "core consistency"]
+assert model.diagnostics.converged and not model.diagnostics.flags
+""",
 }
 
 
