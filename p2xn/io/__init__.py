@@ -1,6 +1,7 @@
 """Files in and out: runs, regions, tensors, libraries and tables."""
 
 from p2xn.io._formats.andi_writer import write_andi
+from p2xn.io._formats.stamps import acquired_at as acquired_at
 from p2xn.io._formats.tensor import read_tensor
 from p2xn.io._libraries.msp import LibraryEntry, read_library, write_msp
 from p2xn.io._nominal import nominal_masses as nominal_masses
@@ -15,6 +16,7 @@ from p2xn.io._runs.folding import nearest as nearest
 from p2xn.io._runs.folding import scans_at as scans_at
 from p2xn.io._runs.folding import unfolded_clock as unfolded_clock
 from p2xn.io._runs.ions import ions_at as ions_at
+from p2xn.io._runs.ions import totals_of as totals_of
 from p2xn.io._runs.masses import mass_axis as mass_axis
 from p2xn.io._runs.masses import scanned_range as scanned_range
 from p2xn.io._runs.period import check_period as check_period

@@ -13,8 +13,9 @@ from p2xn._words import a_few
 from p2xn.io._vendors import foreign
 
 # A saved model is a .nc file too, so a folder is not searched for that ending.
-_SUFFIXES_IN_FOLDERS = (".cdf", ".mzml", ".mzml.gz", ".d")
+_SUFFIXES_IN_FOLDERS = (".cdf", ".mzml", ".mzml.gz", ".mzxml", ".mzxml.gz", ".d")
 _AGILENT_SCANS, _AGILENT_IONS = "data.ms", "datasim.ms"
+_MASSHUNTER = ("acqdata", "mspeak.bin")
 
 
 def expand_paths(
@@ -73,6 +74,8 @@ def _runs_in(folder: Path, suffixes: tuple[str, ...]) -> list[Path]:
     visible = sorted(path for path in folder.iterdir() if not path.name.startswith("."))
     fitting = {path for path in visible if path.name.lower().endswith(suffixes)}
     plain = {path for path in fitting if path.is_file() and path.suffix.lower() != ".gz"}
+    firsts = {stem_of(path).casefold() for path in plain if path.suffix.lower() != ".mzxml"}
+    plain -= {p for p in plain if p.suffix.lower() == ".mzxml" and p.stem.casefold() in firsts}
     # A vendor's file or a packed one beside its export is the same run.
     exported = {stem_of(path).casefold() for path in plain}
     others = [path for path in visible if stem_of(path).casefold() not in exported]
@@ -115,14 +118,15 @@ def _is_agilent(path: Path) -> bool:
 
 
 def existing_run(path: PathLike) -> Path:
-    """The file that holds a run's scans: `path` itself, or the data.ms in an Agilent folder."""
+    """The file that holds a run's scans: `path` itself, or one in an Agilent folder."""
     folder = Path(os.path.expanduser(path))
     if not _is_agilent(folder):
         if os.path.isdir(folder) and (why := foreign(folder)):
             raise InputError(why)
         return existing_file(path)
-    for file in folder.iterdir():
-        if file.name.lower() == _AGILENT_SCANS:
+    inside = [*folder.glob("*"), *folder.glob("*/*")]
+    for file in sorted(inside, key=is_masshunter):
+        if is_masshunter(file) or (file.parent, file.name.lower()) == (folder, _AGILENT_SCANS):
             return existing_file(file)
     raise InputError(
         foreign(folder)
@@ -131,8 +135,15 @@ def existing_run(path: PathLike) -> Path:
     )
 
 
+def is_masshunter(path: Path) -> bool:
+    """Whether a file is the one with a MassHunter run's centroids."""
+    return tuple(part.lower() for part in path.parts[-2:]) == _MASSHUNTER
+
+
 def as_known(path: Path) -> Path:
     """The path by which users know a run: for an Agilent run, its folder."""
+    if is_masshunter(path):
+        return path.parent.parent
     is_inside = path.name.lower() in (_AGILENT_SCANS, _AGILENT_IONS)
     return path.parent if is_inside and path.parent.suffix.lower() == ".d" else path
 

@@ -10,7 +10,7 @@ _WATERS = (
     f"{_MSCONVERT} (Waters), or to netCDF with the software's DataBridge",
 )
 _MASSHUNTER = (
-    "an Agilent MassHunter run without ChemStation's data.ms",
+    "an Agilent MassHunter run without centroids",
     f"{_MSCONVERT}, or export it as AIA (ANDI-MS)",
 )
 _BRUKER = "a Bruker run", _MSCONVERT
@@ -23,8 +23,8 @@ _BY_ENDINGS = {
     ".sms .xms": ("a Varian or Scion file", "Export it from MS Workstation as netCDF (ANDI-MS)"),
     ".lsc": ("a Markes or SepSolve file", "Export it from TOF-DS or ChromSpace as ANDI-MS"),
     ".baf .tdf .yep": _BRUKER,
-    ".mzxml .mzdata .mz5 .mzmlb": ("in an open format that p2xn does not read", _MSCONVERT),
-    ".cdf.gz .cdf.zip .mzml.zip .d.zip .raw.zip .mzxml.gz": ("packed", "Unpack it"),
+    ".mzdata .mz5 .mzmlb": ("in an open format that p2xn does not read", _MSCONVERT),
+    ".cdf.gz .cdf.zip .mzml.zip .d.zip .raw.zip .mzxml.zip": ("packed", "Unpack it"),
 }
 
 

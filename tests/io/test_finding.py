@@ -15,8 +15,8 @@ def touch(folder, *names):
 
 def test_a_folder_gives_each_run_once_and_names_what_it_leaves_out(tmp_path):
     touch(tmp_path, "a.cdf", "a.D/data.ms", "a.qgd", "b.mzML.GZ", "c.d/DATA.MS", "notes.txt")
-    touch(tmp_path, "d.mzXML", "e.raw/_FUNC001.DAT", "f.D/FID1A.ch", "g.cdf.gz")
-    with pytest.warns(DataWarning, match=r": d.mzXML, e.raw, f.D, g.cdf.gz\. .*msconvert"):
+    touch(tmp_path, "a.mzXML", "d.mzData", "e.raw/_FUNC001.DAT", "f.D/FID1A.ch", "g.cdf.gz")
+    with pytest.warns(DataWarning, match=r": d.mzData, e.raw, f.D, g.cdf.gz\. .*msconvert"):
         found = expand_paths(tmp_path)
     assert [path.name for path in found] == ["a.cdf", "b.mzML.GZ", "DATA.MS"]
 

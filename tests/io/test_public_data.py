@@ -1,3 +1,5 @@
+import warnings
+
 import numpy as np
 import pytest
 
@@ -46,6 +48,7 @@ LIBRARIES = {
 
 @pytest.mark.parametrize("name", RUNS)
 def test_scans_and_totals(data_dir, name):
+    warnings.filterwarnings("ignore", ".*pymzml_example.* says that it has 2,918")
     run, (n_scans, total) = read_run(data_dir / name, scan_kind="full"), RUNS[name]
     assert len(run) == n_scans
     assert run.tic.sum() == pytest.approx(total, rel=1e-6)

@@ -6,25 +6,22 @@ vocabulary is needed, and nothing outside the file is ever opened.
 """
 
 import base64
-import math
 import re
 import zlib
 from array import array
 from collections.abc import Iterable, Iterator
-from contextlib import closing, suppress
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 from typing import Any, BinaryIO
-from xml.parsers import expat
 
 import numpy as np
 
 from p2xn._errors import InputError
 from p2xn.io._formats import numpress
-from p2xn.io._formats.source import Kind, Points, Source
+from p2xn.io._formats.source import Kind, Points, Source, fewer_than_stated
 from p2xn.io._formats.xml_bytes import XmlBytes
-from p2xn.io._limits import MAX_POINTS_A_SCAN, MAX_SCANS, require_within
+from p2xn.io._formats.xml_index import XmlIndexer
 from p2xn.io._paths import damaged
 
 _MS_LEVEL, _START_TIME, _TIC = "MS:1000511", "MS:1000016", "MS:1000285"
@@ -49,16 +46,8 @@ _MODES = {_CALIBRATION: "calibration", "MS:1000582": "sim", "MS:1000583": "srm"}
 _POSITIVE, _NEGATIVE = "MS:1000130", "MS:1000129"
 _FUNCTION = re.compile(r"\b(?:function|experiment)=(\d+)")  # in Waters' and Sciex's identifiers
 _LOCK_MASS = re.compile(r"lock ?(mass|spray)( scan| spectrum| function)?", re.IGNORECASE)
-_REMEDY = "The file may be damaged: convert it again, or convert a part of the run."
 
 _Terms = dict[str, dict[str, str]]  # the attributes of cvParam elements, by accession
-
-
-def is_mzml(path: Path) -> bool:
-    """Whether a file is mzML, packed or not."""
-    with suppress(zlib.error), closing(XmlBytes.of(path).pieces()) as pieces:
-        return re.search(rb"<(\w+:)?(indexed)?mzML\b", next(pieces, b"")[:4096]) is not None
-    return False
 
 
 @dataclass(eq=False, kw_only=True)
@@ -117,63 +106,35 @@ class MzmlSource(Source):
 
 
 def open_mzml(path: Path) -> MzmlSource:
-    """Index the MS1 scans of an mzML file. Its own index and counts are not relied on."""
-    text, index = XmlBytes.of(path), _Indexer(path)
-    try:
-        for number, piece in enumerate(text.pieces()):
-            index.parser.Parse(piece if number else _without_declaration(piece))
-        index.parser.Parse(b"", True)
-    except InputError:
-        raise
-    except (expat.ExpatError, zlib.error, ValueError, LookupError, OverflowError) as error:
-        raise damaged(path, str(error)) from error
-    if not index.times:
-        raise InputError(f"{path} has no mass spectra at MS level 1. Convert the full-scan run.")
+    """Index the MS1 scans of an mzML file. Its own index is not relied on."""
+    index = _Indexer(path)
+    index.run()
     return MzmlSource(
         path,
         np.array(index.times),
         np.array(index.counts, np.int32),
-        text=text,
+        doubt=fewer_than_stated(index.n_seen, index.n_stated),
+        text=index.text,
         arrays=np.array(index.arrays).reshape(-1, 2, 4),
         tic=np.array(index.tic),
         windows=np.array(index.windows).reshape(-1, 2),
-        scans_by_kind={Kind(*kind): np.array(scans) for kind, scans in index.kinds.items()},
+        scans_by_kind={kind: np.array(scans) for kind, scans in index.kinds.items()},
     )
 
 
-def _without_declaration(start: bytes) -> bytes:
-    """It names an encoding that no longer holds. Spaces keep every position."""
-    return re.sub(rb"<\?xml[^>]*>", lambda match: b" " * len(match[0]), start, count=1)
-
-
-class _Indexer:
+class _Indexer(XmlIndexer):
     """Collects a row of the scan table at the end of each spectrum element."""
 
     def __init__(self, path: Path) -> None:
-        self.path = path
-        self.times, self.tic, self.windows = array("d"), array("d"), array("d")
-        self.counts, self.arrays = array("q"), array("q")
-        self.kinds: dict[tuple[str, str, int], list[int]] = {}
+        super().__init__(path)
+        self.tic, self.windows, self.arrays = array("d"), array("d"), array("q")
         self.packings: dict[tuple[str, ...], tuple[int, int]] = {}
         self.groups: dict[str, _Terms] = {}
         self.terms: _Terms = {}  # where the next cvParam belongs
         self.spectrum: _Terms = {}
         self.found: dict[str, tuple[int, int, _Terms]] = {}
-        self.length = self.binary_start = self.reached = 0
+        self.length = self.binary_start = 0
         self.identifier = ""
-
-        self.parser = expat.ParserCreate()
-        self.parser.StartElementHandler = self.start
-        self.parser.EndElementHandler = self.end
-        self.parser.EntityDeclHandler = self.refuse_entity
-
-    def position(self) -> int:
-        """The byte that the parser is at. Its own count wraps round at 32 bits on Windows."""
-        self.reached += (self.parser.CurrentByteIndex - self.reached) % 2**32
-        return self.reached
-
-    def refuse_entity(self, *_: object) -> None:
-        raise damaged(self.path, "it declares XML entities, which mzML does not use")
 
     def start(self, tag: str, attributes: dict[str, str]) -> None:
         if tag == "cvParam":  # most elements are, so they take the shortest way
@@ -189,7 +150,9 @@ class _Indexer:
             case "spectrum":
                 self.terms = self.spectrum = {}
                 self.found, self.length = {}, int(attributes["defaultArrayLength"])
-                self.identifier = attributes.get("id", "")
+                self.identifier, self.n_seen = attributes.get("id", ""), self.n_seen + 1
+            case "spectrumList" if attributes.get("count", "").isdecimal():
+                self.n_stated = int(attributes["count"])
             case "referenceableParamGroupRef":
                 self.terms.update(self.groups.get(attributes["ref"], {}))
             case "referenceableParamGroup":
@@ -210,44 +173,31 @@ class _Indexer:
             case "spectrum":
                 level = self.spectrum.get(_MS_LEVEL, {}).get("value", "1").strip()
                 if level == "1" and self.spectrum.keys().isdisjoint(_LIGHT_SPECTRA):
-                    self.add_scan()
+                    self.add_spectrum()
 
     def value(self, accession: str) -> str:
         return self.spectrum[accession].get("value", "") if accession in self.spectrum else ""
 
-    def add_scan(self) -> None:
-        if len(self.times) >= MAX_SCANS:
-            require_within(len(self.times) + 1, MAX_SCANS, str(self.path), "scans or more", _REMEDY)
-        if _START_TIME not in self.spectrum:
-            raise InputError(
-                f"{self.path} has spectra without a scan start time, so it is not a chromatogram. "
-                "Convert the whole run."
-            )
-        self.kinds.setdefault(self.kind(), []).append(len(self.times))
-        time = self.spectrum[_START_TIME]
-        unit = time.get("unitAccession") or time.get("unitName", "").lower()
-        self.times.append(float(time["value"]) * _SECONDS_IN.get(unit, 1.0))
-        if not math.isfinite(self.times[-1]):
-            raise damaged(self.path, "a scan's time is not a number")
-        self.tic.append(float(self.value(_TIC) or "nan"))
-        self.windows.extend([float(self.value(limit) or "nan") for limit in _WINDOW])
-
-        count = 0
+    def add_spectrum(self) -> None:
+        seconds, count = None, 0
+        if time := self.spectrum.get(_START_TIME):
+            unit = time.get("unitAccession") or time.get("unitName", "").lower()
+            seconds = float(time["value"]) * _SECONDS_IN.get(unit, 1.0)
         if len(self.found) == len(_ARRAYS):
             count = max(0, int(self.found[_ARRAYS[0]][2][""].get("arrayLength", self.length)))
-        if count > MAX_POINTS_A_SCAN:
-            require_within(count, MAX_POINTS_A_SCAN, f"A scan of {self.path}", "points", _REMEDY)
-        self.counts.append(count)
+        self.add_scan(self.kind(), seconds, count)
+        self.tic.append(float(self.value(_TIC) or "nan"))
+        self.windows.extend([float(self.value(limit) or "nan") for limit in _WINDOW])
         for kind in _ARRAYS:
             self.arrays.extend(self.located(*self.found[kind]) if count else (0, 0, 0, 0))
 
-    def kind(self) -> tuple[str, str, int]:
+    def kind(self) -> Kind:
         terms, mode = self.spectrum, "sim" if " SIM " in self.value(_FILTER) else "full"
         if not terms.keys().isdisjoint(_MODES):
             mode = next(mode for accession, mode in _MODES.items() if accession in terms)
         polarity = "negative" if _NEGATIVE in terms else "positive" if _POSITIVE in terms else ""
         function = found[1] if (found := _FUNCTION.search(self.identifier)) else self.value(_EVENT)
-        return mode, polarity, int(function) if function.isdecimal() else 0
+        return Kind(mode, polarity, int(function) if function.isdecimal() else 0)
 
     def located(self, start: int, end: int, terms: _Terms) -> tuple[int, int, int, int]:
         if (key := tuple(terms)) not in self.packings:

@@ -17,6 +17,16 @@ class Points(NamedTuple):
     intensity: np.ndarray
 
 
+def fewer_than_stated(n_seen: int, n_stated: int) -> str:
+    """The doubt about a file that is well formed, and yet lacks scans."""
+    if n_seen >= n_stated:
+        return ""
+    return (
+        f"holds {n_seen:,} spectra, and says that it has {n_stated:,}. Unless you cut or filtered "
+        "it yourself, convert the run again."
+    )
+
+
 class Kind(NamedTuple):
     """What a file says of a scan. Only scans of one kind make up a chromatogram."""
 
@@ -34,6 +44,7 @@ class Source(ABC):
     counts: np.ndarray  # points in each scan
     lost: np.ndarray = field(default_factory=lambda: np.empty(0, int))  # scans never stored
     stated_mz: tuple[float, float] | None = None  # the mass range that the file claims
+    doubt: str = ""  # what may be wrong with the file, to follow its name
 
     @abstractmethod
     def points(self, blocks: Iterable[np.ndarray]) -> Iterator[Points]:

@@ -1,6 +1,6 @@
 """An XML file as plain ASCII that can be read from any position, however it was saved.
 
-Nothing that p2xn needs of mzML lies outside ASCII. So every other character becomes a space, and
+Nothing that p2xn needs of a run lies outside ASCII. So every other character becomes a space, and
 no encoding, declared or not, and no stray byte in a title can stop the parser.
 """
 

@@ -80,7 +80,7 @@ def choose(source: Source, scan_kind: str | None) -> tuple[Source, str]:
     if not source.is_ordered:
         scans = scans[np.argsort(source.times[scans], kind="stable")]
     lost, stated = np.flatnonzero(np.isin(scans, source.lost)), source.stated_mz_of(scans)
-    table = source.times[scans], source.counts[scans], lost, stated
+    table = source.times[scans], source.counts[scans], lost, stated, source.doubt
     return Chosen(source.path, *table, whole=source, scans=scans), left_out
 
 

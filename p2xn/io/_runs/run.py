@@ -30,7 +30,7 @@ _PROBES = 12  # pairs of scans that show whether the masses are exact
 
 
 def read_run(path: PathLike, *, scan_kind: str | None = None) -> "Run":
-    """Open an ANDI-MS (netCDF-3 or netCDF-4) or mzML file, or an Agilent .D folder.
+    """Open an ANDI-MS (netCDF-3 or netCDF-4), mzML or mzXML file, or an Agilent .D folder.
 
     The format is told from the content, not from the name. No spectra are read until they are
     asked for.
@@ -62,7 +62,9 @@ def open_run(path: PathLike, scan_kind: str | None) -> "Run":
 
 
 def warn_of_other_scans(runs: Sequence["Run"], stacklevel: int = 3) -> None:
-    """Say once for all runs which scans were left out."""
+    """Say once for all runs which scans were left out, and which files lack some."""
+    for run in (run for run in runs if run._doubt):
+        warnings.warn(f"{as_known(run.path)} {run._doubt}", DataWarning, stacklevel=stacklevel)
     if mixed := [run for run in runs if run._left_out]:
         others = f" So it is with {a_few([run.name for run in mixed[1:]])}." * (len(mixed) > 1)
         warnings.warn(
@@ -85,7 +87,7 @@ class Run:
         self._opened: Source | None = source
         self._stamp = _stamp(source.path)
         self._scan_kind: str | None = None
-        self._left_out = ""
+        self._left_out, self._doubt = "", source.doubt
         self._clocks: dict[bool, Clock] = {}
         # What is costly to find out and small to keep, so it travels with the run.
         self._facts: dict[Any, Any] = {}
@@ -169,7 +171,7 @@ class Run:
 
     def __getstate__(self) -> dict[str, Any]:
         opened = self._opened if self._opened and self._opened.is_worth_sending else None
-        names = ("_path", "_stamp", "_scan_kind", "_left_out", "_facts")
+        names = ("_path", "_stamp", "_scan_kind", "_left_out", "_doubt", "_facts")
         kept = {name: getattr(self, name) for name in names}
         return kept | {"_opened": opened, "_clocks": {}}
 

@@ -72,10 +72,11 @@ def read_ladder(
     labels = labels or [table.roles["index"]]
     label = max(labels, key=lambda column: len("".join(table.text(column))))  # for messages
     ladder: dict[Any, float] = {}
-    strangers, has_esters = [], False
+    strangers, untimed, has_esters = [], [], False
     for row in range(len(table.rows)):
         if math.isnan(time := _time(table, row)):
-            continue  # a compound that was not seen
+            untimed.append(table.text(label)[row])  # a compound that was not seen
+            continue
         place, is_ester = _given_index(table, row), False
         if place is None:
             place, is_ester = _rung(table, row, labels)
@@ -94,6 +95,9 @@ def read_ladder(
     _check(table, ladder, f" It leaves out {stray}" * bool(strangers))
     if strangers:
         warnings.warn(f"The ladder {table.path} leaves out {stray}", DataWarning, stacklevel=2)
+    if untimed := [repr(name) for name in untimed if name]:
+        message = f"The ladder {table.path} has no time for {a_few(untimed)}, which it leaves out."
+        warnings.warn(message, DataWarning, stacklevel=2)
     if has_esters:
         warnings.warn(
             f"The esters in {table.path} get their usual indices on a 5% phenyl column, "

@@ -1,4 +1,4 @@
-"""What a sample sheet says of each run besides its group: its role, and how it was prepared."""
+"""What a sample sheet says of each run besides its group: its role, preparation and place."""
 
 import re
 import warnings
@@ -16,6 +16,15 @@ TYPE_HEADINGS = "type sampletype role kind"
 _QC_HEADING = re.compile("(is)?qc")
 _DILUTION = re.compile("dil(ution)?(factor)?|df")
 _MASS = re.compile("(sample|dry|wet|fresh)?(weight|mass)|sampleamount")
+_SUBJECT = re.compile(
+    "(subject|pair(ing)?|patient|donor|individual|participant|volunteer|animal|mouse|rat|block)"
+    "(id|no|nr|number|code|name)?"
+)
+_BATCH = re.compile("(analytical|analysis|run|injection|ms)?batch(id|no|nr|number|name)?")
+_ORDER = re.compile(
+    "(run|inj(ection)?|acquisition|analysis|measurement)?(order|sequence)|inj(ection)?(no|nr|number)"
+)
+_ORDINARY = re.compile(r"|.*(samples?|unknowns?)\d*|unk|study|subject|specimen|analyte|test|real")
 
 # As GNPS, ReDU, MetaboLights and MZmine dress their headings.
 _DRESSED = re.compile(
@@ -44,15 +53,22 @@ def name_and_unit(heading: object) -> tuple[str, str]:
 
 
 def is_preparation(heading: object) -> bool:
-    """Whether a column marks the QC runs, or gives dilutions or masses."""
+    """Whether a column marks the QC runs, or gives dilutions, masses or the study's design."""
     key = name_and_unit(heading)[0]
-    return any(pattern.fullmatch(key) for pattern in (_QC_HEADING, _DILUTION, _MASS))
+    patterns = _QC_HEADING, _DILUTION, _MASS, _SUBJECT, _BATCH, _ORDER
+    return any(pattern.fullmatch(key) for pattern in patterns)
+
+
+def is_known_type(word: str) -> bool:
+    """Whether a cell of the column `type` says what a run is."""
+    patterns = _ORDINARY, _QC, BLANK, _STANDARD
+    return has_no_value(word) or any(pattern.fullmatch(simplified(word)) for pattern in patterns)
 
 
 def roles_of(sheet: "pd.DataFrame") -> "pd.DataFrame":
-    """For each row: `role`, `dilution`, `mass` and `mass_unit`; the numbers are NaN if not given.
+    """For each row: `role`, `dilution`, `mass`, `mass_unit`, `subject`, `batch` and `order`.
 
-    A role is "blank", "standard", "QC" or "sample".
+    A role is "blank", "standard", "QC" or "sample". What is not given is NaN, or empty text.
     """
     import pandas as pd
 
@@ -74,7 +90,11 @@ def roles_of(sheet: "pd.DataFrame") -> "pd.DataFrame":
     role[[bool(YES.fullmatch(mark)) for mark in marks]] = "QC"
     role[sheet.reindex(columns=["blank"])["blank"].eq(True)] = "blank"
 
-    dilution, mass = column(_DILUTION), column(_MASS)
+    def labels(heading: object) -> "pd.Series":
+        cells = texts(heading).map(normalised).str.casefold().str.removesuffix(".0")
+        return cells.mask(cells.map(has_no_value).astype(bool), "")
+
+    dilution, mass, order = column(_DILUTION), column(_MASS), column(_ORDER)
     masses, units = _numbers(texts(mass), mass)
     return pd.DataFrame(
         {
@@ -82,8 +102,23 @@ def roles_of(sheet: "pd.DataFrame") -> "pd.DataFrame":
             "dilution": _numbers(texts(dilution), dilution)[0],
             "mass": masses,
             "mass_unit": name_and_unit(mass)[1] or next(iter(units), ""),
+            "subject": labels(column(_SUBJECT)),
+            "batch": labels(column(_BATCH)),
+            "order": _order(labels(order), order),
         }
     )
+
+
+def _order(cells: "pd.Series", heading: object) -> "pd.Series":
+    import pandas as pd
+
+    numbers = pd.to_numeric(cells.str.replace(",", ".").str.lstrip("#"), errors="coerce")
+    if odd := [repr(cell) for cell in cells[numbers.isna() & (cells != "")]]:
+        message = (
+            f"The sheet's column '{heading}' has {a_few(odd)}, which is no order. Write numbers."
+        )
+        warnings.warn(message, DataWarning, stacklevel=4)
+    return numbers.astype(float)
 
 
 def _numbers(cells: "pd.Series", heading: object) -> tuple[list[float], set[str]]:

@@ -17,6 +17,7 @@ from p2xn.io._tables.roles import (
     TYPE_HEADINGS,
     YES,
     heading_key,
+    is_known_type,
     is_preparation,
     name_and_unit,
     roles_of,
@@ -37,7 +38,7 @@ _HEADINGS = {
 # Columns of numbers that are not concentrations.
 _BOOKKEEPING = re.compile(
     "|no|nr|n|id|index|number|row|unit|units|name|run|sample|time|date|day|age|temperature|note|notes|comments?"
-    "|(run|injection)?order|injection(volume)?|vial|position|well|batch|rep|replicate|level"
+    "|injection(volume)?|vial|position|well|rep|replicate|level"
     "|(sample)?(id|name|volume)"
 )
 _NO = re.compile("n|no|f|false|0|nein|falsch|non|faux|falso")
@@ -51,8 +52,8 @@ def read_samples(path: PathLike, *, encoding: str | None = None) -> "pd.DataFram
     Parameters
     ----------
     path
-        The sheet. It needs a column headed file (or sample), and may have group, blank or type,
-        and a column of known concentrations for each compound.
+        The sheet. It needs a column headed file (or sample), and may have group, blank or type;
+        subject, batch and order; and a column of known concentrations for each compound.
     encoding
         The code page, if the file is not Unicode and the guess is wrong.
 
@@ -92,6 +93,7 @@ def read_samples(path: PathLike, *, encoding: str | None = None) -> "pd.DataFram
         columns[heading] = values or _as_text(table, column)
     sheet = pd.DataFrame(columns)
     _mention_unused(table, sheet)
+    _mention_unknown_types(table, words("type"), groups)
     return sheet
 
 
@@ -129,6 +131,18 @@ def _mention_unused(table: Table, sheet: "pd.DataFrame") -> None:
         warnings.warn(
             f"In {table.path}, these columns look like groups or blanks but are not used: "
             f"{a_few(names)}. To use one, head it 'group', or 'type' if it marks the blanks.",
+            DataWarning,
+            stacklevel=3,
+        )
+
+
+def _mention_unknown_types(table: Table, types: list[str], groups: list[str]) -> None:
+    pairs = zip(types, groups, strict=True)
+    odd = {kind for kind, group in pairs if not is_known_type(kind) and kind != group}
+    if odd:
+        warnings.warn(
+            f"In {table.path}, the type {a_few(sorted(map(repr, odd)))} is not known, so those "
+            "runs count as ordinary samples. Write sample, blank, standard or QC.",
             DataWarning,
             stacklevel=3,
         )
