@@ -8,6 +8,7 @@ of the compounds change twofold. It needs P2XN_DATA.
 
 import argparse
 import tempfile
+import warnings
 from itertools import combinations
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -87,7 +88,8 @@ def propellants() -> list[str]:
 
     def differing(is_first: np.ndarray) -> pd.Series:
         sheet = pd.DataFrame({"group": np.where(is_first, "one", "other")}, samples)
-        return p2xn.compare_groups(table, sheet).table["q_value"].dropna() < SIGNIFICANT
+        with warnings.catch_warnings(action="ignore"):  # a mixed group has outlying runs
+            return p2xn.compare_groups(table, sheet).table["q_value"].dropna() < SIGNIFICANT
 
     true = differing(samples.str.startswith("ELEY"))
     mixed = [

@@ -1,6 +1,8 @@
 """Peak tables, library matches, retention indices, calibration and the comparison of groups."""
 
 from p2xn.chemistry._calibration import Calibration, calibrate
+from p2xn.chemistry._chromatogram import Chromatogram as Chromatogram
+from p2xn.chemistry._chromatogram import chromatograms as chromatograms
 from p2xn.chemistry._comparison import Comparison, compare_groups
 from p2xn.chemistry._corrections import checked_rows as checked_rows
 from p2xn.chemistry._corrections import regrouped as regrouped
@@ -17,6 +19,8 @@ from p2xn.chemistry._names import best_named as best_named
 from p2xn.chemistry._names import starting_with as starting_with
 from p2xn.chemistry._naming import INDEX_TOLERANCE as INDEX_TOLERANCE
 from p2xn.chemistry._naming import NAME_COLUMNS as NAME_COLUMNS
+from p2xn.chemistry._quality import run_table as run_table
+from p2xn.chemistry._quantifier import quantifier_ions as quantifier_ions
 from p2xn.chemistry._retention import retention_index
 from p2xn.chemistry._search import Spectrum as Spectrum
 from p2xn.chemistry._search import nominal_spectrum as nominal_spectrum
@@ -31,6 +35,8 @@ from p2xn.chemistry._table import FLAGS as FLAGS
 from p2xn.chemistry._table import RANGE_FLAGS as RANGE_FLAGS
 from p2xn.chemistry._table import PeakTable
 from p2xn.chemistry._table import is_background as is_background
+from p2xn.chemistry._table import measured_areas as measured_areas
+from p2xn.chemistry._table import with_time_stamps as with_time_stamps
 from p2xn.chemistry._traces import Fits as Fits
 from p2xn.chemistry._traces import Trace as Trace
 from p2xn.chemistry._traces import homes_of as homes_of

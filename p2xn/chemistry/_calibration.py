@@ -9,7 +9,17 @@ import pandas as pd
 
 from p2xn._errors import DataWarning, InputError
 from p2xn._words import a_few
-from p2xn.chemistry._curve import WEIGHT_POWERS, Weighting, fit_curve, total_error
+from p2xn.chemistry._curve import (
+    DEGREES,
+    WEIGHT_POWERS,
+    Curve,
+    Weighting,
+    carried_over,
+    concentration,
+    fit_curve,
+    is_bent,
+    total_error,
+)
 from p2xn.chemistry._lookup import candidates, find_peak
 from p2xn.chemistry._sheet import Column, by_sample, tie_columns
 from p2xn.chemistry._table import PeakTable
@@ -24,10 +34,17 @@ _RANGE_MARGIN = 1.1
 # Per cent by which a standard may be read back wrongly before the weighting is worth a warning.
 _READ_WELL = 15
 
+# A line that an earlier release saved lacks these.
+_OF_A_QUADRATIC = (
+    *("quadratic", "quadratic_error"),
+    *("quadratic_intercept_covariance", "quadratic_slope_covariance"),
+)
 _CURVE_COLUMNS = [
     *("peak", "compound", "unit", "slope", "intercept", "r_squared", "lod", "loq", "limits_from"),
     *("lowest", "highest", "n_standards", "suited_weighting", "lod_response", "loq_response"),
     *("lowest_response", "scatter", "intercept_error", "slope_error", "covariance"),
+    *_OF_A_QUADRATIC,
+    "lack_of_fit_p",
 ]
 _POINT_COLUMNS = ["peak", "sample", "known", "response", "response_error"]
 _READ_BACK = ["back_calculated", "error_percent"]
@@ -35,14 +52,14 @@ _READ_BACK = ["back_calculated", "error_percent"]
 
 @dataclass(frozen=True, eq=False)
 class Calibration:
-    """Straight calibration lines: response = intercept + slope · concentration.
+    """Calibration curves in the concentration c: response = intercept + slope·c + quadratic·c².
 
     Attributes
     ----------
     curves : DataFrame
         A row for each calibrated peak: `compound` and `unit` from the sheet, `slope`, `intercept`,
-        `r_squared`, `lod`, `loq`, `limits_from`, the `lowest` and `highest` standard, and
-        `n_standards`; the `suited_weighting`, and what the limits and errors rest on.
+        `quadratic`, `r_squared`, `lod`, `loq`, `limits_from`, the `lowest` and `highest` standard,
+        and `n_standards`; the `suited_weighting`, and what the limits and errors rest on.
     points : DataFrame
         The standards: `peak`, `sample`, `known`, `response`, `response_error`, and what the line
         makes of each: `back_calculated` and `error_percent`.
@@ -74,13 +91,13 @@ class Calibration:
         if self.curves.empty:
             return table
         curve = self.curves.reindex(table.peaks["peak"], columns=_CURVE_COLUMNS[1:])
-        curve = curve.set_axis(table.peaks.index)
-        value = (response - curve["intercept"]) / curve["slope"]
+        curve = curve.set_axis(table.peaks.index).fillna(dict.fromkeys(_OF_A_QUADRATIC, 0.0))
+        value, slope = concentration(curve, response)
         table = table.assign(
             concentration=value,
-            concentration_error=error / curve["slope"],
+            concentration_error=error / slope,
             unit=curve["unit"].fillna(""),
-            concentration_total_error=total_error(curve, value, error),
+            concentration_total_error=total_error(curve, value, error, slope),
         )
 
         def is_below(limit: str) -> pd.Series:
@@ -97,7 +114,10 @@ class Calibration:
             is_standard, value < (1 - _READ_WELL / 100) * curve["lowest"]
         )
         table = table.with_flag("below_range", is_low & ~absent & ~is_below("loq"))
-        return table.with_flag("above_range", value > _RANGE_MARGIN * curve["highest"])
+        is_beyond = (slope == 0) & (curve["quadratic"] < 0)
+        return table.with_flag(
+            "above_range", is_beyond | (value > _RANGE_MARGIN * curve["highest"])
+        )
 
 
 def calibrate(
@@ -106,8 +126,9 @@ def calibrate(
     *,
     internal_standard: str | None = None,
     weighting: Weighting = "none",
+    curve: Curve = "linear",
 ) -> Calibration:
-    """Fit a calibration line for each compound whose concentrations a sample sheet gives.
+    """Fit a calibration curve for each compound whose concentrations a sample sheet gives.
 
     A column's heading is tied to a peak by its library name ("Adipic acid", for its derivatives
     too), its label ("P2"), its base peak ("m/z 111") or its target's name, and may end in a unit in
@@ -119,6 +140,9 @@ def calibrate(
     standard, under the weighting that suits the residuals. It is never less than the noise in the
     lowest level's area. QC runs are no standards.
 
+    A `DataWarning` says if the standards bend away from a line. It also names a blank with
+    carry-over, which is left out.
+
     Parameters
     ----------
     table : PeakTable
@@ -129,6 +153,8 @@ def calibrate(
         A peak, named as in a heading, that has the same concentration in every sample.
     weighting : "none", "1/x" or "1/x2"
         The weights of the standards. Over a wide range, "1/x" serves the low end better.
+    curve : "linear" or "quadratic"
+        A quadratic needs three levels, and must rise over the whole range.
 
     Returns
     -------
@@ -136,6 +162,8 @@ def calibrate(
     """
     if weighting not in WEIGHT_POWERS:
         raise InputError(f"weighting is one of {', '.join(WEIGHT_POWERS)}, not {weighting!r}.")
+    if curve not in DEGREES:
+        raise InputError(f"curve is one of {', '.join(DEGREES)}, not {curve!r}.")
     standard = find_standard(table, internal_standard) if internal_standard else None
     response, error = _responses(table, standard)
     measured = table.peaks.filter(["peak", "sample", "signal_to_noise"])
@@ -154,19 +182,12 @@ def calibrate(
             continue
         name = column.compound or "mixed standard"
         title = f"{peak} ({name})" if column.compound else str(peak)
-        levels, responses, errors = used[_POINT_COLUMNS[2:]].to_numpy(float).T
-        curve: dict[str, Any] = {"slope": 0}
-        if levels.any():
-            curve = fit_curve(levels, responses, errors, _noise(used), weighting)
-        if curve["slope"] <= 0 or (not column.compound and curve["r_squared"] < _FOLLOWS):
+        fitted = _fitted(used, title, weighting, DEGREES[curve], is_named=bool(column.compound))
+        if fitted is None:
             unrelated.append(title)
             continue
-        found = (used["response"] - curve["intercept"]) / curve["slope"]
-        misses = 100 * (found / used["known"].where(levels > 0) - 1)
-        used = used.assign(back_calculated=found, error_percent=misses)
-        _review(title, curve, weighting, misses.abs().max())
-        curves.append(curve | {"peak": peak, "compound": name, "unit": column.unit})
-        points += used.to_dict("records")
+        curves.append(fitted[0] | {"peak": peak, "compound": name, "unit": column.unit})
+        points += fitted[1].to_dict("records")
     if unrelated:
         _warn(
             f"There is no calibration for {a_few(unrelated)}: the standards' responses are "
@@ -177,6 +198,36 @@ def calibrate(
         pd.DataFrame(points, columns=_POINT_COLUMNS + _READ_BACK),
         standard,
     )
+
+
+def _fitted(
+    used: pd.DataFrame, title: str, weighting: Weighting, degree: int, is_named: bool
+) -> tuple[dict[str, Any], pd.DataFrame] | None:
+    """One peak's curve, and its standards as it reads them back. None if they do not rise."""
+    if not used["known"].any():
+        return None
+    known, responses = used[["known", "response"]].to_numpy(float).T
+    noise = float(np.nan_to_num(used["response_error"][known == 0].min()))
+    is_carried = carried_over(known, responses, noise)
+    dirty, used = list(used["sample"][is_carried]), used[~is_carried]
+    known, responses, errors = used[_POINT_COLUMNS[2:]].to_numpy(float).T
+    curve = fit_curve(known, responses, errors, _noise(used), weighting, degree)
+    slopes = curve["slope"] + 2 * curve["quadratic"] * np.array([0, known.max()])
+    if degree > 1 and (slopes.min() <= 0 or not curve["quadratic"]):
+        if line := _fitted(used, title, weighting, 1, is_named):
+            _warn(f"No rising quadratic fits the standards of {title}, so its curve is straight.")
+        return line
+    if curve["slope"] <= 0 or (not is_named and curve["r_squared"] < _FOLLOWS):
+        return None
+    if dirty:
+        _warn(
+            f"The blank {a_few(dirty)} holds much more of {title} than a clean one would, as from "
+            "carry-over, and is left out of its calibration. Check the runs after a high one."
+        )
+    found = concentration(curve, used["response"])[0]
+    misses = 100 * (found / used["known"].where(known > 0) - 1)
+    _review(title, curve, weighting, misses.abs().max(), is_bent(curve, known, responses))
+    return curve, used.assign(back_calculated=found, error_percent=misses)
 
 
 def find_standard(table: PeakTable, text: str) -> str:
@@ -238,21 +289,30 @@ def _levels(rows: pd.DataFrame, column: Column, is_internal_standard: bool) -> p
     return known.mask(known.isna() & rows["blank"], 0.0)
 
 
-def _review(title: str, curve: dict[str, Any], weighting: str, worst: float) -> None:
+def _review(title: str, curve: dict[str, Any], weighting: str, worst: float, bends: bool) -> None:
     suited, r_squared = curve["suited_weighting"], curve["r_squared"]
     if suited != weighting and worst > _READ_WELL and not r_squared < _FOLLOWS:
         _warn(
             f"The weighting '{weighting}' does not suit the calibration of {title}: a standard is "
             f"read back {worst:.0f}% off. Use --weighting {suited} (weighting in Python)."
         )
+    doubts = []
     if r_squared < _GOOD_FIT:
-        _warn(
+        doubts.append(
             f"The calibration of {title} is poor (R² = {r_squared:.3f}). Check that the column "
             "belongs to this peak, and look for saturation."
         )
+    if bends:
+        doubts.append(
+            f"The standards of {title} bend away from a straight line (lack of fit, p = "
+            f"{curve['lack_of_fit_p']:.1g}), and one is read back {worst:.0f}% off. Use --curve "
+            "quadratic (curve in Python), or a narrower range."
+        )
+    if doubts:
+        _warn(" ".join(doubts))
     elif np.isnan(r_squared):
         _warn(f"The calibration of {title} has too few levels to show whether it is linear.")
 
 
 def _warn(message: str) -> None:
-    warnings.warn(message, DataWarning, stacklevel=3)
+    warnings.warn(message, DataWarning, stacklevel=4)

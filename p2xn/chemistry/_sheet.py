@@ -10,11 +10,10 @@ from p2xn._errors import DataWarning, InputError
 from p2xn._words import a_few
 from p2xn.chemistry._lookup import candidates, explain
 from p2xn.chemistry._names import closeness, is_qualifier, words
+from p2xn.chemistry._quality import BLANK_FACTOR, injection_order
 from p2xn.chemistry._table import PeakTable
 from p2xn.io import is_preparation, match_samples, roles_of, split_trailing_unit, split_unit
 
-# A peak is usually not trusted until it is this many times its level in the blanks.
-_BLANK_FACTOR = 3.0
 _CONCENTRATION = re.compile(
     r"^\W*(known|nominal|true)?[\s_]*(conc(entration)?s?|amount)(?![^\W_])[\s_.:]*(of )?"
     r"|[\s_,]+conc(entration)?\.?$",
@@ -52,7 +51,8 @@ def by_sample(table: PeakTable, sheet: pd.DataFrame) -> pd.DataFrame:
 def design_of(table: PeakTable, sheet: pd.DataFrame) -> pd.DataFrame:
     """The `roles_of` the samples, and the `group` of each that is an ordinary one.
 
-    A sample with a known concentration of one of the table's peaks is a standard.
+    A sample with a known concentration of one of the table's peaks is a standard. Where the sheet
+    gives no order, the files' time stamps do.
     """
     rows = by_sample(table, sheet)
     with warnings.catch_warnings(action="ignore", category=DataWarning):  # `calibrate` gives them
@@ -62,7 +62,19 @@ def design_of(table: PeakTable, sheet: pd.DataFrame) -> pd.DataFrame:
     known = rows[sorted(headings)].notna()[is_sample]
     _mention_lost_groups(rows, roles["role"], known)
     roles.loc[known.index[known.any(axis=1)], "role"] = "standard"
+    roles["order"] = _sequence(roles, injection_order(table))
     return roles.assign(group=groups.where(roles["role"] == "sample", ""))
+
+
+def _sequence(roles: pd.DataFrame, by_stamps: pd.Series) -> pd.Series:
+    """The sheet's order, which may start again in each batch; or else that of the time stamps."""
+    order = roles["order"]
+    if order.isna().all():
+        return by_stamps
+    if not order.dropna().duplicated().any():
+        return order
+    batches = pd.Series(pd.factorize(roles["batch"])[0], order.index)
+    return (order + batches * (order.max() + 1)).rank()
 
 
 def _mention_lost_groups(rows: pd.DataFrame, roles: pd.Series, known: pd.DataFrame) -> None:
@@ -110,7 +122,7 @@ def with_samples(table: PeakTable, sheet: pd.DataFrame) -> PeakTable:
     level = (
         (peaks["area"] * peaks["detected"]).where(blank).groupby(peaks["peak"]).transform("mean")
     )
-    suspect = ~blank & peaks["detected"] & (peaks["area"] < _BLANK_FACTOR * level)
+    suspect = ~blank & peaks["detected"] & (peaks["area"] < BLANK_FACTOR * level)
     table = table.assign(group=peaks["sample"].map(rows["group"]), blank=blank)
     return table.with_flag("blank_level", suspect)
 

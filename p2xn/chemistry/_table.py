@@ -2,12 +2,14 @@
 
 from collections.abc import Container, Iterable, Mapping
 from dataclasses import dataclass, field, replace
+from pathlib import Path
 from typing import Any, Self
 
 import pandas as pd
 import xarray as xr
 
 from p2xn.chemistry._naming import NAME_COLUMNS, choose_names
+from p2xn.io import acquired_at
 
 # Below this match factor a library's best hit is a poor one, and its name would mislead.
 MIN_MATCH = 700.0
@@ -19,6 +21,8 @@ FLAGS = {
     "starts_disagree": "Different starts of the fit gave different answers.",
     "unmodelled": "The sample holds something that the model lacks, which may bias the area.",
     "not_converged": "The fit stopped before it converged.",
+    "cancelling": "The component largely cancels another. The rank may be too high.",
+    "no_peaks": "The components are no peaks. For data that is no chromatogram, use method exact.",
     "split": "The peak shares its spectrum with another, as isomers do, and was parted from it.",
     "strayed": "The peak lay further off than the drift explains, so it may be another.",
     "not_measured": "The run has no scans where the peak would be.",
@@ -45,7 +49,7 @@ _LEVEL_FLAGS = ("", "blank_level", "no_internal_standard", *RANGE_FLAGS)
 
 # Columns that describe a compound, and so are the same in every sample.
 _IDENTITY = ("name", "target", "match", "reverse_match", "library_ri", "base_mz", "region")
-_ABOUT_THE_NAME = ("confidence", "coverage", "lead", "correction")
+_ABOUT_THE_NAME = ("confidence", "coverage", "lead", "correction", "quantifier_mz")
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -155,3 +159,20 @@ def joined_flags(cells: Iterable[object], left_out: Container[str]) -> str:
 def is_background(compounds: pd.DataFrame) -> pd.Series:
     """Which rows of `PeakTable.compounds` are solvent, bleed or a streak."""
     return compounds["flags"].str.contains("background")
+
+
+def measured_areas(table: PeakTable) -> pd.DataFrame:
+    """The areas with NaN, in place of about zero, where a run was not measured."""
+    peaks = table.peaks
+    is_lost = peaks["flags"].str.contains("not_measured", na=False) & ~peaks["detected"].eq(True)
+    return table.assign(area=peaks["area"].mask(is_lost)).areas
+
+
+def with_time_stamps(table: PeakTable, paths: Iterable[Path]) -> PeakTable:
+    """Add the column `acquired`, if the file of every sample says when that was."""
+    stamps = [stamp.isoformat() for path in paths if (stamp := acquired_at(path))]
+    if len(stamps) != len(table.samples) or not stamps:
+        return table
+    return table.assign(
+        acquired=table.peaks["sample"].map(dict(zip(table.samples, stamps, strict=True)))
+    )

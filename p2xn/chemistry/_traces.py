@@ -67,7 +67,7 @@ class Fits:
     def traces(self, wanted: Mapping[str, Sequence[str]]) -> list[Trace]:
         """The traces of these peaks in these samples. Each model and run is opened once."""
         found, waiting = [], dict[str, list[_Request]]()
-        for data, peaks in self._models(list(wanted)):
+        for data, peaks in self.models(list(wanted)):
             model = _Model(data, self.merged)
             for peak in peaks:
                 for sample in wanted[peak]:
@@ -75,7 +75,7 @@ class Fits:
                     if self.tensor is not None:
                         found.append(trace._replace(raw=self._raw(data, trace, cells)))
                     else:
-                        file = str(self.files.get(sample) or model.file(sample))
+                        file = str(self.files.get(sample) or file_of(data, sample))
                         waiting.setdefault(file, []).append(model.request(trace, cells))
         for file, requests in waiting.items():
             windows = [(request.times, request.trace.mz) for request in requests]
@@ -83,7 +83,7 @@ class Fits:
             found += [r.trace._replace(raw=raw) for r, raw in zip(requests, signals, strict=True)]
         return found
 
-    def _models(self, peaks: list[str]) -> Iterator[tuple[xr.Dataset, list[str]]]:
+    def models(self, peaks: list[str]) -> Iterator[tuple[xr.Dataset, list[str]]]:
         """Each model with its components labelled as peaks, and the `peaks` that it holds."""
         from p2xn.decomposition import load
 
@@ -102,14 +102,21 @@ class Fits:
             labels[here["component"].to_numpy(int)] = here.index
             yield data.assign_coords(component=labels.astype(str)), list(own.index)
 
-    def _raw(self, data: xr.Dataset, trace: Trace, cells: tuple[Any, ...]) -> Floats:
-        from p2xn.decomposition import take, to_numpy
+    def values(self, data: xr.Dataset) -> Any:
+        """The tensor as (masses, samples, …, scans), if it is that of the model `data`."""
+        from p2xn.decomposition import take
 
         layout = self.source._layout
         sample_mode = layout.sample_mode if layout.has_sample_axis else None
         values = take(self.tensor, None, layout.spectral_mode, sample_mode).values
         if tuple(values.shape) != (data.sizes["mz"], *data["profiles"].shape[-2::-1]):
             raise InputError(f"Give the tensor that was fitted, of shape {self.source.shape}.")
+        return values
+
+    def _raw(self, data: xr.Dataset, trace: Trace, cells: tuple[Any, ...]) -> Floats:
+        from p2xn.decomposition import to_numpy
+
+        values = self.values(data)
         sample = data.get_index("sample").get_loc(trace.sample)
         channels = data.get_index("mz").get_indexer(trace.mz)
         return np.array([_cut(to_numpy(values[int(j), sample]).T, cells) for j in channels], float)
@@ -167,22 +174,32 @@ class _Model:
         )
         return trace, cells
 
-    def file(self, sample: str) -> str:
-        if "file" not in self.data.coords or "scan_interval" not in self.data.attrs:
-            raise InputError("The model names no runs. Give the tensor that it was fitted to.")
-        return str(self.data["file"].values[self.samples.get_loc(sample)])
-
     def request(self, trace: Trace, cells: tuple[Any, ...]) -> _Request:
-        attrs, starts = self.data.attrs, trace.starts if len(trace.starts) else np.zeros(1)
-        if "rt2_offset_s" in self.data.coords:
-            late = self.data["rt2_offset_s"].values[cells[1], self.samples.get_loc(trace.sample)]
-            starts = starts + np.nan_to_num(late)
-        count = attrs.get("scans_per_modulation")
-        folding = Folding(None if count else attrs.get("period"), count)
-        binning = Binning(attrs.get("mz_step"), attrs.get("mz_edge"))
-        return _Request(
-            trace, starts[:, None] + trace.times, (folding, binning, attrs.get("scan_kind"))
-        )
+        starts = starts_of(self.data, trace.sample)[cells[1] if len(cells) > 1 else slice(None)]
+        return _Request(trace, starts[:, None] + trace.times, reading_of(self.data))
+
+
+def file_of(data: xr.Dataset, sample: str) -> str:
+    """The run of one of a model's samples."""
+    if "file" not in data.coords or "scan_interval" not in data.attrs:
+        raise InputError("The model names no runs. Give the tensor that it was fitted to.")
+    return str(data["file"].values[data.get_index("sample").get_loc(sample)])
+
+
+def reading_of(data: xr.Dataset) -> tuple[Folding, Binning, str | None]:
+    """How a model's runs were read."""
+    attrs, count = data.attrs, data.attrs.get("scans_per_modulation")
+    folding = Folding(None if count else attrs.get("period"), count, attrs.get("phase", 0.0))
+    return folding, Binning(attrs.get("mz_step"), attrs.get("mz_edge")), attrs.get("scan_kind")
+
+
+def starts_of(data: xr.Dataset, sample: str) -> Floats:
+    """When each of a model's modulations starts in one run. Without folding there is one, at 0."""
+    modes, run = data["profiles"].dims[:-2], data.get_index("sample").get_loc(sample)
+    starts = axis_of(data, str(modes[1]))[:, run] if len(modes) > 1 else np.zeros(1)
+    if "rt2_offset_s" in data.coords:
+        return starts + np.nan_to_num(data["rt2_offset_s"].values[:, run])
+    return starts
 
 
 def _window(shape: Floats) -> tuple[Any, ...]:

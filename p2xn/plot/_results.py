@@ -55,8 +55,9 @@ def calibration(calibration: Calibration, peaks: Sequence[str] | None = None) ->
     figure, axes = style.panels(len(curves), 3, (3.4, 2.7))
     for ax, (peak, curve) in zip(axes, curves.iterrows(), strict=True):
         points = calibration.points[calibration.points["peak"] == peak]
-        span = np.array([0, curve["highest"]])
-        ax.plot(span, curve["intercept"] + curve["slope"] * span, color=style.GREY, linewidth=1)
+        span = np.linspace(0, curve["highest"])
+        line = np.polyval([curve.get("quadratic", 0), curve["slope"], curve["intercept"]], span)
+        ax.plot(span, line, color=style.GREY, linewidth=1)
         ax.errorbar(
             *(points["known"], points["response"], points["response_error"].abs()),
             fmt="o",

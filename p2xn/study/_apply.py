@@ -8,7 +8,7 @@ import numpy as np
 
 from p2xn._errors import InputError
 from p2xn._files import PathLike
-from p2xn.chemistry import PeakTable
+from p2xn.chemistry import PeakTable, with_time_stamps
 from p2xn.study import _notes, _saved
 from p2xn.study._found import Found
 from p2xn.study._job import checked_job
@@ -92,7 +92,7 @@ def apply_study(
         if (peak.region.name, peak.number) not in taken
         and not peak.is_like(saved.places, saved.spectra, scale.period)
     ]
-    table = tabulate(known, labels, job.names, scale)
+    table = with_time_stamps(tabulate(known, labels, job.names, scale), job.paths)
     new = tabulate(others, [f"N{n}" for n in range(1, len(others) + 1)], job.names, scale)
     notes += [*_notes.doubts(surveys, shifts, job.names), *_notes.news(new), *_notes.gaps(table)]
     return _notes.told(table, notes), new

@@ -11,7 +11,7 @@ import numpy as np
 
 from p2xn._errors import DataWarning, InputError
 from p2xn._files import PathLike
-from p2xn.chemistry import PeakTable
+from p2xn.chemistry import PeakTable, with_time_stamps
 from p2xn.io import Binning, Folding, Run, Target, as_fitted, checked_span, read_targets
 from p2xn.study import _notes, _saved
 from p2xn.study._found import Found
@@ -128,7 +128,7 @@ def run_study(
     results = [(region, found) for region, found in outcomes if isinstance(found, Found)]
     peaks = listed(results, scale)
     labels = [f"P{number}" for number in range(1, len(peaks) + 1)]
-    table = tabulate(peaks, labels, job.names, scale)
+    table = with_time_stamps(tabulate(peaks, labels, job.names, scale), job.paths)
     if folder:
         reading = folding, scan_kind, saturation, scale
         saved = _saved.Saved.of(*reading, outcomes, peaks, labels, landmarks, surveys)

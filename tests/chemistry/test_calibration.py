@@ -265,3 +265,43 @@ def test_what_a_neighbour_lends_to_the_blank_does_not_set_the_limits():
     table = table.assign(area_error=[30.0, 1, 1, 1])
     curves = calibrate(table, pd.DataFrame({"P1": [0, 1, 2, 4]}, table.samples)).curves
     assert curves["lod"].item() == pytest.approx(0.033)
+
+
+def standards_with(responses, known, **options):
+    """The calibration of one peak, and its table. Runs without a known level are unknowns."""
+    table = table_of(np.array(responses)[:, None])
+    sheet = pd.DataFrame({"P1": known, "blank": np.equal(known, 0)}, table.samples)
+    calibration = p2xn.calibrate(table, sheet, **options)
+    return calibration, calibration.quantify(table).peaks
+
+
+@pytest.mark.parametrize("bend", [0.004, -0.003])
+def test_a_bend_gets_a_warning_and_a_quadratic_follows_it(bend):
+    levels = np.array([5, 10, 20, 40, 60, 80, 100, 8, 30, 45.0])
+    responses = 1e3 * (levels + bend * levels**2) * np.random.default_rng(0).normal(1, 0.002, 10)
+    known = [*levels[:7], *[np.nan] * 3]
+    with pytest.warns(p2xn.DataWarning, match="bend away.*--curve quadratic"):
+        standards_with(responses, known)
+    calibration, peaks = standards_with(responses, known, curve="quadratic", weighting="1/x2")
+    np.testing.assert_allclose(peaks["concentration"], levels, rtol=0.01)
+    assert (peaks["concentration_total_error"] / levels).between(5e-4, 0.01).all()
+    beyond = calibration.quantify(table_of([[1e6]])).peaks
+    assert beyond["flags"].item() == "above_range"
+
+
+def test_straight_standards_seldom_seem_bent(recwarn):
+    levels = np.array([1, 2, 5, 10, 20, 50, 100.0])
+    for seed in range(30):
+        standards_with(1e3 * levels * np.random.default_rng(seed).normal(1, 0.05, 7), levels)
+    assert sum("bend" in str(warning.message) for warning in recwarn) <= 1
+
+
+@pytest.mark.parametrize("n_clean", [0, 2])
+def test_a_blank_with_carry_over_is_named_and_left_out(n_clean):
+    levels = [0.5, 1, 2, 5, 10, 50, 100]
+    responses = np.array([1, *levels, *[0] * n_clean, 0.75]) * 1e3
+    responses += np.random.default_rng(0).normal(0, 2, len(responses))
+    with pytest.warns(p2xn.DataWarning, match="The blank s1 holds .* carry-over"):
+        _, peaks = standards_with(responses, [0, *levels, *[0] * n_clean, np.nan], weighting="1/x")
+    assert peaks["concentration"].iloc[-1] == pytest.approx(0.75, rel=0.02)
+    assert peaks["flags"].iloc[-1] == ""

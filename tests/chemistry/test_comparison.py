@@ -24,20 +24,20 @@ def compared(areas, groups, columns=None, **options):
 PAIR = ["treated"] * 6 + ["Control"] * 6
 
 
-def test_two_groups_agree_with_scipy():
-    areas = study(PAIR)
-    areas[:6, 4] *= 3
+def test_with_too_few_peaks_to_share_variances_two_groups_get_welchs_test():
+    areas = study(PAIR, 4)
+    areas[:6, 3] *= 3
     comparison = compared(areas, PAIR, normalisation="none")
     assert comparison.groups == ("Control", "treated")
-    assert comparison.table.index[0] == "P5"
-    rows, logs = comparison.table.loc[[f"P{n + 1}" for n in range(30)]], np.log(areas)
+    assert comparison.table.index[0] == "P4"
+    rows, logs = comparison.table.loc[[f"P{n + 1}" for n in range(4)]], np.log(areas)
     p = stats.ttest_ind(logs[:6], logs[6:], equal_var=False).pvalue
     np.testing.assert_allclose(rows["p_value"], p, rtol=1e-4)
     np.testing.assert_allclose(rows["q_value"], stats.false_discovery_control(p), rtol=1e-4)
     np.testing.assert_allclose(rows["fisher_ratio"], stats.f_oneway(logs[:6], logs[6:])[0], 1e-4)
     np.testing.assert_allclose(rows["mean_treated"], areas[:6].mean(axis=0))
     np.testing.assert_allclose(rows["fold_change"], areas[:6].mean(0) / areas[6:].mean(0))
-    assert "1 of 30 tested peaks differ" in comparison.finding
+    assert "1 of 4 tested peaks differ" in comparison.finding
 
 
 def test_three_groups_get_an_analysis_of_variance():
@@ -46,9 +46,10 @@ def test_three_groups_get_an_analysis_of_variance():
     areas[2::3, 0] *= 4
     first = compared(areas, groups, normalisation="none").table.iloc[0]
     assert (first.name, first["highest_in"]) == ("P1", "c")
-    assert first["p_value"] == pytest.approx(
-        stats.f_oneway(*np.log(areas[:, 0]).reshape(4, 3).T, equal_var=False)[1], 1e-3
-    )
+    plain = stats.f_oneway(*np.log(areas[:, 0]).reshape(4, 3).T)
+    assert first["fisher_ratio"] == pytest.approx(plain.statistic, 1e-3)
+    assert first["p_value"] < plain.pvalue
+    assert first["raw_fold_change"] == pytest.approx(first["fold_change"])
 
 
 @pytest.mark.parametrize("options", [{}, {"internal_standard": "P1"}])
@@ -75,7 +76,7 @@ def test_dilution_and_mass_are_undone():
 def test_blanks_standards_and_pools_are_no_groups():
     groups = [*PAIR, "blank", "standard", "QC", "QC", "QC", ""]
     areas = study(groups)
-    areas[14:17, 0] = [9e4, 10e4, 11e4]
+    areas[12], areas[14:17, 0] = 0, [9e4, 10e4, 11e4]
     comparison = compared(areas, groups, normalisation="none")
     assert comparison.groups == ("Control", "treated")
     assert comparison.table.loc["P1", "qc_rsd_percent"] == pytest.approx(10)
