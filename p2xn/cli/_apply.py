@@ -58,6 +58,7 @@ def apply(
     encoding: o.Encoding = None,
     normalisation: o.Normalisation = o.NormalisationChoice.auto,
     corrections: o.CorrectionsTable = None,
+    curve: o.Curve = o.CurveChoice.linear,
 ) -> None:
     """Quantify new runs with the peaks, names and calibration of an earlier `fit` or `run`.
 

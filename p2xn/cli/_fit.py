@@ -61,6 +61,7 @@ def fit(
     encoding: o.Encoding = None,
     normalisation: o.Normalisation = o.NormalisationChoice.auto,
     corrections: o.CorrectionsTable = None,
+    curve: o.Curve = o.CurveChoice.linear,
 ) -> None:
     """Resolve one region into compounds, with their areas, names and concentrations.
 

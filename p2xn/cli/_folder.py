@@ -18,7 +18,17 @@ WORKBOOK, METABOANALYST, APPLIED = "results.xlsx", "metaboanalyst.csv", "correct
 RESULT_FILES = (
     *("peaks.csv", "areas.csv", "compounds.csv", "spectra.msp", "matches.csv", "comparison.csv"),
     *("calibration.csv", "standards.csv", "concentrations.csv", "sample_concentrations.csv"),
-    *(WORKBOOK, METABOANALYST, APPLIED, NEW_PEAKS, NEW_SPECTRA, MODEL, SETTINGS, REPORT),
+    *(
+        "runs.csv",
+        WORKBOOK,
+        METABOANALYST,
+        APPLIED,
+        NEW_PEAKS,
+        NEW_SPECTRA,
+        MODEL,
+        SETTINGS,
+        REPORT,
+    ),
 )
 
 
@@ -60,6 +70,7 @@ def replacing_results(out: Path) -> Iterator[Path]:
     So a full disk leaves the earlier results whole, and old and new files are not mixed.
     """
     out.mkdir(parents=True, exist_ok=True)
+    _clear_leftovers(out)
     scratch = out / f".writing-{scratch_name()}"
     scratch.mkdir()
     try:
@@ -79,6 +90,19 @@ def replacing_results(out: Path) -> Iterator[Path]:
             f"{error.filename or out} cannot be replaced. {cause}. The earlier results are as they "
             f"were, and the new ones are in {kept}. Close the file, and move them up."
         ) from error
+
+
+def _clear_leftovers(out: Path) -> None:
+    """Tidy up after a command that was killed while it wrote.
+
+    If it had put some old files aside, those that nothing replaced come back.
+    """
+    for aside in out.glob(".replaced-*"):
+        for path in aside.glob("*"):
+            if not (out / path.name).exists():
+                path.replace(out / path.name)
+    for folder in (*out.glob(".replaced-*"), *out.glob(".writing-*")):
+        shutil.rmtree(folder, ignore_errors=True)
 
 
 def _swap(scratch: Path, out: Path) -> None:

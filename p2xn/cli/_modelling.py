@@ -15,7 +15,14 @@ from matplotlib.figure import Figure
 
 from p2xn import plot
 from p2xn._errors import InputError
-from p2xn.chemistry import Fits, PeakTable, best_named, nominal_spectrum, starting_with
+from p2xn.chemistry import (
+    Fits,
+    PeakTable,
+    best_named,
+    nominal_spectrum,
+    starting_with,
+    with_time_stamps,
+)
 from p2xn.cli import _console as console
 from p2xn.cli._folder import MODEL, settings_in
 from p2xn.cli._input import Runs, Tensor
@@ -134,7 +141,7 @@ def publish_model(
             yield "How the fit converged.", plot.convergence(model)
 
     publish(
-        table,
+        with_time_stamps(table, source.files),
         settings["out"],
         references,
         {

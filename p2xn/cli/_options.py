@@ -115,6 +115,11 @@ class WeightingChoice(StrEnum):
     inverse_square = "1/x2"
 
 
+class CurveChoice(StrEnum):
+    linear = "linear"
+    quadratic = "quadratic"
+
+
 class NormalisationChoice(StrEnum):
     auto = "auto"
     internal_standard = "internal-standard"
@@ -236,6 +241,9 @@ InternalStandard = Annotated[
 ]
 Weighting = Annotated[
     WeightingChoice, option(CHEMISTRY, "NAME", "Calibration weights: `none`, `1/x` or `1/x2`.")
+]
+Curve = Annotated[
+    CurveChoice, option(CHEMISTRY, "NAME", "Calibration curves: `linear` or `quadratic`.")
 ]
 Normalisation = Annotated[
     NormalisationChoice,

@@ -20,12 +20,14 @@ from p2xn.chemistry import (
     compare_groups,
     design_of,
     homes_of,
+    quantifier_ions,
     read_ladder,
     regrouped,
     renamed,
     require_for,
     results_id,
     retention_index,
+    run_table,
     search_library,
     with_known,
     with_sample_amounts,
@@ -59,6 +61,12 @@ class Analysis:
     calibration: Calibration | None = None
     comparison: Comparison | None = None
     failure: str | None = None
+    design: pd.DataFrame | None = None  # what the sheet says of each run
+
+    @property
+    def runs(self) -> pd.DataFrame:
+        """What runs.csv holds."""
+        return run_table(self.table, self.comparison.samples if self.comparison else self.design)
 
 
 @dataclass(frozen=True)
@@ -91,6 +99,7 @@ class References:
     normalisation: Any = "auto"
     corrections: Corrections | None = None
     inherited: Corrections | None = None  # of the saved results, whose peaks these share
+    curve: Any = "linear"
 
     @classmethod
     def read(cls, runs: Sequence[Path], options: Mapping[str, Any], *same_peaks: str) -> Self:
@@ -115,17 +124,20 @@ class References:
         for path in options["library"] or []:
             with console.working(f"Reading {path.name}"):
                 entries += read_library(path, **reading)
-        weighting = str(options["weighting"])
-        return cls(sheet, entries, ladder, standard, weighting, None, normalisation, corrections)
+        weighting, curve = str(options["weighting"]), str(options["curve"])
+        given = sheet, entries, ladder, standard, weighting, None, normalisation, corrections
+        return cls(*given, curve=curve)
 
     def continuing(self, saved: Chemistry, recalibrate: bool) -> Self:
         """These references, with a saved model's where the user gave none."""
         calibration = saved.calibration
         is_kept = calibration is not None and len(calibration.curves) > 0 and not recalibrate
-        if is_kept and (self.internal_standard or self.weighting != "none"):
+        if is_kept and (
+            self.internal_standard or self.weighting != "none" or self.curve != "linear"
+        ):
             raise InputError(
-                "--internal-standard and --weighting would not change the saved calibration. Add "
-                "--recalibrate and --samples for a new one."
+                "--internal-standard, --weighting and --curve would not change the saved "
+                "calibration. Add --recalibrate and --samples for a new one."
             )
         return replace(
             self,
@@ -146,6 +158,7 @@ class References:
             return Analysis(table, identifier, record, table.compounds.filter(NAME_COLUMNS))
         table, hits = self._named(table)
         table, names = renamed(table, rows), table.compounds.filter(NAME_COLUMNS)
+        table = table.assign(quantifier_mz=table.peaks["peak"].map(quantifier_ions(table)))
         table = table if self.sheet is None else with_samples(table, self.sheet)
         done = Analysis(table, identifier, record, names, hits)
         try:
@@ -169,6 +182,12 @@ class References:
         if self.library:
             hits = search_library(table, self.library, top=_WEIGHED_HITS)
             table = table.with_names(hits)
+            if not (table.peaks["name"].fillna("") != "").any():
+                best = max(hits["match"], default=0)
+                console.warn(
+                    f"The library named no peak: its best match is {best:.0f}, and a name needs "
+                    "700. Check that it holds your compounds, over the same masses."
+                )
             chosen = table.compounds.reindex(hits["peak"]).set_axis(hits.index)
             is_chosen = (hits["name"] == chosen["name"]) & (hits["match"] == chosen["match"])
             hits = hits[(hits["hit"] <= _LISTED_HITS) | is_chosen].reset_index(drop=True)
@@ -185,7 +204,7 @@ class References:
         table, sheet, calibration = done.table, self.sheet, self.calibration
         if calibration is None:
             options = {"internal_standard": self.internal_standard, "weighting": self.weighting}
-            calibration = calibrate(table, sheet, **options)
+            calibration = calibrate(table, sheet, **options, curve=self.curve)
         elif changed := self._recorrected(calibration, done.corrections):
             raise InputError(
                 f"The saved calibration is of {changed[0]} as it was before these corrections. "
@@ -206,8 +225,11 @@ class References:
         return sorted(map(str, touched & {*calibration.curves.index, *used} | gone & used))
 
     def _compared(self, done: Analysis) -> Analysis:
-        if self.sheet is None or len(set(design_of(done.table, self.sheet)["group"]) - {""}) < 2:
+        if self.sheet is None:
             return done
+        design = design_of(done.table, self.sheet)
+        if len(set(design["group"]) - {""}) < 2:
+            return replace(done, design=design[["group", "role", "subject", "batch", "order"]])
         comparison = compare_groups(
             done.table,
             self.sheet,

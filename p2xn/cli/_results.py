@@ -2,10 +2,12 @@
 
 import json
 import platform
+import shutil
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import replace
 from datetime import UTC, datetime
 from importlib.metadata import version
+from itertools import count
 from pathlib import Path
 from typing import Any
 
@@ -20,10 +22,10 @@ from p2xn._errors import InputError
 from p2xn._version import __version__
 from p2xn.chemistry import Comparison, Fits, PeakTable, is_background
 from p2xn.cli import _console as console
-from p2xn.cli._folder import REPORT, SETTINGS, replacing_results, settings_in
+from p2xn.cli._folder import APPLIED, REPORT, SETTINGS, replacing_results, settings_in
 from p2xn.cli._references import Analysis, References
 from p2xn.cli._tables import write_tables
-from p2xn.report import number, shown_columns, write_report
+from p2xn.report import shown_columns, shown_value, write_report
 
 _RECORDED_PACKAGES = ("numpy", "scipy", "torch", "tensorly", "numba", "xarray", "pandas")
 _PRINTED_ROWS = 15
@@ -41,7 +43,7 @@ def publish(
     settings: Mapping[str, Any],
     fits: Fits,
     *,
-    summary: str = "",
+    summary: str | Callable[[PeakTable], str] = "",
     alert: str = "",
     figures: Callable[[PeakTable], Iterable[tuple[str, Figure]]] = lambda table: (),
     save: Callable[[Path, Analysis], None] = lambda folder, analysis: None,
@@ -58,8 +60,8 @@ def publish(
         The command's options, for the record.
     fits : Fits
         Where the report finds the peaks' raw signal.
-    summary : str
-        A sentence for the top of the report.
+    summary : str or callable
+        A sentence for the top of the report, or what makes it of the corrected table.
     alert : str
         One that comes before it there, and before all warnings.
     figures : callable
@@ -77,7 +79,10 @@ def publish(
             f"{out} holds the results of other runs or options. Choose another folder with --out, "
             "or add --overwrite to replace them."
         )
+    if not settings["corrections"]:
+        _keep_corrections(out, analysis)
     table, calibration, applied = analysis.table, analysis.calibration, analysis.corrections
+    summary = summary if isinstance(summary, str) else summary(table)
     merged = dict(applied[applied["action"] == "merge"][["peak", "value"]].to_numpy())
     with console.working("Writing the results"), replacing_results(out) as folder:
         save(folder, analysis)
@@ -99,6 +104,7 @@ def publish(
             settings=record,
             comparison=analysis.comparison,
             source=replace(fits, merged=merged),
+            runs=analysis.runs,
         )
         record |= {"warnings": notes, "outputs": sorted(path.name for path in folder.iterdir())}
         (folder / SETTINGS).write_text(json.dumps(record, indent=2) + "\n", "utf-8")
@@ -107,6 +113,20 @@ def publish(
     console.say(f"Report: {(out / REPORT).absolute()}")
     if analysis.failure:
         raise InputError(analysis.failure)
+
+
+def _keep_corrections(out: Path, analysis: Analysis) -> None:
+    """Set aside the corrections of earlier results that these would lose, and say so."""
+    earlier = settings_in(out).get("corrections_applied", [])
+    now = analysis.corrections[["peak", "action", "value"]].to_numpy().tolist()
+    if all(row in now for row in earlier) or not (out / APPLIED).exists():
+        return
+    names = (out / f"corrections_earlier{f'-{n}' * (n > 1)}.csv" for n in count(1))
+    kept = shutil.copyfile(out / APPLIED, next(path for path in names if not path.exists()))
+    console.warn(
+        f"The earlier results had corrections that these lack. They are kept in {kept}: to have "
+        "them again, give that file to --corrections."
+    )
 
 
 def _record(settings: Mapping[str, Any]) -> dict[str, Any]:
@@ -165,7 +185,7 @@ def _print_peaks(compounds: pd.DataFrame, comparison: Comparison | None) -> None
         )
     for label, peak in listed.iterrows():
         cells = (
-            str(peak.fillna("")[c]) if style is None else number(peak[c], style)
+            str(peak.fillna("")[c]) if style is None else shown_value(peak, c, style)
             for c, (_, style) in columns.items()
         )
         listing.add_row(str(label), *cells)

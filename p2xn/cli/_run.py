@@ -49,6 +49,7 @@ def run(
     normalisation: o.Normalisation = o.NormalisationChoice.auto,
     corrections: o.CorrectionsTable = None,
     rt1: o.Rt1 = None,
+    curve: o.Curve = o.CurveChoice.linear,
 ) -> None:
     """Find and resolve every compound in whole runs, with no regions or ranks to choose.
 

@@ -24,9 +24,12 @@ def publish_study(
 ) -> None:
     """`publish`, with any failed regions first in the report and last in the messages."""
     counts = ", ".join(f"{stage}: {total:,}" for stage, total in totals.items())
-    n_background = int(is_background(table.compounds).sum())
-    apart = f" and {n_background:,} of background" * bool(n_background)
-    summary = f"Peaks: {len(table.spectra) - n_background:,}{apart}, {counts}."
+
+    def summary(corrected: PeakTable) -> str:
+        n_background = int(is_background(corrected.compounds).sum())
+        apart = f" and {n_background:,} of background" * bool(n_background)
+        return f"Peaks: {len(corrected.spectra) - n_background:,}{apart}, {counts}."
+
     n_failed = sum(note.startswith(FAILED) for note in table.notes)
     alert = bool(n_failed) * (
         f"The study is incomplete: {n_failed:,} of its {totals['regions']:,} regions could not be "
@@ -55,7 +58,7 @@ def same_study(out: Path, is_correcting: bool) -> Iterator[None]:
 @contextmanager
 def showing_progress(totals: dict[str, int]) -> Iterator[Callable[[str, int, int], None]]:
     """Yield the study's callback, which shows a bar for each stage and notes its size."""
-    with ExitStack() as bar:
+    with _hinting_at_resuming(), ExitStack() as bar:
         update = bar.enter_context(console.working("Opening the runs"))
 
         def progress(stage: str, done: int, total: int) -> None:
@@ -69,3 +72,12 @@ def showing_progress(totals: dict[str, int]) -> Iterator[Callable[[str, int, int
             update(f"{done:,}/{total:,}", done, total)
 
         yield progress
+
+
+@contextmanager
+def _hinting_at_resuming() -> Iterator[None]:
+    try:
+        yield
+    except KeyboardInterrupt:
+        console.error("Stopped. What was finished is kept: give the same command again to resume.")
+        raise

@@ -9,7 +9,14 @@ import numpy as np
 import pandas as pd
 
 from p2xn._version import __version__
-from p2xn.chemistry import FEWEST_REPLICATES, FLAGS, RANGE_FLAGS, Comparison, PeakTable
+from p2xn.chemistry import (
+    FEWEST_REPLICATES,
+    FLAGS,
+    RANGE_FLAGS,
+    Comparison,
+    PeakTable,
+    measured_areas,
+)
 from p2xn.cli._folder import APPLIED, METABOANALYST, WORKBOOK
 from p2xn.cli._references import Analysis
 from p2xn.io import LibraryEntry, Sheet, write_csv, write_msp, write_workbook
@@ -41,7 +48,8 @@ def _sheets(analysis: Analysis) -> Iterator[tuple[str, Sheet]]:
                 yield f"{column}s", _amounts(table, column, peaks)
         yield "calibration", Sheet(calibration.curves.reset_index())
         yield "standards", Sheet(calibration.points)
-    yield "areas", Sheet(table.areas.rename_axis("sample").reset_index())
+    yield "areas", Sheet(measured_areas(table).rename_axis("sample").reset_index())
+    yield "runs", Sheet(analysis.runs.reset_index())
     if analysis.hits is not None:
         yield "matches", Sheet(analysis.hits)
     if len(analysis.corrections):
@@ -83,11 +91,16 @@ def _about(analysis: Analysis, notes: Sequence[str]) -> Sheet:
 
 
 def _for_metaboanalyst(table: PeakTable, comparison: Comparison) -> pd.DataFrame:
-    """Samples in rows, with their labels and raw areas. It refuses groups of fewer than three."""
+    """Samples in rows, with their labels and raw areas. It refuses groups of fewer than three.
+
+    It knows the QC runs and the blanks by the labels QC and BLANK, and filters peaks by them.
+    """
     groups = comparison.samples["group"][comparison.samples["group"] != ""]
     is_replicated = groups.map(groups.value_counts()) >= FEWEST_REPLICATES
     groups = groups[is_replicated] if groups[is_replicated].nunique() > 1 else groups
-    areas = table.areas.clip(lower=0).where(comparison.values.notna()).loc[groups.index]
+    controls = comparison.samples["role"].map({"QC": "QC", "blank": "BLANK"}).dropna()
+    groups = pd.concat([groups, controls])
+    areas = measured_areas(table).clip(lower=0).loc[groups.index]
     names = table.compounds.reindex(columns=["name"])["name"].astype(object).fillna("")
     areas.columns = pd.Index(_plain([f"{peak} {names[peak]}" for peak in areas], "peak"))
     labels = dict(zip(groups.unique(), _plain(groups.unique(), "group"), strict=True))

@@ -18,8 +18,8 @@ from p2xn.chemistry import (
 from p2xn.plot import COLOURS, axis_label, change_axis, overview_axes
 from p2xn.report._packing import numbers, packed
 
-# Enough to judge a spectrum and a peak's shape by eye, and a few kilobytes a peak.
-_MOST_IONS = 120
+# Enough to search a spectrum and to judge a peak's shape, and a few kilobytes a peak.
+_MOST_IONS = 200
 _MOST_STEPS = 64
 
 _PER_SAMPLE = (
@@ -80,7 +80,7 @@ def evidence(
         "flagCodes": packed(flag_codes, "<u2"),
         "flagWords": list(flag_words),
         "colours": COLOURS,
-        "groups": comparison and _groups(comparison, table),
+        "groups": comparison and _groups(comparison, table, compounds.index),
     }
 
 
@@ -94,12 +94,11 @@ def _tests(comparison: Comparison) -> dict[Any, Any]:
     }
 
 
-def _groups(comparison: Comparison, table: PeakTable) -> dict[str, Any]:
+def _groups(comparison: Comparison, table: PeakTable, peaks: pd.Index) -> dict[str, Any]:
     samples = comparison.samples.reindex(table.samples)
     sets = [(name, samples["group"] == name, True) for name in comparison.groups]
     sets += [(role, samples["role"] == role, False) for role in ("QC", "blank", "standard")]
     scores, shares = comparison.principal_components()
-    areas = table.areas
     return {
         "sets": [
             [name, np.flatnonzero(own).tolist(), is_group]
@@ -108,9 +107,7 @@ def _groups(comparison: Comparison, table: PeakTable) -> dict[str, Any]:
         ],
         "isPair": len(comparison.compared) == 2,
         "axis": change_axis(comparison),
-        "factors": numbers(
-            (comparison.values / areas.where(areas > 0)).median(axis=1)[areas.index]
-        ),
+        "values": packed(comparison.values.loc[table.samples, peaks].T, "<f4"),
         "scores": [numbers(scores[axis][table.samples]) for axis in scores],
         "shares": numbers(shares),
     }
@@ -123,7 +120,7 @@ def _curves(calibration: Calibration) -> dict[Any, Any]:
         curves[peak] = {
             "unit": curve["unit"],
             "relative": calibration.internal_standard is not None,
-            "line": numbers([curve["intercept"], curve["slope"]]),
+            "line": numbers([curve["intercept"], curve["slope"], curve.get("quadratic", 0)]),
             "known": numbers(points["known"]),
             "response": numbers(points["response"]),
         }

@@ -79,6 +79,39 @@ def test_a_comparison_is_corrected_without_a_new_fit(cli, runs, monkeypatch, com
     assert not Path("out/corrections_applied.csv").exists()
 
 
+def test_overwriting_keeps_earlier_corrections_and_the_counts_agree(cli, runs):
+    command = "run", runs, "--period", "2", "--out", "out"
+    cli(*command)
+    correct("out", "P1,drop,")
+    assert "Peaks: 2," in cli(*command, "--corrections", "corrections.csv").out
+    page = Path("out/report.html").read_text("utf-8")
+    assert re.findall(r"(\d) compounds in 6|Peaks: (\d)", page) == [("2", ""), ("", "2")]
+
+    assert "corrections_earlier.csv" in cli(*command, "--overwrite").err
+    assert len(read("out/compounds.csv")) == 3
+    cli(*command, "--corrections", "out/corrections_earlier.csv")
+    assert read("out/compounds.csv")["peak"].tolist() == ["P2", "P3"]
+
+
+def test_controls_are_handed_on_and_a_bound_is_printed_as_one(cli, tmp_path):
+    names = ["a1", "a2", "a3", "b1", "b2", "b3", "pool", "wash"]
+    amounts = np.random.default_rng(0).uniform(9, 11, (8, 2))
+    amounts[:3, 1] = amounts[7] = 0
+    small = {"n_modulations": 40, "period": 2.0, "mz": range(50, 110), "streaks": 0}
+    places = [[24, 0.7], [52, 1.3]]
+    simulate.study("runs", 8, 2, positions=places, amounts=amounts, names=names, **small)
+    lines = [f"{name},{name[0]},sample,{8 - n}" for n, name in enumerate(names[:6])]
+    lines = ["file,group,type,order", *lines, "pool,,QC,2", "wash,,blank,1"]
+    Path("sheet.csv").write_text("\n".join(lines))
+    shown = cli("run", "runs", "--period", "2", "--samples", "sheet.csv", "--out", "out").out
+    assert re.search(r"P2 +b +≥ ", shown)
+    assert read("out/metaboanalyst.csv")["Label"].tolist() == [*"aaabbb", "QC", "BLANK"]
+    runs = read("out/runs.csv", index_col="sample")
+    assert runs.loc[names, "order"].tolist() == [8, 7, 6, 5, 4, 3, 2, 1]
+    assert runs.loc[names, "n_detected"].tolist() == [1, 1, 1, 2, 2, 2, 2, 0]
+    assert (runs["factor"] == 1).all()
+
+
 def test_corrections_of_other_results_are_refused(cli, runs):
     cli("fit", runs, *WINDOW, "--out", "out")
     before = Path("out/peaks.csv").read_bytes()

@@ -40,6 +40,15 @@ def test_a_full_disk_leaves_the_earlier_results(tmp_path):
     assert contents(tmp_path) == {"peaks.csv": "old"}
 
 
+def test_what_a_killed_command_left_is_tidied_and_nothing_is_lost(tmp_path):
+    for folder, name in [(".writing-1", "areas.csv"), (".replaced-1", "matches.csv")]:
+        (tmp_path / folder).mkdir()
+        (tmp_path / folder / name).write_text(folder)
+    with replacing_results(tmp_path) as scratch:
+        (scratch / "peaks.csv").write_text("new")
+    assert contents(tmp_path) == {"peaks.csv": "new", "matches.csv": ".replaced-1"}
+
+
 def test_only_the_last_commands_own_files_are_cleared(tmp_path):
     (tmp_path / "settings.json").write_text(json.dumps({"outputs": ["matches.csv", "notes.txt"]}))
     for name in ("matches.csv", "calibration.csv", "notes.txt"):

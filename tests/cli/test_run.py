@@ -29,6 +29,14 @@ def test_run_writes_the_results_and_protects_them(cli, study):
     assert "1 of 1 regions were already done" in cli(*command, "--overwrite").out
 
 
+def test_an_interrupted_run_says_how_to_resume(cli, study, monkeypatch):
+    def interrupt(*arguments, **options):
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr("p2xn.study.run_study", interrupt)
+    assert "same command again" in cli("run", "runs", "--period", "2", expect=130).err
+
+
 def test_run_with_targets_reports_the_one_that_fails(cli, study):
     Path("targets.csv").write_text("name,rt1,rt2\nwanted,10:40,0.1:1.1\nlate,900:920,\n")
     shown = cli("run", "runs", "--period", "2", "--targets", "targets.csv", "--out", "out")

@@ -1,9 +1,4 @@
-import html
-import json
-import os
 import re
-import shutil
-import subprocess
 from dataclasses import replace
 
 import numpy as np
@@ -17,41 +12,6 @@ from p2xn.report import write_report
 from tests.chemistry.tables import table_of
 
 MARKUP = "</script><img src=x onerror=\"document.title='run'\"> $a^$ & <!-- 苯 {{ 1 }}"
-
-
-@pytest.fixture
-def browse(tmp_path):
-    """Open a page in headless Chromium, run a script's body in it, and return what that returns."""
-    browser = next(filter(None, map(shutil.which, ["chromium", "google-chrome"])), None)
-    if browser is None:
-        pytest.skip("install Chromium to check the report in a browser")
-
-    def run(page, script):
-        watch = "<script>var errors = []; onerror = message => errors.push(message);</script>"
-        probe = f"""<script>
-            const one = s => document.querySelector(s);
-            const all = s => [...document.querySelectorAll(s)];
-            let value;
-            try {{ value = (() => {{ {script} }})(); }} catch (e) {{ errors.push(`${{e}}`); }}
-            document.body.innerHTML = "<pre id=result></pre>";
-            one("pre").textContent = JSON.stringify([errors, value]);</script>"""
-        copy = tmp_path / "probed.html"
-        copy.write_text(
-            page.read_text("utf-8").replace("<body>", "<body>" + watch) + probe, "utf-8"
-        )
-        flags = [
-            *("--headless", "--disable-gpu", "--disable-quic", "--no-first-run", "--disable-sync"),
-            *("--disable-background-networking", "--disable-component-update"),
-            *("--host-resolver-rules=MAP * ~NOTFOUND", f"--user-data-dir={tmp_path / 'profile'}"),
-            *["--no-sandbox"] * (hasattr(os, "geteuid") and os.geteuid() == 0),
-        ]
-        command = [browser, *flags, "--dump-dom", copy.as_uri()]
-        dom = subprocess.run(command, capture_output=True, check=True, timeout=120).stdout.decode()
-        errors, value = json.loads(html.unescape(re.search('id="result">(.*?)</pre>', dom)[1]))
-        assert errors == []
-        return value
-
-    return run
 
 
 @pytest.fixture(scope="module")
@@ -146,7 +106,7 @@ def test_a_large_study_sorts_filters_and_shows_any_peak(tmp_path, browse):
     }
 
 
-def test_differences_come_first_and_corrections_are_exported(tmp_path, browse):
+def test_differences_are_shown_and_corrections_are_exported(tmp_path, browse):
     region = p2xn.simulate.region((40, 40, 12, 6), 3, random_state=0)
     model = p2xn.parafac2xn(region.tensor, 3)
     table = p2xn.peak_table(model)
@@ -170,7 +130,7 @@ def test_differences_come_first_and_corrections_are_exported(tmp_path, browse):
         one("#merge").click();
         isExported = true;
         return {
-            first, title: document.title, section: one("h2").textContent,
+            first, title: document.title, sections: all("h2").slice(0, 3).map(h => h.textContent),
             signals: all("#signals svg").length, pictures: all("#differences svg").length,
             faults: all("svg").filter(svg => svg.outerHTML.includes("NaN")).length,
             csv: correctionsCsv(),
@@ -184,7 +144,7 @@ def test_differences_come_first_and_corrections_are_exported(tmp_path, browse):
     assert seen == {
         "first": "Evidence for P3",
         "title": "p2xn report",
-        "section": "Differences",
+        "sections": ["Chromatogram", "Differences", "Quality"],
         "signals": 9,
         "pictures": 2,
         "faults": 0,

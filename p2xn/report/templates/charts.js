@@ -5,6 +5,12 @@ const data = JSON.parse(byId("data").textContent);
 const COLOURS = data.colours, [BLUE, VERMILION] = COLOURS, GREY = "#777";
 const SVG = document.createElementNS.bind(document, "http://www.w3.org/2000/svg");
 
+// Times along the first dimension are held in seconds, and shown in this unit.
+const unit = { seconds: 1, name: "s" };
+const inUnit = label => label.replace("(s)", `(${unit.name})`);
+const timeText = seconds => (seconds / unit.seconds).toFixed(unit.seconds > 1 ? 3 : 1);
+const IS_RT1 = /^(Retention time|First.*|rt1) \(s\)$/;
+
 function attach(parent, element, attributes = {}, text = "") {
   for (const [name, value] of Object.entries(attributes)) element.setAttribute(name, value);
   element.textContent = text;
@@ -20,11 +26,12 @@ function readable(value, digits = 4) {
   return size >= 10 ** digits ? Math.round(value).toLocaleString("en") : String(Number(value.toPrecision(digits)));
 }
 
-function extent(values, margin = 0.05) {
+// Equal values get a range of `least` of themselves either way.
+function extent(values, margin = 0.05, least = 0.05) {
   const finite = Array.from(values).filter(Number.isFinite);
   const low = finite.reduce((a, b) => Math.min(a, b), finite[0] ?? 0);
   const high = finite.reduce((a, b) => Math.max(a, b), finite[0] ?? 0);
-  const pad = (high - low) * margin || (high === low ? Math.abs(high) * 0.05 || 1 : 0);
+  const pad = (high - low) * margin || (high === low && least ? Math.abs(high) * least || 1 : 0);
   return [low - pad, high + pad];
 }
 
@@ -57,19 +64,21 @@ function chart(parent, caption, ...rest) {
 function axes(figure, caption, xAxis, yAxis, [width, height] = [540, 230]) {
   const svg = draw(figure, "svg", { viewBox: `0 0 ${width} ${height}`, role: "img", "aria-label": caption });
   const left = 78, right = width - 16, top = 10, bottom = height - (xAxis.label ? 38 : 6);
-  const scale = ([low, high], from, to) => value => from + (to - from) * (value - low) / (high - low);
+  const scale = ([low, high], from, to) => Object.assign(value => from + (to - from) * (value - low) / (high - low),
+    { invert: place => low + (high - low) * (place - from) / (to - from) });
   const x = scale(xAxis.range, left, right), y = scale(yAxis.range, bottom, top);
   const name = (axis, tick) => axis.text ? axis.text(tick) : readable(tick, 6);
-  for (const tick of ticks(xAxis.range, xAxis.count ?? width / 70).filter(tick => name(xAxis, tick))) {
-    draw(svg, "path", { d: `M${x(tick)} ${bottom}v4`, stroke: GREY });
-    draw(svg, "text", { x: x(tick), y: bottom + 16, "text-anchor": "middle" }, name(xAxis, tick));
+  const isTime = IS_RT1.test(xAxis.label ?? ""), size = isTime ? unit.seconds : 1;
+  for (const tick of ticks(xAxis.range.map(end => end / size), xAxis.count ?? width / 70).filter(tick => name(xAxis, tick))) {
+    draw(svg, "path", { d: `M${x(size * tick)} ${bottom}v4`, stroke: GREY });
+    draw(svg, "text", { x: x(size * tick), y: bottom + 16, "text-anchor": "middle" }, name(xAxis, tick));
   }
   for (const tick of ticks(yAxis.range, yAxis.count ?? 6)) {
     draw(svg, "path", { d: `M${left} ${y(tick)}H${right}`, stroke: "#eceff2" });
     draw(svg, "text", { x: left - 5, y: y(tick) + 4, "text-anchor": "end" }, name(yAxis, tick));
   }
   draw(svg, "path", { d: `M${left} ${top}V${bottom}H${right}`, stroke: GREY, fill: "none" });
-  draw(svg, "text", { x: (left + right) / 2, y: height - 5, "text-anchor": "middle" }, xAxis.label ?? "");
+  draw(svg, "text", { x: (left + right) / 2, y: height - 5, "text-anchor": "middle" }, isTime ? inUnit(xAxis.label) : xAxis.label ?? "");
   draw(svg, "text", { transform: `translate(11 ${(top + bottom) / 2}) rotate(-90)`, "text-anchor": "middle" }, yAxis.label);
   return { svg, x, y, box: { x: left, y: top, width: right - left, height: bottom - top } };
 }
@@ -103,14 +112,20 @@ function drawElution(parent, { sample, axes, ranges, shape }, values) {
   }
   const [up, across] = [0, 1].map(i => ({ range: extent(ranges[i], 0.5 / Math.max(shape[i] - 1, 1)), label: axes[i] }));
   const { svg, box } = chart(parent, caption, across, up);
-  const [rows, columns] = shape, pixels = new ImageData(columns, rows);
-  values.forEach((value, i) => {
-    const depth = Math.sqrt(value / 255), at = (rows - 1 - Math.floor(i / columns)) * columns + i % columns;
-    pixels.data.set([255 * (1 - depth) ** 1.5, 255 - 190 * depth, 255 - 120 * depth ** 1.5, value ? 255 : 0], 4 * at);
+  const depths = Float32Array.from(values, value => Math.sqrt(value / 255));
+  draw(svg, "image", { ...box, href: picture(shape, depths), preserveAspectRatio: "none" });
+}
+
+// From depths between 0 and 1, with the first row at the bottom.
+function picture([rows, columns], depths) {
+  const pixels = new ImageData(columns, rows);
+  depths.forEach((depth, i) => {
+    const at = (rows - 1 - Math.floor(i / columns)) * columns + i % columns;
+    pixels.data.set([255 * (1 - depth) ** 1.5, 255 - 190 * depth, 255 - 120 * depth ** 1.5, depth ? 255 : 0], 4 * at);
   });
   const canvas = Object.assign(document.createElement("canvas"), { width: columns, height: rows });
   canvas.getContext("2d").putImageData(pixels, 0, 0);
-  draw(svg, "image", { ...box, href: canvas.toDataURL(), preserveAspectRatio: "none" });
+  return canvas.toDataURL();
 }
 
 function drawAreas(parent, samples, { area, area_error: error = [], detected }) {
@@ -126,11 +141,12 @@ function drawAreas(parent, samples, { area, area_error: error = [], detected }) 
   });
 }
 
-function drawCurve(parent, { unit, relative, line: [intercept, slope], known, response }) {
-  const top = extent([0, ...known], 0)[1], ends = [intercept, intercept + slope * top];
+function drawCurve(parent, { unit: ofAmounts, relative, line: [intercept, slope, quadratic], known, response }) {
+  const top = extent([0, ...known], 0)[1], levels = Array.from({ length: 33 }, (_, i) => top * i / 32);
+  const fitted = levels.map(level => intercept + level * (slope + quadratic * level));
   const { svg, x, y } = chart(parent, "Calibration curve",
-    { range: extent([0, top]), label: `Concentration (${unit || "as in the sheet"})` },
-    { range: extent([...ends, ...response]), label: relative ? "Area ÷ internal standard" : "Area (counts)" });
-  draw(svg, "path", { d: `M${x(0)} ${y(ends[0])}L${x(top)} ${y(ends[1])}`, stroke: GREY });
+    { range: extent([0, top]), label: `Concentration (${ofAmounts || "as in the sheet"})` },
+    { range: extent([...fitted, ...response]), label: relative ? "Area ÷ internal standard" : "Area (counts)" });
+  draw(svg, "polyline", { points: levels.map((level, i) => `${x(level)},${y(fitted[i])}`).join(" "), fill: "none", stroke: GREY });
   known.forEach((level, i) => draw(svg, "circle", { cx: x(level), cy: y(response[i]), r: 4, fill: BLUE }));
 }

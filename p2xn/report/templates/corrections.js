@@ -2,8 +2,9 @@
 const corrections = new Map(data.corrections.map(([peak, ...row]) => [peak, row]));
 let isExported = true;
 
-function correct(peak, row) {
-  if (row) corrections.set(peak, row); else corrections.delete(peak);
+// Without a `row`, the peaks' corrections are taken back.
+function correct(peaks, row) {
+  for (const peak of [peaks].flat()) if (row) corrections.set(peak, row); else corrections.delete(peak);
   isExported = false;
   listCorrections();
 }
@@ -15,6 +16,7 @@ function listCorrections() {
     const what = { drop: "drop", merge: `merge into ${value}`, rename: value ? `rename to ${value}` : "take its name away" }[action];
     add(add(list, "li", {}, `${peak}: ${what} `), "button", {}, "Undo").onclick = () => correct(peak);
   }
+  byId("undo-all").hidden = corrections.size < 2;
   rows.forEach((row, i) => row.classList.toggle("gone", isGone(data.peaks[i].label)));
 }
 
@@ -27,6 +29,12 @@ function correctionsCsv() {
 
 byId("rename").onclick = () => correct(chosen.label, ["rename", byId("new-name").value.trim()]);
 byId("drop").onclick = () => correct(chosen.label, ["drop", ""]);
+byId("drop-shown").onclick = () => {
+  // A peak that is merged, or that others are merged into, stays.
+  const merged = new Set([...corrections].flatMap(([peak, [action, into]]) => action === "merge" ? [peak, into] : []));
+  correct(data.peaks.filter((peak, i) => !rows[i].hidden && !merged.has(peak.label)).map(peak => peak.label), ["drop", ""]);
+};
+byId("undo-all").onclick = () => correct([...corrections.keys()]);
 byId("merge").onclick = () => {
   const field = byId("merge-into"), wanted = field.value.trim().toLowerCase();
   const other = data.peaks.find(peak => peak.label.toLowerCase() === wanted && peak !== chosen);

@@ -29,13 +29,12 @@ function drawScores(parent, { sets, scores, shares }, samples) {
   legend(figure, sets.map((set, n) => [`${symbol(set)} ${set[0]}`, setColour(set, n)]));
 }
 
-function drawGroups(parent, caption, { sets, factors }, samples, { area, detected, flags }, size) {
-  const values = Array.from(area, (value, i) => flags[i].includes("not_measured") ? NaN : Math.max(value, 0) * (factors[i] ?? NaN));
+function drawGroups(parent, caption, { sets }, samples, { normalised: values, detected }, size) {
   const room = Math.max(Math.floor(55 / sets.length), 3);
   const short = name => name.length > room ? name.slice(0, room - 1) + "…" : name;
   const { svg, x, y } = chart(parent, caption,
     { range: [-0.5, sets.length - 0.5], count: sets.length + 1, label: "Hollow if not detected", text: tick => short(sets[tick]?.[0] ?? "") },
-    { range: extent([0, ...values]), label: "Normalised area" }, size);
+    { range: extent([0, ...values]), label: "Area, as compared", text: tick => COMPACT.format(tick) }, size);
   sets.forEach((set, n) => {
     const own = set[1].filter(i => Number.isFinite(values[i])), stroke = setColour(set, n);
     own.forEach((i, k) => {

@@ -8,7 +8,7 @@ function drawSignal(parent, label, caption, others, { mz, axis, range, starts, l
   // Modulations stand side by side, each at a whole number.
   const place = i => starts.length ? Math.floor(i / perRow) + 0.92 * (i % perRow / last - 0.5)
     : range[0] + (range[1] - range[0]) * i / last;
-  const across = starts.length ? { range: [-0.5, starts.length - 0.5], count: 9, text: tick => readable(starts[tick], 5) }
+  const across = starts.length ? { range: [-0.5, starts.length - 0.5], count: 9, text: tick => readable(starts[tick] / unit.seconds, 5) }
     : { range: extent(range, 0.01) };
   const colour = name => COLOURS[1 + others.indexOf(name) % (COLOURS.length - 1)];
   const figure = add(parent, "figure");
@@ -17,7 +17,7 @@ function drawSignal(parent, label, caption, others, { mz, axis, range, starts, l
     const isLast = ion === mz.length - 1;
     const [raw, total, own] = [0, 1, 2].map(kind => Array.from(bytes.subarray((3 * ion + kind) * count, (3 * ion + kind + 1) * count),
       level => level === 255 ? NaN : lows[ion] + spans[ion] * level / 254));
-    const { svg, x, y } = axes(figure, caption, isLast ? { ...across, label: axis } : { ...across, text: () => "" },
+    const { svg, x, y } = axes(figure, caption, isLast ? { ...across, label: starts.length ? inUnit(axis) : axis } : { ...across, text: () => "" },
       { range: [lows[ion], lows[ion] + 1.05 * spans[ion]], count: 3, text: tick => Math.abs(tick) < 1e4 ? readable(tick) : COMPACT.format(tick), label: `m/z ${mass}` }, [400, isLast ? 128 : 96]);
     const at = (i, value) => `${x(place(i))} ${y(value)}`;
     const line = values => Array.from(values, (value, i) => (i % perRow ? "L" : "M") + at(i, value || 0)).join("");
