@@ -13,6 +13,7 @@ BLANK_FACTOR = 3.0  # a peak is usually not trusted until it is this many times 
 # A run is far from its group at this many times the others' distance, and this many doublings.
 _FAR, _LEAST_SHIFT, _LEAST_MISFIT = 5.0, 1.5, 0.5
 _FEWEST = 3  # runs of a group, and peaks
+_FEWEST_PROPORTIONS = 10  # with fewer peaks, one of them could make a run look unlike
 
 
 def run_table(table: PeakTable, samples: pd.DataFrame | None = None) -> pd.DataFrame:
@@ -61,7 +62,9 @@ def mention_outliers(logs: pd.DataFrame, factors: pd.Series, samples: pd.DataFra
     shifts = misses.median(axis=1)
     misfits = misses.sub(shifts, axis=0).abs().mean(axis=1)
     is_shifted = shifts.abs() > max(_LEAST_SHIFT, _FAR * shifts.abs().median())
-    is_unlike = misfits > max(_LEAST_MISFIT, _FAR / 2 * misfits.median())
+    usual = misfits.groupby(sets).transform("median").clip(lower=misfits.median())
+    is_unlike = (misfits > _FAR / 2 * usual) & (misfits > _LEAST_MISFIT)
+    is_unlike &= logs.shape[1] >= _FEWEST_PROPORTIONS
     for run in sets.index[is_shifted | is_unlike]:
         how = f"its peaks are {2 ** shifts[run]:.2g} times as large"
         how += ", as after a failed injection" * bool(shifts[run] < 0)

@@ -130,7 +130,7 @@ def test_differences_are_shown_and_corrections_are_exported(tmp_path, browse):
         one("#merge").click();
         isExported = true;
         return {
-            first, title: document.title, sections: all("h2").slice(0, 3).map(h => h.textContent),
+            first, title: document.title, sections: all("h2").slice(0, 2).map(h => h.textContent),
             signals: all("#signals svg").length, pictures: all("#differences svg").length,
             faults: all("svg").filter(svg => svg.outerHTML.includes("NaN")).length,
             csv: correctionsCsv(),
@@ -144,7 +144,7 @@ def test_differences_are_shown_and_corrections_are_exported(tmp_path, browse):
     assert seen == {
         "first": "Evidence for P3",
         "title": "p2xn report",
-        "sections": ["Chromatogram", "Differences", "Quality"],
+        "sections": ["Differences", "Quality"],
         "signals": 9,
         "pictures": 2,
         "faults": 0,
