@@ -6,6 +6,7 @@ Names are imported on first use, so that reading a file or asking for help does 
 from importlib import import_module
 from typing import Any
 
+from p2xn import _shared  # noqa: F401  (it must see the process before any fork)
 from p2xn._errors import ConvergenceWarning, DataWarning, InputError
 from p2xn._version import __version__
 

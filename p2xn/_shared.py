@@ -1,7 +1,15 @@
-"""Changing a setting of the whole process for as long as any thread needs it."""
+"""What belongs to the whole process: a setting that threads share, and whether it was forked."""
 
+import os
 import threading
 from collections.abc import Callable
+
+_FIRST_PROCESS = os.getpid()
+
+
+def is_forked() -> bool:
+    """Whether this is a child of the process that imported p2xn."""
+    return os.getpid() != _FIRST_PROCESS
 
 
 class SharedSetting:

@@ -4,6 +4,7 @@ A search scores every pair exactly, with no pre-selection. It is quick because e
 read once for a whole block of unknowns, which the processor handles side by side.
 """
 
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -60,8 +61,9 @@ def match_factors(
 
 def _compiled(function: Any) -> Any:
     kernel = numba.njit(function, nogil=True, fastmath=True, error_model="numpy")
-    if folder := cache_folder("matching", Path(__file__).parent):
-        with caching_in(folder):
+    is_compiled = kernel is not function  # NUMBA_DISABLE_JIT leaves it as it is
+    if is_compiled and (folder := cache_folder("matching", Path(__file__).parent)):
+        with caching_in(folder), suppress(OSError):  # the source may be in an archive
             kernel.enable_caching()
     return kernel
 

@@ -15,14 +15,13 @@ import torch
 from threadpoolctl import ThreadpoolController
 from torch import Tensor
 
-from p2xn._shared import SharedSetting
+from p2xn._shared import SharedSetting, is_forked
 
 Result = TypeVar("Result")
 
 # Below about this many values in PyTorch, or operations in a twin, waking a thread does not pay.
 _WORK_PER_THREAD, _TWINS_WORK = 200_000, 500_000
 _LONG = 20_000_000
-_FIRST_PROCESS = os.getpid()
 _callers_threads = ContextVar("callers_threads", default=0)
 _TASK = ctypes.CFUNCTYPE(None, ctypes.c_void_p)
 
@@ -118,7 +117,7 @@ one_blas_thread = SharedSetting(lambda: _blas_pools().limit(limits=1).restore_or
 
 def _allowed_threads() -> int:
     """OpenMP's threads do not survive a fork, and a child would wait for them for ever."""
-    if os.getpid() != _FIRST_PROCESS:
+    if is_forked():
         return 1
     return _callers_threads.get() or torch.get_num_threads()
 

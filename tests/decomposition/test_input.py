@@ -259,13 +259,15 @@ def test_gaps_and_clipped_values_are_filled_block_by_block(truth, order):
 
 
 @pytest.mark.skipif(not hasattr(os, "fork"), reason="this system does not fork")
-def test_a_forked_child_can_fit_after_its_parent():
-    script = """
-import multiprocessing, p2xn
-tensor = p2xn.simulate.region((100, 100, 12, 4), 2).tensor
-p2xn.parafac2xn(tensor)
+@pytest.mark.parametrize("before", ["fit()", "torch.ones(2**24).exp()"])
+def test_a_forked_child_can_fit_after_its_parent_used_threads(before):
+    script = f"""
+import multiprocessing, p2xn, torch
+def fit():
+    return p2xn.parafac2xn(p2xn.simulate.region((100, 100, 12, 4), 2).tensor).rank
+{before}
 with multiprocessing.get_context("fork").Pool(1) as pool:
-    assert pool.apply_async(p2xn.parafac2xn, [tensor]).get(60).rank == 2
+    assert pool.apply_async(fit).get(60) == 2
 """
     subprocess.run(
         [sys.executable, "-c", script], env=os.environ | {"OMP_NUM_THREADS": "2"}, check=True

@@ -1,9 +1,11 @@
 """Having the CPU twins compiled without ever waiting for them.
 
 Numba takes most of a minute over them. So the first fit on a machine uses plain PyTorch, and
-leaves a process behind that fills the cache. Later fits, in any process, load the twins from there.
+starts a process that fills the cache. That ends with the interpreter at the latest, and the next
+one goes on from the twins that it finished. Later fits, in any process, load them from the cache.
 """
 
+import atexit
 import hashlib
 import os
 import shutil
@@ -22,12 +24,17 @@ from typing import Any
 import psutil
 from llvmlite import binding
 
-from p2xn._numba import cache_folder, caching_in
+from p2xn._numba import READY, cache_folder, caching_in
 from p2xn.kernels._threads import sparing_a_core
 
 _MODULES = ("systems", "roots", "passes", "curves")
 _HERE = Path(__file__).parent
-_START = f"import sys; sys.path[:] = sys.argv[1:]; from {__name__} import _build; _build()"
+# Its input ends when its caller does, even one that is killed.
+_START = (
+    "import os, sys, threading; "
+    "threading.Thread(target=lambda: os.read(0, 1) or os._exit(0), daemon=True).start(); "
+    f"sys.path[:] = sys.argv[1:]; from {__name__} import _build; _build()"
+)
 
 _loaded: dict[str, Any] = {}
 _pinned: ContextVar[Mapping[str, Any] | None] = ContextVar("pinned", default=None)
@@ -37,7 +44,7 @@ def twins() -> Mapping[str, Any]:
     """The twins by name; none while they are not compiled yet."""
     if (pinned := _pinned.get()) is not None:
         return pinned
-    if not _loaded and _has("ready"):
+    if not _loaded and _is_compiling_allowed() and _has(READY):
         _try_loading()
     return _loaded
 
@@ -45,7 +52,7 @@ def twins() -> Mapping[str, Any]:
 @contextmanager
 def same_kernels() -> Iterator[None]:
     """Keep to one form of the kernels throughout a fit. Afterwards, have the twins compiled."""
-    is_wanted = os.environ.get("P2XN_FUSED") not in ("0", "triton")
+    is_wanted = os.environ.get("P2XN_FUSED") not in ("0", "triton") and _is_compiling_allowed()
     token = _pinned.set(dict(twins()) if is_wanted else {})
     try:
         with sparing_a_core() if not _loaded and _is_building() else nullcontext():
@@ -58,9 +65,16 @@ def same_kernels() -> Iterator[None]:
 
 def compile_now() -> None:
     """Wait for the twins, and keep them for later if there is a place."""
+    if not _is_compiling_allowed():
+        return
     _load()
-    if folder := _folder():
-        (folder / "ready").touch()
+    if (folder := _folder()) and not _has(READY):
+        (folder / READY).touch()
+
+
+def _is_compiling_allowed() -> bool:
+    """The twins cannot run as plain Python."""
+    return os.environ.get("NUMBA_DISABLE_JIT", "0") in ("", "0")
 
 
 @cache
@@ -78,20 +92,27 @@ def _load() -> None:
 @cache
 def _start_building() -> None:
     folder = _folder()
-    if not folder or _has("ready") or _has("failed") or _is_building() or hasattr(sys, "frozen"):
+    if not folder or _has(READY) or _has("failed") or _is_building() or hasattr(sys, "frozen"):
         return
     with suppress(OSError, psutil.Error):
         process = subprocess.Popen(
             [sys.executable, "-P", "-c", _START, *map(str, sys.path)],
-            stdin=subprocess.DEVNULL,
+            stdin=subprocess.PIPE,
             stdout=subprocess.DEVNULL,
             stderr=subprocess.DEVNULL,
             start_new_session=True,
             creationflags=getattr(subprocess, "CREATE_NO_WINDOW", 0),
         )
         threading.Thread(target=process.wait, daemon=True).start()
+        atexit.register(_stop, process)
         (folder / "building").write_text(str(process.pid))
         psutil.Process(process.pid).nice(getattr(psutil, "BELOW_NORMAL_PRIORITY_CLASS", 10))
+
+
+def _stop(process: "subprocess.Popen[bytes]") -> None:
+    process.kill()
+    with process:  # closes the pipe, and waits
+        pass
 
 
 def _is_building() -> bool:
@@ -122,14 +143,25 @@ def _has(mark: str) -> bool:
 @cache
 def _folder() -> Path | None:
     """A folder for this installation on this kind of processor, and in it one for these sources."""
-    installation = _digest(_HERE, sys.prefix, binding.get_host_cpu_name())
+    installation = _digest(_HERE, sys.prefix, _processor())
     files = [*sorted(_HERE.glob("*.py")), _HERE.parent / "_tiles.py"]
     try:
-        stamps = [(each.name, each.stat().st_mtime, each.stat().st_size) for each in files]
-        sources = _digest(stamps, sys.version, metadata.version("numba"))
+        texts = [each.read_bytes() for each in files]
+        sources = _digest(texts, sys.version, metadata.version("numba"))
     except (OSError, metadata.PackageNotFoundError):  # p2xn is in an archive, or frozen
         return None
     return cache_folder(f"kernels-{installation}/{sources}", _HERE)
+
+
+def _processor() -> tuple[str | None, ...]:
+    """What Numba compiles for, told without importing it."""
+    name, features, avx = (
+        os.environ.get(f"NUMBA_{key}") for key in ("CPU_NAME", "CPU_FEATURES", "ENABLE_AVX")
+    )
+    if features is None and (name or "").lower() != "generic":
+        with suppress(RuntimeError):  # LLVM cannot tell them on every system
+            features = binding.get_host_cpu_features().flatten()
+    return name or binding.get_host_cpu_name(), features, avx
 
 
 def _digest(*facts: object) -> str:

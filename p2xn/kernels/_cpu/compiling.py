@@ -7,6 +7,7 @@ import numba
 import numpy as np
 from numpy.typing import NDArray
 
+from p2xn._numba import is_caching
 from p2xn.kernels._cpu.vectors import BYTES, LANES, ON_STACK, stack_memory, table_of
 
 Array = NDArray[Any]
@@ -18,8 +19,7 @@ _OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "fastmath": {
 def twin(arguments: str) -> Callable[[Callable[..., None]], Any]:
     """A kernel, whose `arguments` after the first two have Numba's types. T is either float."""
     kinds = {f"void(i8, i8, {arguments.replace('T', each)})" for each in ("f4", "f8")}
-    has_cache = bool(vars(numba.config)["CACHE_DIR"])  # `cache` sets it, if there is a place
-    return numba.njit(sorted(kinds), cache=has_cache, **_OPTIONS)
+    return numba.njit(sorted(kinds), cache=is_caching(), **_OPTIONS)
 
 
 def part(function: Callable[..., Any], **options: Any) -> Any:
