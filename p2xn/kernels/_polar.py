@@ -26,14 +26,27 @@ def eigenpairs(grams: Tensor) -> tuple[Tensor, Tensor]:
     """Of semi-definite matrices (…, R, R): ascending eigenvalues above zero, and the vectors."""
     parts = grams.nan_to_num(0, 0, 0).flatten(0, -3).split(_LARGEST_BATCH)
     values, vectors = map(torch.cat, zip(*map(torch.linalg.eigh, parts), strict=True))
-    values = values.maximum(4 * torch.finfo(grams.dtype).eps * values[:, -1:] + tiny(grams))
+    values = values.maximum(_rounding(grams) * values[:, -1:] + tiny(grams))
     return values.view(grams.shape[:-1]), vectors.reshape(grams.shape)
 
 
 def whole_inverse_sqrt(grams: Tensor) -> Tensor:
     """G^(−1/2) without the cut of `inverse_sqrt`, for where the weakest directions count too."""
+    return _WHOLE(grams.reshape(-1, *grams.shape[-2:])).view(grams.shape)
+
+
+def _whole_inverse_sqrt(grams: Tensor) -> Tensor:
     values, vectors = eigenpairs(grams)
     return vectors * values.rsqrt()[..., None, :] @ vectors.mT
+
+
+def _fused_whole(launch: Launch, grams: Tensor) -> Tensor:
+    return _fused(launch, grams, _rounding(grams), 0)
+
+
+def _rounding(grams: Tensor) -> float:
+    """The share of a Gram matrix's trace to which its eigenvalues are uncertain."""
+    return 4 * torch.finfo(grams.dtype).eps
 
 
 def polar(matrices: Tensor, n_passes: int = 2) -> Tensor:
@@ -70,9 +83,11 @@ def _inverse_sqrt(grams: Tensor) -> Tensor:
     return (roots * traces.rsqrt()).to(grams.dtype)
 
 
-def _fused(launch: Launch, grams: Tensor) -> Tensor:
+def _fused(
+    launch: Launch, grams: Tensor, cut: float = _CUT, n_sharpenings: int = _SHARPENINGS
+) -> Tensor:
     roots, work = grams.new_empty(grams.shape), 10 * grams.shape[-1] * grams.numel()
-    launch(len(grams), work, grams.contiguous(), roots, _CUT, _SHARPENINGS, tiny(grams))
+    launch(len(grams), work, grams.contiguous(), roots, cut, n_sharpenings, tiny(grams))
     return roots
 
 
@@ -93,3 +108,4 @@ def newton_schulz_gains(damping: float) -> list[float]:
 
 
 INVERSE_SQRT = Kernel("inverse_sqrt", _inverse_sqrt, _fused, _example)
+_WHOLE = Kernel("inverse_sqrt", _whole_inverse_sqrt, _fused_whole)

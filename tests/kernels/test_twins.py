@@ -100,3 +100,14 @@ def test_tolerant_misfits(seed, length):
     rows, fields = draw(-1, 1, (2, 2, 3, length)), draw(0.1, 1, (6, 2, 3, length))
     arguments = *rows, fields, draw(0.1, 1, (2, 3, 1)), 0.2, 0.9
     assert_twins_agree("tolerant_misfits", kernels.tolerant_misfits, *arguments)
+
+
+@pytest.mark.parametrize("fused", ["0", "1"])
+@pytest.mark.parametrize("decades", [0, 3, 8])
+def test_the_polar_factor_of_ill_conditioned_slabs_is_orthonormal(fused, decades):
+    left, _, right = torch.linalg.svd(drawn(0, torch.float64)(500, 10, 5), full_matrices=False)
+    slabs = left * torch.logspace(0, -decades, 5, dtype=torch.float64) @ right
+    with patch.dict(os.environ, P2XN_FUSED=fused):
+        found = kernels.polar(slabs)
+    assert (found.mT @ found - torch.eye(5)).abs().max() < 1e-11
+    assert ((found * slabs).sum((1, 2)) / (left @ right * slabs).sum((1, 2)) - 1).abs().max() < 1e-8

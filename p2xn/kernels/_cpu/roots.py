@@ -27,8 +27,11 @@ def _factorise(rows: Lanes, least: float) -> None:
 
 
 @part
-def _orthogonalise(rows: Lanes, squares: Lanes) -> None:
-    """Turn pairs of rows until all are orthogonal, and leave their `squares` (Hestenes)."""
+def _orthogonalise(rows: Lanes, squares: Lanes, last: float) -> None:
+    """Turn pairs of rows until all are orthogonal, and leave their `squares` (Hestenes).
+
+    The sweep in which no squared cosine is above `last` is the last.
+    """
     size, nothing = len(rows.lanes), spread(rows.lanes, 0)
     is_done = False
     for _ in range(_MAX_SWEEPS):
@@ -49,7 +52,7 @@ def _orthogonalise(rows: Lanes, squares: Lanes) -> None:
                 a, b = squares[0, p], squares[0, q]
                 if not some(off * off > 1e-26 * a * b):
                     continue
-                is_done &= not some(off * off > 1e-13 * a * b)  # this sweep squares what is left
+                is_done &= not some(off * off > last * a * b)
                 half = 0.5 * (b - a)
                 length = abs(half) + sqrt(half * half + off * off) + 1e-150
                 tangent = where(half < 0, -off, off) / length
@@ -73,7 +76,10 @@ def inverse_sqrt(
     n_sharpenings: int,
     tiny: float,
 ) -> None:
-    """Twin of `_polar.inverse_sqrt`. The orthogonal rows of a factor are scaled eigenvectors."""
+    """Twin of `_polar.inverse_sqrt`, or without sharpenings of `whole_inverse_sqrt`.
+
+    The orthogonal rows of a factor are scaled eigenvectors.
+    """
     size = matrices.shape[1]
     rows, gains = new_table(size, size), new_table(1, size)
     scales, entry = np.empty(LANES), np.empty(LANES)
@@ -87,10 +93,13 @@ def inverse_sqrt(
                 for j in range(size):
                     rows.lanes[i, j, lane] = matrices[item, i, j] * scale + cut * (i == j)
         _factorise(rows, cut / 2)
-        _orthogonalise(rows, gains)
+        # A sweep squares what is left, unless the eigenvalues are nearly equal.
+        _orthogonalise(rows, gains, 1e-13 if n_sharpenings else 1e-26)
         for k in range(size):
             damped = gains[0, k]
             value, gain = larger(damped - cut, 0), 1 / sqrt(damped)
+            if not n_sharpenings:
+                gain = 1 / sqrt(larger(value, cut))
             for _ in range(n_sharpenings):
                 square = value * gain * gain
                 gain *= square * (2.5 - 1.5 * square)
