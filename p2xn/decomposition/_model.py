@@ -95,7 +95,8 @@ class Parafac2xNModel(FactorizedTensor):
         """The reconstruction, with the baseline, in the input's layout."""
         with backend_for(self.spectra):
             peaks = tl.tensordot(self.spectra, self._maps(), 1)
-        peaks += self._background()
+        if self._baseline_weights.shape[-1]:
+            peaks += self._background()
         return self._layout.restore(peaks)
 
     def to_unfolded(self, mode: int) -> Any:

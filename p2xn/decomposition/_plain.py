@@ -15,7 +15,7 @@ from p2xn.decomposition._coupled.iterate import Progress
 from p2xn.decomposition._diagnostics import Diagnostics
 from p2xn.decomposition._exact.diagnose import core_consistency, directions_above_noise
 from p2xn.decomposition._exact.fit import Descent, Outcome, exact_fit
-from p2xn.decomposition._exact.subspace import Subspace, folded, padded_with_zeros
+from p2xn.decomposition._exact.subspace import Subspace, folded
 from p2xn.decomposition._peaks.count import DETECTABLE
 from p2xn.decomposition._signal.data import Data, Index
 from p2xn.decomposition._signal.missing import Gaps
@@ -25,8 +25,8 @@ from p2xn.kernels import normalise, solve, tiny
 def plain_model(
     data: Data, inside: Tensor, request: Request, progress: Progress, keeps_order: bool
 ) -> dict[str, Any]:
-    """`data` is NaN where a value is missing, and where a short sample is not `inside` (L, …)."""
-    shortest, data = _checked_length(inside, request), padded_with_zeros(data, inside)
+    """`data` is NaN where a value is missing, and 0 where a short sample is not `inside` (L, …)."""
+    shortest = _checked_length(inside, request)
     filled, n_values = data, float(inside.sum()) * data.n_channels
     most = min(max(request.settings.max_rank, len(request.fixed), 1), shortest, data.n_channels)
     if data.total_energy().isnan():

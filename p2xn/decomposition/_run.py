@@ -129,8 +129,13 @@ def _attempt(
     usual_unmodelled: float | None,
 ) -> dict[str, Any]:
     progress = Progress(request.settings, options.callback, bool(options.verbose))
-    inside = torch.from_numpy(given.layout.inside(tuple(given.values.shape[1:]))).to(device)
+    is_inside = given.layout.inside(tuple(given.values.shape[1:]))
+    inside = torch.from_numpy(is_inside).to(device)
     if request.settings.is_exact:
+        # A short slab keeps its Gram matrix with zeros after it. Only our own copy has such slabs.
+        if not is_inside.all():
+            values: Any = given.values
+            values[:, *(each.tolist() for each in np.nonzero(~is_inside))] = 0
         data = place(given, device, dtype, budget)[0]
         return plain_model(data, inside, request, progress, usual_unmodelled is not None)
     seen, gaps, faults = _surveyed(given, request, device, dtype, budget)

@@ -41,7 +41,7 @@ def write(folder, *spectra, preamble=""):
         for kind, accession in (("mz", 1000514), ("intensity", 1000515))
     )
     path = folder / "run.mzML"
-    body = f'<spectrumList count="999">{"".join(spectra)}</spectrumList>'
+    body = f'<spectrumList count="{len(spectra)}">{"".join(spectra)}</spectrumList>'
     path.write_text(f"{preamble}<mzML>{groups}<run>{body}</run></mzML>", encoding="utf-8")
     return path
 

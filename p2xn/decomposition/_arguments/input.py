@@ -101,7 +101,9 @@ def _take_list(samples: Sequence[Any], masks: Any, spectral_mode: Mode) -> Input
     shape[1] = len(parts)
     require_memory(8 * prod(shape), "Stacking the samples", "Fit fewer at once.")
     arrays = [to_numpy(part.values) for part in parts]
-    stacked = np.full(shape, np.nan, np.result_type(np.float32, *{each.dtype for each in arrays}))
+    dtype = np.result_type(np.float32, *{each.dtype for each in arrays})
+    # With the channels innermost, the passes over the data need no copy of it.
+    stacked = np.moveaxis(np.full([*shape[1:], shape[0]], np.nan, dtype), -1, 0)
     for number, (part, array) in enumerate(zip(parts, arrays, strict=True)):
         place = (slice(None), slice(number, number + 1), *map(slice, array.shape[2:]))
         stacked[place] = (

@@ -19,7 +19,7 @@ from p2xn.decomposition._coupled.starts import solver_of
 from p2xn.decomposition._coupled.strength import from_scale
 from p2xn.decomposition._coupled.unfolding import Unfolding
 from p2xn.decomposition._exact.fit import exact_fit
-from p2xn.decomposition._exact.subspace import Subspace, padded_with_zeros
+from p2xn.decomposition._exact.subspace import Subspace
 from p2xn.decomposition._signal.data import Compressed, Data, along_first
 
 
@@ -28,7 +28,7 @@ def firm_fit(full: Data, inside: Tensor, request: Request, progress: Progress) -
     settings, weights = request.settings, full.weights.double()
     scales = along_first(weights, weights.expand(*full.shape[1:], -1))
     data = replace(full, weights=torch.ones_like(weights))
-    data = padded_with_zeros(data.mapped(lambda at, block: block * scales[at[0]]), inside)
+    data = data.mapped(lambda at, block: (block * scales[at[0]]).where(inside[at[1:]], 0))
     fixed = weighted(request.fixed, weights.cpu())
     init = None if request.init is None else weighted(request.init, weights.cpu())
     exact = replace(request, settings=METHODS["exact"], fixed=fixed, init=init)

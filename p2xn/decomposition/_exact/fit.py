@@ -21,13 +21,13 @@ from p2xn.decomposition._exact.sweep import feasible, sweep
 # On all of the data another minimum may be the lowest. So many are tried, within this of the best.
 _FINALISTS, _NEAR = 3, 0.1
 _SAME = 0.99  # the agreement of two starts that found one minimum
-_TRIAL = 15  # iterations that a finalist gets
+_TRIAL, _TRIAL_TOL = 15, 1e-6  # the iterations and the tolerance that a finalist gets
 _SIGNS_EVERY = 5
 # The pull on constrained profiles grows while their gap neither closes nor lies far below the
 # change of the loss.
 _FIRST_PULL, _GROWTH, _HARDEST = 0.3, 1.5, 1e6
 _CLOSING, _LAGGING = 0.9, 10.0
-_LOOSER = 100  # times the tolerance for such a fit, whose last digits only follow the noise
+_LOOSER = 1000  # times the tolerance for such a fit, whose last digits only follow the noise
 
 
 class Descent:
@@ -50,6 +50,10 @@ class Descent:
         self._pull, self._gap = 0.0, np.inf
         self._damping = torch.full_like(factors.spectra[:, 0, 0], FIRST_DAMPING / 100)
         self._set(factors)
+
+    @property
+    def loss(self) -> float:
+        return self.losses[-1] if self.losses else np.inf
 
     def run(self, tol: float, n_iter: int) -> None:
         """Iterate until the loss changes by less than `tol` of itself, at most `n_iter` times."""
@@ -138,8 +142,12 @@ def exact_fit(space: Subspace, request: Request, progress: Progress) -> Outcome:
         positive = race(space, request, is_positive=True)
         starts.append((positive.factors.of_starts([int(positive.losses.argmin())]), finalists[0]))
 
-    trials = ((_tried(space, factors, progress), start) for factors, start in starts)
-    winner, start = min(trials, key=lambda trial: trial[0].losses[-1:] or [np.inf])
+    winner, start = _tried(space, starts[0][0], progress), starts[0][1]
+    for factors, other in starts[1:]:
+        trial = _tried(space, factors, progress)
+        if trial.loss < (1 - RACE_TOL) * winner.loss:  # or it only caught up with a better start
+            start = other
+        winner = min(winner, trial, key=lambda each: each.loss)
     winner.run(request.settings.tol, request.settings.n_iter_max)
     progress.converged = winner.converged
     rivals = [n for n in np.argsort(losses, kind="stable") if n != start][: len(losses) // 2]
@@ -153,5 +161,5 @@ def _tried(space: Subspace, factors: Factors, progress: Progress) -> Descent:
     descent = Descent(copy(space), factors, progress)
     if any(limits.binds_profiles for limits in problem.limits):
         descent.bind_profiles()
-    descent.run(max(RACE_TOL / _LOOSER, progress.settings.tol), _TRIAL)
+    descent.run(max(_TRIAL_TOL, progress.settings.tol), _TRIAL)
     return descent

@@ -18,7 +18,7 @@ from p2xn.decomposition._exact.sweep import pulled
 from p2xn.decomposition._signal.data import Data
 from p2xn.kernels import polar
 
-_POWER_STEPS = 4
+_POWER_STEPS = 3
 # Where the data leaves a direction of P_s open, this much of a random one decides it.
 _JITTER = 1e-11
 
@@ -42,7 +42,9 @@ class Subspace:
         self._modes, self._has_gaps = range(len(data.grid)), filled is not data
         self._filled = [filled] * len(self._modes)
         self._energy = float(filled.total_energy()) * len(self._modes)
-        self.observed_energy = float(observed(data).total_energy()) * len(self._modes)
+        self.observed_energy = self._energy
+        if self._has_gaps:
+            self.observed_energy = float(observed(data).total_energy()) * len(self._modes)
         size = min(2 * request.rank, data.n_channels)
         basis = torch.from_numpy(request.rng.normal(size=(size, data.n_channels)))
         for _ in range(_POWER_STEPS):
@@ -122,11 +124,6 @@ class Subspace:
 
     def _slabs(self, mode: int) -> Tensor:
         return unfolded(self._scores[mode], mode)
-
-
-def padded_with_zeros(data: Data, inside: Tensor) -> Data:
-    """A short slab keeps its Gram matrix with zeros after it, and would not with a guess."""
-    return data if inside.all() else data.mapped(lambda at, block: block.where(inside[at[1:]], 0))
 
 
 def observed(data: Data) -> Data:
