@@ -1,20 +1,25 @@
 """``p2xn devices``: whether the compiled kernels work here, and how fast each device is."""
 
+import shutil
 import time
 import warnings
 from collections.abc import Callable, Iterator
+from contextlib import ExitStack
 from functools import partial
+from pathlib import Path
 from statistics import median
 from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
 from p2xn._errors import ConvergenceWarning, DeviceWarning
+from p2xn._files import scratch_name
 from p2xn.cli import _console as console
 from p2xn.cli import _options as o
 
 if TYPE_CHECKING:
     import torch
+    from pandas import DataFrame
 
 Device = Annotated[
     str | None, o.option(o.FITTING, "NAME", "The GPU to check, such as `cuda:1`; by default all.")
@@ -23,14 +28,18 @@ Quick = Annotated[bool, typer.Option("--quick", help="Only rank 3, and only a sm
 _RANKS = (3, 6, 12, 24)
 _N_SYSTEMS = 400
 _PAPER, _LARGE = (200, 300, 20, 3), (200, 300, 30, 40)
+_STUDY, _N_MODULATIONS = (4, 20), 60  # runs and compounds
 _REPEATS = 3
+_SAME, _AGREEING = 0.01, 0.95  # two devices agree if this share of the peaks are within 1%
 
 
 def devices(device: Device = None, quick: Quick = False) -> None:
     """Check the compiled kernels against plain PyTorch, and time each GPU beside the CPU.
 
-    It also compiles the CPU's kernels now, which a first fit leaves to the background. The exit
-    code is 1 if a kernel cannot be used. Fits then still work, more slowly.
+    It ends with a large region and a small study on each device, and says whether their areas
+    agree. It also compiles the CPU's kernels now, which a first fit leaves to the background. The
+    exit code is 1 if the areas differ, or if a kernel cannot be used. Without a kernel, fits still
+    work, more slowly.
     """
     import torch
 
@@ -55,12 +64,13 @@ def devices(device: Device = None, quick: Quick = False) -> None:
         console.say(_row("\nmilliseconds", forms, 35))
         for label, cells in _kernel_rows(chosen, _RANKS[: 1 if quick else None], faults):
             console.say(_row(label, cells))
-        for label, cells in _fit_rows(chosen, quick):
-            console.say(_row(label, cells))
-    for fault in dict.fromkeys(faults):
+        warnings.simplefilter("ignore", ConvergenceWarning)
+        differences = _compare_whole(chosen, quick)
+    for fault in dict.fromkeys(faults + differences):
         console.error(fault)
     if faults:
         console.say("Fits go on without those kernels, in plain PyTorch. See docs/speed.md.")
+    if faults or differences:
         raise typer.Exit(1)
     console.say("\nEvery compiled kernel above agrees with PyTorch, in float32 and in float64.")
 
@@ -84,25 +94,61 @@ def _kernel_rows(
             yield f"{kernel.name}, rank {rank}", cells
 
 
-def _fit_rows(chosen: "list[torch.device]", quick: bool) -> Iterator[tuple[str, list[str]]]:
-    from p2xn.decomposition import parafac2xn
-    from p2xn.simulate import region
+def _whole_work(quick: bool, folder: Path) -> Iterator[tuple[str, Callable[..., "DataFrame"]]]:
+    """Fits and a study, each as a function of the device that gives its areas."""
+    import pandas as pd
+
+    from p2xn import parafac2xn, run_study, simulate
+
+    def areas(*arguments: Any, **options: Any) -> "DataFrame":
+        return pd.DataFrame(parafac2xn(*arguments, **options).areas)
 
     cases = [(_PAPER, 3, "default"), (_PAPER, 3, "published"), (_LARGE, 6, "default")]
     for shape, rank, method in cases[: 1 if quick else None]:
-        fit = partial(parafac2xn, region(shape, rank, dtype="float32").tensor, rank, method=method)
-        with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
-            times = [_timed(partial(fit, device=each), each) for each in chosen]
+        tensor = simulate.region(shape, rank, dtype="float32").tensor
         label = f"{method} fit, {'×'.join(map(str, shape))}"
-        yield label, [cell for each in times for cell in (each, "")]
+        yield label, partial(areas, tensor, rank, method=method)
+    if not quick:
+        study = simulate.study(folder, *_STUDY, n_modulations=_N_MODULATIONS)
+        work = partial(run_study, study.paths, period=study.period, workers=1)
+        label = f"study of {_STUDY[0]} runs, {_STUDY[1]} compounds"
+        yield label, lambda device: work(device=device).areas
 
 
-def _timed(work: Callable[[], Any], device: "torch.device") -> str:
+def _compare_whole(chosen: "list[torch.device]", quick: bool) -> list[str]:
+    """Print each device's time for whole pieces of work. Gives a sentence for each that differs."""
+    faults = []
+    console.say(_row("\nmilliseconds", [*map(str, chosen), *["areas"] * (len(chosen) > 1)], 35))
+    folder = Path(f".p2xn-{scratch_name()}")  # for the study's runs
+    with ExitStack() as stack:
+        stack.callback(shutil.rmtree, folder, ignore_errors=True)
+        for label, work in _whole_work(quick, folder):
+            results: list[DataFrame] = []
+            cells = [_timed(partial(_keep, results, work, each), each, 1) for each in chosen]
+            share = min(_agreeing(results[0], other) for other in results)
+            if share < _AGREEING:
+                faults.append(f"{label}: only {share:.0%} of the areas agree with the CPU's.")
+            console.say(_row(label, cells + [f"{share:.0%} agree"] * (len(chosen) > 1)))
+    return faults
+
+
+def _keep(results: "list[DataFrame]", work: Callable[..., Any], device: "torch.device") -> None:
+    results.append(work(device=str(device)))
+
+
+def _agreeing(areas: "DataFrame", others: "DataFrame") -> float:
+    """The share of the peaks for which the other table has one with the same areas."""
+    own, other = areas.to_numpy().T[:, None], others.to_numpy().T
+    is_same = (abs(own - other) <= _SAME * abs(own).max(2, keepdims=True)).all(2)
+    return float(is_same.any(1).sum() / max(*is_same.shape, 1))
+
+
+def _timed(work: Callable[[], Any], device: "torch.device", repeats: int = _REPEATS) -> str:
     """The median of a few runs after a first one, each waited for."""
     import torch
 
     times = []
-    for _ in range(1 + _REPEATS):
+    for _ in range(1 + repeats):
         start = time.perf_counter()
         work()
         torch.ones(1, device=device).item()

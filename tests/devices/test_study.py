@@ -30,6 +30,20 @@ def test_the_table_is_the_cpus(on_stand_in, study):
     assert not n_loops
 
 
+def real_areas(paths, device):
+    with recording():
+        return run_study(paths, period=0, rt1=(1240, 1320), workers=1, device=device).areas
+
+
+def test_a_real_study_gives_one_table_twice_and_the_cpus(on_stand_in, data_dir):
+    paths = sorted(data_dir.glob("propellants/*_[12].*"))
+    first, second = (on_stand_in(real_areas, paths, DEVICE) for _ in range(2))
+    expected = run_study(paths, period=0, rt1=(1240, 1320), workers=1, device="cpu").areas
+    assert first.equals(second)
+    assert len(first.columns) >= 3
+    np.testing.assert_allclose(first, expected, atol=0.01 * expected.max().min(), rtol=0.01)
+
+
 def test_a_region_that_is_too_large_for_our_choice_of_gpu_goes_to_the_cpu(study, monkeypatch):
     read, tried = _reading.read_signal, []
 
