@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from hypothesis import given
+from hypothesis import example, given
 from hypothesis import strategies as st
 
 import p2xn
@@ -53,6 +53,7 @@ def test_a_fit_gives_the_integral(make_run, case):
 
 
 @given(st.sampled_from([0.05, 0.1, 0.17]), st.floats(0.4, 2.5), st.integers(25, 95))
+@example(0.17, 0.96875, 37)  # with one short step where the rate changes
 def test_the_sum_over_rows_is_the_integral(tmp_path_factory, step, ratio, change):
     times, path = two_rates(step, step * ratio, change), tmp_path_factory.getbasetemp() / "a.cdf"
     p2xn.io.write_andi(

@@ -56,7 +56,8 @@ def evened(source: Source, lost: np.ndarray) -> Evened | None:
         is_gap = steps > GAP * np.quantile(steps, 1 - _NOTABLE / 10)
     widths = np.where(is_gap, typical, steps)  # the time that a scan stands for
     pace = ndimage.uniform_filter1d(widths, _SPAN, mode="mirror")
-    jitter = np.sqrt(np.mean(np.square(widths / typical - 1)))
+    squares = np.sort(np.square(widths / typical - 1))
+    jitter = np.sqrt(np.mean(squares[:-1] if len(squares) > 1 else 0))  # one odd step is no jitter
     tolerance = np.clip(3 * jitter, *_STEADY)
     if not is_erratic and np.abs(pace / np.median(pace) - 1).max() <= tolerance:
         return None
