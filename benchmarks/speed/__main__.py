@@ -17,6 +17,7 @@ from benchmarks.reporting import OUT, describe, environment, write_json
 from benchmarks.speed import cases, output
 from benchmarks.speed.counts import count
 from benchmarks.speed.first_call import first_call
+from benchmarks.speed.host import host_share
 from benchmarks.speed.measure import Suite
 from benchmarks.speed.release import against_first_release
 from benchmarks.speed.sweeps import sweep
@@ -33,6 +34,7 @@ PARTS = {
     "chunks": cases.chunked,
     "first-call": first_call,
     "counts": count,
+    "host": host_share,
 }
 
 

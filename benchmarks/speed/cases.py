@@ -65,7 +65,7 @@ def against_slab_by_slab(suite: Suite) -> None:
 
 def large(suite: Suite) -> None:
     """1.08 GB at rank 6, against the time that NumPy takes for one thin product with it."""
-    truth = _large_region(10 if suite.quick else 150)
+    truth = large_region(10 if suite.quick else 150)
     tensor, case = truth.tensor, f"{truth.tensor.nbytes / 1e9:.2f} GB, rank 6"
     thin = np.random.default_rng(0).random((300, 16), dtype=np.float32)
     product = min(  # the yardstick is the faster of the two ways to lay the product out
@@ -84,7 +84,7 @@ def large(suite: Suite) -> None:
 
 def chunked(suite: Suite) -> None:
     """A memory map, with an eighth of its size allowed, against the same region in memory."""
-    truth = _large_region(10 if suite.quick else 50)
+    truth = large_region(10 if suite.quick else 50)
     case = f"{truth.tensor.nbytes / 1e9:.2f} GB in a memory map, rank 6"
     allowed = truth.tensor.nbytes // _MEMORY_SHARE
     with TemporaryDirectory() as folder:
@@ -113,5 +113,5 @@ def automatic_rank(suite: Suite) -> None:
         suite.targets.append(Target(f'rank="auto" over the known rank, {name}', ratio, at_most=4))
 
 
-def _large_region(n_samples: int) -> SimulatedRegion:
+def large_region(n_samples: int) -> SimulatedRegion:
     return region((200, 300, 30, n_samples), 6, spread=1.5, dtype=np.float32)
