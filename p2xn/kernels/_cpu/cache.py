@@ -29,10 +29,12 @@ from p2xn.kernels._threads import sparing_a_core
 
 _MODULES = ("systems", "roots", "passes", "curves")
 _HERE = Path(__file__).parent
-# Its input ends when its caller does, even one that is killed.
+# Its input ends when its caller does, even one that is killed. That is read through a copy, since
+# on Windows a waiting read of the standard input can hold up imports.
 _START = (
     "import os, sys, threading; "
-    "threading.Thread(target=lambda: os.read(0, 1) or os._exit(0), daemon=True).start(); "
+    "pipe = os.dup(0); os.dup2(os.open(os.devnull, os.O_RDONLY), 0); "
+    "threading.Thread(target=lambda: os.read(pipe, 1) or os._exit(0), daemon=True).start(); "
     f"sys.path[:] = sys.argv[1:]; from {__name__} import _build; _build()"
 )
 
