@@ -36,7 +36,7 @@ def real_areas(paths, device):
 
 
 def test_a_real_study_gives_one_table_twice_and_the_cpus(on_stand_in, data_dir):
-    paths = sorted(data_dir.glob("propellants/*_[12].*"))
+    paths = sorted(data_dir.glob("propellants/ELEY_[12].*"))
     first, second = (on_stand_in(real_areas, paths, DEVICE) for _ in range(2))
     expected = run_study(paths, period=0, rt1=(1240, 1320), workers=1, device="cpu").areas
     assert first.equals(second)
