@@ -19,9 +19,8 @@ import numpy as np
 
 from p2xn._errors import InputError
 from p2xn.io._formats import numpress
-from p2xn.io._formats.source import Kind, Points, Source, fewer_than_stated
-from p2xn.io._formats.xml_bytes import XmlBytes
-from p2xn.io._formats.xml_index import XmlIndexer
+from p2xn.io._formats.source import Kind, Points
+from p2xn.io._formats.xml_index import XmlIndexer, XmlSource
 from p2xn.io._paths import damaged
 
 _MS_LEVEL, _START_TIME, _TIC = "MS:1000511", "MS:1000016", "MS:1000285"
@@ -51,15 +50,13 @@ _Terms = dict[str, dict[str, str]]  # the attributes of cvParam elements, by acc
 
 
 @dataclass(eq=False, kw_only=True)
-class MzmlSource(Source):
+class MzmlSource(XmlSource):
     """The MS1 scans of an mzML file."""
 
-    text: XmlBytes
     # (scans, 2, 4): for m/z and for intensity, the start, the end, the decoder and 1 for zlib.
     arrays: np.ndarray
     tic: np.ndarray
     windows: np.ndarray  # (scans, 2) the stated mass ranges, with NaN for none
-    scans_by_kind: dict[Kind, np.ndarray]
 
     def points(self, blocks: Iterable[np.ndarray]) -> Iterator[Points]:
         with self.path.open("rb") as file:
@@ -75,20 +72,9 @@ class MzmlSource(Source):
     def stated_tic(self) -> np.ndarray:
         return self.tic
 
-    def kinds(self) -> dict[Kind, np.ndarray]:
-        return self.scans_by_kind
-
     def stated_mz_of(self, scans: np.ndarray) -> tuple[float, float] | None:
         limits = self.windows[scans][self.windows[scans] > 0]
         return (float(limits.min()), float(limits.max())) if len(limits) else None
-
-    @property
-    def is_ordered(self) -> bool:
-        return False
-
-    @property
-    def is_worth_sending(self) -> bool:
-        return not self.text.is_gzipped  # zlib's states cannot be pickled
 
     def _array(self, file: BinaryIO, scan: int, which: int) -> np.ndarray:
         start, end, decoder, packed = self.arrays[scan, which].tolist()
@@ -110,15 +96,10 @@ def open_mzml(path: Path) -> MzmlSource:
     index = _Indexer(path)
     index.run()
     return MzmlSource(
-        path,
-        np.array(index.times),
-        np.array(index.counts, np.int32),
-        doubt=fewer_than_stated(index.n_seen, index.n_stated),
-        text=index.text,
+        **index.fields(),
         arrays=np.array(index.arrays).reshape(-1, 2, 4),
         tic=np.array(index.tic),
         windows=np.array(index.windows).reshape(-1, 2),
-        scans_by_kind={kind: np.array(scans) for kind, scans in index.kinds.items()},
     )
 
 

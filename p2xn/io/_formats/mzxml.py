@@ -12,9 +12,8 @@ from typing import BinaryIO
 import numpy as np
 
 from p2xn._errors import InputError
-from p2xn.io._formats.source import Kind, Points, Source, fewer_than_stated
-from p2xn.io._formats.xml_bytes import XmlBytes
-from p2xn.io._formats.xml_index import XmlIndexer
+from p2xn.io._formats.source import Kind, Points
+from p2xn.io._formats.xml_index import XmlIndexer, XmlSource
 from p2xn.io._paths import damaged
 
 _DURATION = re.compile(r"(-?)P(?:(.+)D)?T?(?:(.+)H)?(?:(.+)M)?(?:(.+)S)?")
@@ -24,12 +23,10 @@ _POLARITIES = {"+": "positive", "-": "negative"}
 
 
 @dataclass(eq=False, kw_only=True)
-class MzxmlSource(Source):
+class MzxmlSource(XmlSource):
     """The MS1 scans of an mzXML file."""
 
-    text: XmlBytes
     peaks: np.ndarray  # (scans, 4) the start, the end, the bytes of a number, and 1 for zlib
-    scans_by_kind: dict[Kind, np.ndarray]
 
     def points(self, blocks: Iterable[np.ndarray]) -> Iterator[Points]:
         with self.path.open("rb") as file:
@@ -37,17 +34,6 @@ class MzxmlSource(Source):
                 pairs = [self._pairs(file, scan) for scan in scans[self.counts[scans] > 0]]
                 mz, intensity = np.concatenate([np.empty((0, 2)), *pairs]).T
                 yield Points(self.counts[scans], mz.copy(), intensity.copy())
-
-    def kinds(self) -> dict[Kind, np.ndarray]:
-        return self.scans_by_kind
-
-    @property
-    def is_ordered(self) -> bool:
-        return False
-
-    @property
-    def is_worth_sending(self) -> bool:
-        return not self.text.is_gzipped
 
     def _pairs(self, file: BinaryIO, scan: int) -> np.ndarray:
         start, end, width, is_packed = self.peaks[scan].tolist()
@@ -66,13 +52,8 @@ def open_mzxml(path: Path) -> MzxmlSource:
     index = _Indexer(path)
     index.run()
     return MzxmlSource(
-        path,
-        np.array(index.times),
-        np.array(index.counts, np.int32),
-        doubt=fewer_than_stated(index.n_seen, index.n_stated),
-        text=index.text,
+        **index.fields(),
         peaks=np.reshape(index.peaks, (-1, 4)),
-        scans_by_kind={kind: np.array(scans) for kind, scans in index.kinds.items()},
     )
 
 

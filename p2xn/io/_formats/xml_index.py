@@ -6,11 +6,15 @@ import zlib
 from abc import ABC, abstractmethod
 from array import array
 from contextlib import closing, suppress
+from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 from xml.parsers import expat
 
+import numpy as np
+
 from p2xn._errors import InputError
-from p2xn.io._formats.source import Kind
+from p2xn.io._formats.source import Kind, Source, fewer_than_stated
 from p2xn.io._formats.xml_bytes import XmlBytes
 from p2xn.io._limits import MAX_POINTS_A_SCAN, MAX_SCANS, require_within
 from p2xn.io._paths import damaged
@@ -24,6 +28,25 @@ def xml_format(path: Path) -> str | None:
         found = re.search(rb"<(?:\w+:)?(?:indexed)?(mzML|mzXML)\b", next(pieces, b"")[:4096])
         return found[1].decode() if found else None
     return None
+
+
+@dataclass(eq=False, kw_only=True)
+class XmlSource(Source):
+    """The MS1 scans of an XML file, whose points are read from its `text` when they are wanted."""
+
+    text: XmlBytes
+    scans_by_kind: dict[Kind, np.ndarray]
+
+    def kinds(self) -> dict[Kind, np.ndarray]:
+        return self.scans_by_kind
+
+    @property
+    def is_ordered(self) -> bool:
+        return False
+
+    @property
+    def is_worth_sending(self) -> bool:
+        return not self.text.is_gzipped  # zlib's states cannot be pickled
 
 
 class XmlIndexer(ABC):
@@ -58,6 +81,17 @@ class XmlIndexer(ABC):
             raise InputError(
                 f"{self.path} has no mass spectra at MS level 1. Convert the full-scan run."
             )
+
+    def fields(self) -> dict[str, Any]:
+        """Those of an `XmlSource`, once the pass is done."""
+        return {
+            "path": self.path,
+            "times": np.array(self.times),
+            "counts": np.array(self.counts, np.int32),
+            "doubt": fewer_than_stated(self.n_seen, self.n_stated),
+            "text": self.text,
+            "scans_by_kind": {kind: np.array(scans) for kind, scans in self.kinds.items()},
+        }
 
     def position(self) -> int:
         """The byte that the parser is at. Its own count wraps round at 32 bits on Windows."""
