@@ -22,14 +22,19 @@ from p2xn.decomposition._signal.missing import Gaps
 from p2xn.kernels import normalise, solve, tiny
 
 
-def plain_model(
-    data: Data, inside: Tensor, request: Request, progress: Progress, keeps_order: bool
+def exact_model(
+    data: Data,
+    has_gaps: bool,
+    inside: Tensor,
+    request: Request,
+    progress: Progress,
+    keeps_order: bool,
 ) -> dict[str, Any]:
     """`data` is NaN where a value is missing, and 0 where a short sample is not `inside` (L, …)."""
     shortest = _checked_length(inside, request)
     filled, n_values = data, float(inside.sum()) * data.n_channels
     most = min(max(request.settings.max_rank, len(request.fixed), 1), shortest, data.n_channels)
-    if data.total_energy().isnan():
+    if has_gaps:
         gaps = Gaps(data)
         filled = gaps.filled(request.rank or most, request.fixed)
         n_values -= (1 - gaps.observed_share) * inside.numel() * data.n_channels

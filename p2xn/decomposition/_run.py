@@ -21,7 +21,7 @@ from p2xn.decomposition._arguments.settings import Settings
 from p2xn.decomposition._assemble import assemble
 from p2xn.decomposition._coupled.iterate import Progress
 from p2xn.decomposition._fit import fit
-from p2xn.decomposition._plain import plain_model
+from p2xn.decomposition._plain import exact_model
 from p2xn.decomposition._signal.faults import Faults, repaired
 from p2xn.decomposition._signal.missing import Gaps
 from p2xn.decomposition._signal.placement import place
@@ -136,8 +136,9 @@ def _attempt(
         if not is_inside.all():
             values: Any = given.values
             values[:, *(each.tolist() for each in np.nonzero(~is_inside))] = 0
-        data = place(given, device, dtype, budget)[0]
-        return plain_model(data, inside, request, progress, usual_unmodelled is not None)
+        data, traces = place(given, device, dtype, budget)
+        keeps_order = usual_unmodelled is not None
+        return exact_model(data, isnan(traces.energy), inside, request, progress, keeps_order)
     seen, gaps, faults = _surveyed(given, request, device, dtype, budget)
     fitted = fit(seen, gaps.marks if gaps else None, inside, request, progress)
     return assemble(fitted, request, progress, gaps, faults, given.layout, usual_unmodelled)

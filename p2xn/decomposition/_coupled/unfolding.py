@@ -59,9 +59,8 @@ class Unfolding:
         """P_s, the polar factor of B_s·B*ᵀ. It is B_s·B*ᵀ·Z_s, and only the R×R Z_s is formed."""
         self._turned = self.reference
         self._crossed = _times(self.grams, self.reference.mT).mT.contiguous()
-        root = (
-            whole_inverse_sqrt if is_firm else inverse_sqrt
-        )  # a firm pull would erase what is cut
+        # A firm pull would erase the directions that `inverse_sqrt` cuts.
+        root = whole_inverse_sqrt if is_firm else inverse_sqrt
         self._roots = root(_times(self._crossed, self.reference.mT))
 
     def update_reference(self) -> None:
