@@ -4,61 +4,16 @@ All components of all runs are fitted at once through two sparse products, so th
 the covered pixels and no faster. Both products sum in a fixed order.
 """
 
-import warnings
 from dataclasses import dataclass
-from typing import NamedTuple, Self
+from typing import Self
 
 import torch
 from torch import Tensor
-from torch.nn.functional import embedding_bag
 
 from p2xn._engine import shapes
+from p2xn.kernels import Links
 
 _FARTHEST = (40.0, 100.0)  # typical σ that a peak may reach from its apex, folded and not
-
-
-class Links(NamedTuple):
-    """A sparse pattern, row by row: link k of row i leads to `columns[starts[i] + k]`."""
-
-    starts: Tensor  # (rows + 1,)
-    columns: Tensor
-
-    @classmethod
-    def of(cls, rows: Tensor, columns: Tensor, n_rows: int) -> Self:
-        """From links that are sorted by row."""
-        return cls(torch.searchsorted(rows, torch.arange(n_rows + 1, device=rows.device)), columns)
-
-    def sums(self, weights: Tensor, table: Tensor) -> Tensor:
-        """For each row, Σ weight · table[column]."""
-        return embedding_bag(
-            self.columns, table, self.starts[:-1], mode="sum", per_sample_weights=weights
-        )
-
-    def totals(self, table: Tensor) -> Tensor:
-        """For each row, Σ table[column]."""
-        sums = embedding_bag(
-            self.columns,
-            table.view(len(table), table.shape[1:].numel()),
-            self.starts[:-1],
-            mode="sum",
-        )
-        return sums.view(-1, *table.shape[1:])
-
-    def dots(self, by_row: Tensor, table: Tensor) -> Tensor:
-        """For each link, by_row[row] · table[column]."""
-        pattern = self.matrix(by_row.new_zeros(len(self.columns)), len(table))
-        return torch.sparse.sampled_addmm(pattern, by_row, table.T, beta=0).values()
-
-    def matrix(self, values: Tensor, n_columns: int) -> Tensor:
-        """The pattern with these values."""
-        shape = len(self.starts) - 1, n_columns
-        # Left out, the device is the values' own, unless the caller has set a default.
-        device = None if torch.get_default_device().type == "cpu" else values.device
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "Sparse", UserWarning)
-            return torch.sparse_csr_tensor(
-                *self, values, shape, device=device, check_invariants=False
-            )
 
 
 @dataclass(frozen=True)

@@ -1,16 +1,17 @@
 """What the instrument adds to a signal and takes from it."""
 
 from dataclasses import dataclass, replace
+from math import inf
 from typing import NamedTuple, Self
 
-import torch
 from torch import Tensor
 
 from p2xn._engine.components import TINY
+from p2xn.kernels import Limits, NoiseLaw, residuals_of
 
 # A residual of more than so many errors loses weight: a spike, a lost reading, or a compound that
 # is not yet found.
-OUTLIER = 3.0
+_OUTLIER = 3.0
 
 # An ion strays from its compound's profile by a share that is learnt, within these limits. It
 # starts high, so that large compounds settle before their misfit can be taken for small ones.
@@ -77,33 +78,29 @@ class Instrument:
         """Of one scan without peaks, before any local excess."""
         return baseline.clamp_min(0).mul_(min(self.gain, 1)).add_(self.floors)
 
-    def variances(self, peaks: Painted, n_scans: float, is_pixel: bool) -> Tensor:
+    def noise_law(self, n_scans: float, is_pixel: bool) -> NoiseLaw:
         """What peaks add to the background's variance, in a pixel or over a peak's width."""
-        variances = peaks.signal.square().mul_(self.doubt**2).mul_(peaks.signal)
-        variances.add_(self.gain / n_scans).mul_(peaks.signal)
-        return variances.add_(peaks.envelopes, alpha=self.scatter**2 + is_pixel * _PIXEL_SCATTER**2)
+        doubt = max(self.compression, _LEAST_DOUBT) / self.ceiling
+        scatter = self.scatter**2 + is_pixel * _PIXEL_SCATTER**2
+        return NoiseLaw(self.gain / n_scans, 0.0, doubt**2, scatter)
 
-    @property
-    def doubt(self) -> float:
-        """The relative error of a reading, for a unit of its height."""
-        return max(self.compression, _LEAST_DOUBT) / self.ceiling
+    def residuals(
+        self,
+        values: Tensor,
+        zeros: Tensor | None,
+        background: tuple[Tensor, Tensor],
+        peaks: Painted,
+        law: NoiseLaw,
+    ) -> tuple[Tensor, Tensor]:
+        """What the model leaves of a signal without a ceiling or a threshold; and its weights.
 
-    def residuals(self, values: Tensor, zeros: Tensor | None, model: Tensor) -> Tensor:
-        """From a `model` to what the detector would have read without a ceiling or a threshold.
-
-        `zeros` is the share of each pixel's scans that read zero, in 255ths.
+        `zeros` is the share of each pixel's scans that read zero, and `background` is the baseline
+        with its variance.
         """
-        residuals = values - model
-        if self.clips:
-            is_clipped = values >= _AT_CEILING * self.ceiling
-            residuals = torch.where(is_clipped, residuals.clamp_min(0), residuals)
-        if zeros is None:
-            return residuals
         # Close to E[x | x ≤ dropped] for Poisson counts, and exact if only ones are dropped.
-        bend = 2 * (self.lowest / self.dropped - 1) ** 1.5
-        ratio = model.clamp_min(0).div_(self.dropped)
-        behind = (ratio + bend).mul_(ratio).add_(1).rsqrt_().mul_(ratio)
-        return residuals.addcmul_(behind, ratio.copy_(zeros), value=self.dropped / 255)
+        bend = 0.0 if zeros is None else 2 * (self.lowest / self.dropped - 1) ** 1.5
+        limits = Limits(_AT_CEILING * self.ceiling if self.clips else inf, self.dropped, bend)
+        return residuals_of(values, zeros, background, peaks, law, limits, _OUTLIER)
 
     def learnt(
         self, residuals: Tensor, peaks: Painted, baseline: Tensor, n_scans: float, is_fitted: bool
@@ -132,11 +129,6 @@ class Instrument:
                 scatter = max(min(scatter, _SCATTER[1]), _SCATTER[0], self.flicker)
                 now = replace(now, gain=gain, scatter=scatter)
         return now
-
-
-def robust_weights(residuals: Tensor, variances: Tensor) -> Tensor:
-    """Inverse variances, lowered for outliers."""
-    return residuals.square().mul_(OUTLIER**-2).clamp_min_(variances).reciprocal_()
 
 
 def _factor(scores: Tensor, shares: Tensor) -> float:

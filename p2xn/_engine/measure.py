@@ -6,11 +6,11 @@ import torch
 from torch import Tensor
 
 from p2xn._engine.components import TINY
-from p2xn._engine.cover import Links
 from p2xn._engine.overlaps import Traces, volume_errors
 from p2xn._engine.plane import Floats
 from p2xn._engine.resolve import Solver
 from p2xn._engine.signal import on_host
+from p2xn.kernels import Links
 
 _CLIPPED = 0.7  # of the ceiling: a pixel this high may hold scans that reach it
 _WATCHED = 0.1  # of a spectrum is enough to measure it
@@ -37,7 +37,7 @@ def measure(solver: Solver) -> Measures:
     """Measure the peaks that `solver` has fitted."""
     cover, profiles, instrument = solver.cover, solver.profiles, solver.instrument
     peaks = solver.paint()[1]
-    residuals = solver.residuals(peaks, slice(None))
+    residuals = solver.residuals(peaks)[0]
     residuals *= solver.signal.is_watched.flatten(0, 1)[cover.pixels]
     model = peaks.add_(solver.baseline).clamp_min_(0)
     if instrument.clips:

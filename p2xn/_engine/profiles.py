@@ -9,7 +9,8 @@ from torch import Tensor
 
 from p2xn._engine import shapes
 from p2xn._engine.components import TINY
-from p2xn._engine.cover import Cover, Links
+from p2xn._engine.cover import Cover
+from p2xn.kernels import Links
 
 # A profile departs from its shape by this share of the envelope, height · exp(−q/2), and never by
 # more than the envelope. That is a wider peak, since flanks follow a formula less well than tops.

@@ -18,12 +18,13 @@ from torch import Tensor
 
 from p2xn._engine.background import Background
 from p2xn._engine.components import TINY, Components, Peaks
-from p2xn._engine.cover import Cover, Links
-from p2xn._engine.instrument import Painted, robust_weights
+from p2xn._engine.cover import Cover
+from p2xn._engine.instrument import Painted
 from p2xn._engine.plane import Floats
 from p2xn._engine.profiles import Profiles
 from p2xn._engine.signal import on_host
 from p2xn._engine.spectra import Regression, unmixed
+from p2xn.kernels import Links
 
 _DEPTHS = (6.0, 12.0)  # q down to which the faintest and the tallest peaks are covered
 _HEADROOM = 100.0  # over the tallest pixel: an apex may be clipped, or lie beyond the scans
@@ -32,7 +33,6 @@ _TURNS = 2  # for each set of weights
 # The last sweeps have this share of the sparsity, and longer steps. Earlier, those would amplify
 # rounding until it changed a decision.
 _RELAXED_SWEEPS, _RELAXED, _OVERSHOOT = 2, 0.3, 1.6
-_CACHED_CELLS = 1 << 16
 
 
 class Solver:
@@ -150,12 +150,16 @@ class Solver:
         )
         return Peaks(components, on_host(profiles.by_run(profiles.parameters)))
 
-    def painted(self) -> Iterator[tuple[Tensor, Painted]]:
-        """Each run's covered pixels, and the peaks there."""
-        peaks, envelopes = self.paint()[1], self._envelopes()
+    def painted(self) -> Iterator[Painted]:
+        """The peaks in each run, (T, J)."""
+        covered = self.paint()[1], self._envelopes()
         for run, span in enumerate(self._spans):
             pixels = self.cover.pixels[span] - run * self.signal.values.shape[1]
-            yield pixels, Painted(peaks[span], envelopes[span])
+            images = (torch.zeros_like(self.signal.values[run]) for _ in covered)
+            yield Painted._make(
+                image.index_copy_(0, pixels, each[span])
+                for image, each in zip(images, covered, strict=True)
+            )
 
     def _envelopes(self) -> Tensor:
         highest = self.instrument.ceiling / (self.spectra.amax(1) + TINY)
@@ -183,20 +187,14 @@ class Solver:
     def reweigh(self) -> None:
         """The weights, and the weighted data as a perfect instrument would have read it."""
         peaks, skewed = self.paint()
-        envelopes = self._envelopes()
-        n_pixels = max(1, _CACHED_CELLS // peaks.shape[1]) if peaks.is_cpu else len(peaks) + 1
-        for start in range(0, len(peaks), n_pixels):
-            part = slice(start, start + n_pixels)
-            residuals = self.residuals(skewed[part], part)
-            read = Painted(skewed[part], envelopes[part])
-            variances = self.instrument.variances(read, self.signal.n_scans, is_pixel=True)
-            self.weights[part] = robust_weights(residuals, variances.add_(self.floors[part]))
-            torch.mul(self.weights[part], residuals.add_(peaks[part]), out=self._weighted[part])
+        residuals, self.weights = self.residuals(skewed)
+        self._weighted = residuals.add_(peaks).mul_(self.weights)
 
-    def residuals(self, peaks: Tensor, part: slice) -> Tensor:
-        """At some covered pixels, whose signal is `peaks`."""
-        zeros = None if self._zeros is None else self._zeros[part]
-        return self.instrument.residuals(self.values[part], zeros, peaks + self.baseline[part])
+    def residuals(self, peaks: Tensor) -> tuple[Tensor, Tensor]:
+        """What the baseline and the signal of the `peaks` leave, and the weights of that."""
+        law = self.instrument.noise_law(self.signal.n_scans, is_pixel=True)
+        background, painted = (self.baseline, self.floors), Painted(peaks, self._envelopes())
+        return self.instrument.residuals(self.values, self._zeros, background, painted, law)
 
     def _read(self, background: Background) -> None:
         """Take the covered pixels from the signal and from its background."""
@@ -206,9 +204,9 @@ class Solver:
         ends = torch.searchsorted(pixels, starts).tolist()
         self._spans = [slice(*ends[run : run + 2]) for run in range(n_runs)]
         self.values = signal.values.flatten(0, 1).index_select(0, pixels)
-        self._zeros = None if signal.zeros is None else signal.zeros.flatten(0, 1)[pixels]
+        self._zeros = signal.zeros_at(pixels)
         self.baseline, self.floors = background.at(pixels)
-        self.weights, self._weighted = torch.zeros_like(self.values), torch.zeros_like(self.values)
+        self.weights = self._weighted = self.values[:0]
 
     def _normal_equations(self) -> tuple[Tensor, Tensor]:
         """Of the profiles, for the present spectra."""

@@ -45,7 +45,7 @@ class Signal:
     """
 
     values: Tensor  # (L, T, J)
-    zeros: Tensor | None  # the same of the share of scans that read zero, if some were dropped
+    zeros: Tensor | None  # the share of their scans that read zero, in 255ths, if any are dropped
     is_watched: Tensor  # (L, T, J)
     n_scans: float  # in a pixel
     n_bins: int
@@ -68,6 +68,10 @@ class Signal:
     def tallest(self) -> Tensor:
         """The highest total of all ions in a pixel."""
         return self.values.sum(2).amax()
+
+    def zeros_at(self, pixels: Tensor | slice) -> Tensor | None:
+        """The share of scans that read zero, at pixels that count through all runs."""
+        return None if self.zeros is None else self.zeros.flatten(0, 1)[pixels].float().div_(255)
 
     def smooth(self, image: Tensor) -> tuple[Tensor, float]:
         """Blur (T, J) by passes of three-point filters. Also gives the share of variance left."""

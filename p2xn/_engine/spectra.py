@@ -6,7 +6,8 @@ import torch
 from torch import Tensor
 
 from p2xn._engine.components import TINY
-from p2xn._engine.cover import Cover, Links
+from p2xn._engine.cover import Cover
+from p2xn.kernels import Links
 
 _STEPS = 8
 _BISECTIONS = 16

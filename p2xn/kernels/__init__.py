@@ -12,6 +12,7 @@ from p2xn.kernels._cpu.cache import same_kernels as same_kernels
 from p2xn.kernels._curves import Frame as Frame
 from p2xn.kernels._curves import peak_normals as peak_normals
 from p2xn.kernels._curves import peak_values as peak_values
+from p2xn.kernels._links import Links as Links
 from p2xn.kernels._misfit import tolerant_misfits as tolerant_misfits
 from p2xn.kernels._nnls import NNLS, SOLVE, nnls, solve
 from p2xn.kernels._nnls import ridge_solve as ridge_solve
@@ -23,6 +24,10 @@ from p2xn.kernels._products import bin_sums as bin_sums
 from p2xn.kernels._products import gram_of as gram_of
 from p2xn.kernels._products import matmul as matmul
 from p2xn.kernels._products import mode_gram, mode_product, normalise, tiny
+from p2xn.kernels._readings import Limits as Limits
+from p2xn.kernels._readings import NoiseLaw as NoiseLaw
+from p2xn.kernels._readings import residuals_of as residuals_of
+from p2xn.kernels._readings import variances_of as variances_of
 from p2xn.kernels._resample import resample
 from p2xn.kernels._robust import weighed_residuals as weighed_residuals
 from p2xn.kernels._slabs import PULLED_NNLS, pulled_nnls, pulled_system, summed

@@ -154,6 +154,7 @@ def fit_region(
 
     from p2xn._devices import choose_device, full_precision, is_left_open, is_out_of_memory
     from p2xn._engine.signal import Signal
+    from p2xn.kernels import same_kernels
     from p2xn.study._compounds import compounds_of
     from p2xn.study._groups import fit_groups
     from p2xn.study._reading import read_signal
@@ -187,6 +188,7 @@ def fit_region(
             torch.inference_mode(),
             torch.autocast("cuda" if device.type == "cuda" else "cpu", enabled=False),
             full_precision,
+            same_kernels(),
         ):
             components, fits = fit_groups(groups, partial(open_group, device), start)
             return compounds_of(components, fits, region, scale, start)

@@ -111,3 +111,27 @@ def test_the_polar_factor_of_ill_conditioned_slabs_is_orthonormal(fused, decades
         found = kernels.polar(slabs)
     assert (found.mT @ found - torch.eye(5)).abs().max() < 1e-11
     assert ((found * slabs).sum((1, 2)) / (left @ right * slabs).sum((1, 2)) - 1).abs().max() < 1e-8
+
+
+@given(seeds, dtypes, st.integers(1, 9), st.integers(1, 70))
+def test_dots_over_links(seed, dtype, n_rows, width):
+    draw = drawn(seed, dtype)
+    is_linked = draw(n_rows, 11) > 0
+    is_linked[0, 0] = True
+    links = kernels.Links.of(*is_linked.nonzero().T, n_rows)
+    by_row, table = draw(n_rows, width), draw(11, width)
+    assert_twins_agree("link_dots", links.dots, by_row, table)
+    torch.testing.assert_close(links.dots(by_row, table), (by_row @ table.T)[is_linked])
+
+
+@given(seeds, st.integers(1, 40), st.booleans(), st.sampled_from([0.8, np.inf]))
+def test_residuals_of_readings(seed, width, has_zeros, ceiling):
+    values, zeros, baseline, *others = drawn(seed, torch.float32)(6, 5, width, low=0.01)
+    floors, signal, envelopes = (each / 10 for each in others)
+    law, limits = kernels.NoiseLaw(0.1, 0.2, 3, 0.05), kernels.Limits(ceiling, 0.5, 0.3)
+    assert_twins_agree("pixel_variances", kernels.variances_of, floors, signal, envelopes, law)
+    model = (baseline - 0.2, floors), (signal, envelopes)
+    zeros = zeros if has_zeros else None
+    assert_twins_agree(
+        "pixel_residuals", kernels.residuals_of, values, zeros, *model, law, limits, 2.0
+    )

@@ -18,7 +18,7 @@ _OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "fastmath": {
 
 def twin(arguments: str) -> Callable[[Callable[..., None]], Any]:
     """A kernel, whose `arguments` after the first two have Numba's types. T is either float."""
-    kinds = {f"void(i8, i8, {arguments.replace('T', each)})" for each in ("f4", "f8")}
+    kinds = {f"void(i8, i8, {arguments.replace('T[', each + '[')})" for each in ("f4", "f8")}
     return numba.njit(sorted(kinds), cache=is_caching(), **_OPTIONS)
 
 
