@@ -117,7 +117,7 @@ def compare_scans(run: Run, masses: Integers, times: Floats, least: float) -> tu
         totals = peak.sum(axis=1)
         start = np.minimum(totals[:-1], totals[1:]).argmax()
         one, other = peak[start : start + 2]
-        ions = np.flatnonzero(one + other > 2 * least)
+        ions = np.flatnonzero(one + other > 2 * least * (1 + ROUNDING))
         if len(ions) >= _FEW and min(totals[start : start + 2]) > 0:
             means = (one + other)[ions] / 2
             changes = (one - other)[ions] / means
@@ -127,7 +127,8 @@ def compare_scans(run: Run, masses: Integers, times: Floats, least: float) -> tu
     if not peaks:
         return 0.0, np.empty(0)
     means, squares = np.hstack(peaks)
-    count = float(np.median((squares * means)[means <= np.median(means)]) / _MEDIAN_SQUARE)
+    is_weak = means <= np.median(means) * (1 + ROUNDING)
+    count = float(np.median((squares * means)[is_weak]) / _MEDIAN_SQUARE)
     excesses = [(s - count / m)[m > _MAIN_ION * m.max()] for m, s in peaks]
     # Less half its error, or counting noise would pass for it in a peak with few ions.
     variances = [e.mean() - e.std() / (2 * len(e) ** 0.5) for e in excesses if len(e) >= _FEW]
