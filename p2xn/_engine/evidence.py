@@ -21,6 +21,7 @@ PRICE = 36.0  # in a study's many pixels and ions, noise comes close to it
 
 _ION_PRICE = 6.25  # what picking an ion from hundreds gains on noise
 _LONE_ION = 2.5  # the clearest ion counts for so much less, since it may be a spike
+_REWEIGHINGS = 3
 _MINOR = 0.05  # of the base peak: smaller ions weigh as if they were this large
 
 
@@ -37,8 +38,8 @@ class Tolerances(NamedTuple):
     def of(cls, scatter: float) -> Self:
         """They grow with the share by which an ion strays from its compound's profile."""
         return cls(
-            elution=float(np.clip(0.8 * scatter, 0.04, 0.09)),
-            spectrum=float(np.clip(0.8 * scatter, 0.03, 0.07)),
+            elution=float(np.clip(scatter, 0.04, 0.12)),
+            spectrum=float(np.clip(0.8 * scatter, 0.03, 0.1)),
             ratio=float(np.hypot(0.3, 8 * scatter)),
             beneath=3 * scatter,
             height=float(np.hypot(0.05, scatter / 2)),
@@ -88,12 +89,12 @@ class Evidence:
         baseline = overlaps.baselines[number]
         others = np.vstack([self._spectra[neighbours], baseline / (baseline.sum() + TINY)])
         errors = np.hypot(self._errors[number], tolerances.beneath * overlaps.beneath[number])
-        scales = np.hypot(errors, tolerances.ratio * (spectrum + _MINOR * spectrum.max()))
-        try:
-            shares = nnls(others.T / scales[:, None], spectrum / scales)[0]
-        except RuntimeError:  # it ran out of steps among near copies of one spectrum
-            shares = np.eye(len(others))[(others @ spectrum).argmax()]
-        explained = shares @ others
+        # An ion's error goes with what is expected of it, so one that is lacking has little say.
+        explained = spectrum
+        for _ in range(_REWEIGHINGS):
+            sizes = np.maximum(spectrum, explained) + _MINOR * spectrum.max()
+            shares = _shares(spectrum, others, np.hypot(errors, tolerances.ratio * sizes))
+            explained = shares @ others
         scores = (spectrum - explained) / np.hypot(errors, tolerances.ratio * explained)
         # The share of its signal that differs from the neighbours' both in ions and in elution.
         own = (spectrum - explained) @ (1 - _ION_PRICE / scores.clip(_ION_PRICE**0.5) ** 2)
@@ -120,6 +121,14 @@ def evidence_of(scores: Floats) -> Floats:
     scores = np.sort(scores, axis=-1)
     scores[..., -1] = np.maximum(scores[..., -1] / _LONE_ION, scores[..., -2:].min(axis=-1))
     return np.sum((scores.clip(0) ** 2 - _ION_PRICE).clip(0), axis=-1)
+
+
+def _shares(spectrum: Floats, others: Floats, errors: Floats) -> Floats:
+    """The amounts of the `others` that come closest to a spectrum with these errors."""
+    try:
+        return np.asarray(nnls(others.T / errors[:, None], spectrum / errors)[0])
+    except RuntimeError:  # it ran out of steps among near copies of one spectrum
+        return np.eye(len(others))[(others @ spectrum).argmax()]
 
 
 def _tolerated(evidence: float, variance: float) -> float:

@@ -14,6 +14,9 @@ from p2xn._engine.resolve import Solver
 from p2xn._engine.signal import Signal
 
 _FIRST_SEARCHES = 3  # until the scatter has come down, a search may find nothing
+# The errors by which a sweep may still move the volumes, and the most sweeps: while compounds are
+# still being found, and for the last decisions.
+_ROUGHLY, _CLOSELY = (1.0, 3), (0.3, 8)
 _CLEAR = 20.0  # errors by which a peak must stand out to have a say in the typical shape
 
 
@@ -24,18 +27,20 @@ def search(signal: Signal, known: Components, n_fixed: int, n_searches: int) -> 
     """
     fit = _Fit(signal, known, n_fixed)
     for number in range(n_searches):
+        # What the last decision dropped is not yet in the residual, and may have to be born again.
+        has_dropped = len(fit.is_vacant) < len(fit.solver.spectra)
         n_born = fit.find(with_new=True)
-        if not n_born and number >= _FIRST_SEARCHES:
+        if not (n_born or has_dropped) and number >= _FIRST_SEARCHES:
             break
         # A tail is its own peak's, if that has the first claim.
         for _ in range(0 if number else 2):
             fit.resolve_profiles(1)
-        fit.resolve()
+        fit.resolve(*_ROUGHLY)
         fit.decide(keeps_parts=number >= n_searches - 2)
     else:
         fit.follow_background()
     for _ in range(2):
-        fit.resolve()
+        fit.resolve(*_CLOSELY)
         fit.decide(keeps_parts=True)
     return fit.final_components()
 
@@ -85,11 +90,11 @@ class _Fit:
             self.solver.sweep(with_spectra=False)
         self.peaks = self.solver.result()
 
-    def resolve(self) -> None:
+    def resolve(self, tolerance: float, most_sweeps: int) -> None:
         self._renew_solver()
         self.solver.sweep(with_spectra=True)
         self.solver.unmix()
-        self.solver.sweep(with_spectra=True)
+        self.solver.converge(tolerance, most_sweeps)
         self.peaks = self.solver.result()
 
     def decide(self, keeps_parts: bool) -> None:

@@ -14,8 +14,9 @@ from p2xn.kernels import Limits, NoiseLaw, residuals_of
 _OUTLIER = 3.0
 
 # An ion strays from its compound's profile by a share that is learnt, within these limits. It
-# starts high, so that large compounds settle before their misfit can be taken for small ones.
-FIRST_SCATTER, _SCATTER = 0.06, (0.005, 0.3)
+# starts at the highest, so that large compounds settle before their misfit can be taken for small
+# ones. Only the survey can raise it further, or a poor fit would excuse itself.
+_LEAST_SCATTER, FIRST_SCATTER = 0.005, 0.06
 _PIXEL_SCATTER = 0.01  # what a single pixel strays besides, which averages out over a peak
 _LEAST_DOUBT = 0.25  # the share that any detector may lose at the highest value of a study
 _HIGHEST_GAIN = 2.0  # times the survey's, which no misfit can have raised
@@ -126,7 +127,7 @@ class Instrument:
                     now.scatter * _factor(scores, inverse.mul_(strays) * now.scatter**2) ** 0.5
                 )
                 gain = max(min(gain, _HIGHEST_GAIN), self.least_gain)
-                scatter = max(min(scatter, _SCATTER[1]), _SCATTER[0], self.flicker)
+                scatter = max(min(scatter, FIRST_SCATTER), _LEAST_SCATTER, self.flicker)
                 now = replace(now, gain=gain, scatter=scatter)
         return now
 

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from p2xn._engine.components import TINY
-from p2xn._engine.overlaps import Traces, volume_errors
+from p2xn._engine.overlaps import Traces
 from p2xn._engine.plane import Floats
 from p2xn._engine.resolve import Solver
 from p2xn._engine.signal import on_host
@@ -50,7 +50,7 @@ def measure(solver: Solver) -> Measures:
     arrays = {
         "parameters": profiles.parameters,
         "volumes": _integrals(solver, residuals, model),
-        "errors": volume_errors(solver),
+        "errors": solver.volume_errors(),
         "contested": _contested(solver),
         "signal_to_noise": cover.total(profiles.values.square() * quiet).sqrt(),
         "measured": cover.total(form * (watched > _WATCHED)) / size,

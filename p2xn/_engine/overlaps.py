@@ -61,7 +61,7 @@ def overlaps_of(solver: Solver) -> Overlaps:
     traces = torch.stack([profiles.values, totals - profiles.values, variances.sqrt()])
     return Overlaps(
         volumes=on_host(profiles.by_run(cover.total(profiles.values))),
-        errors=on_host(profiles.by_run(volume_errors(solver))),
+        errors=on_host(profiles.by_run(solver.volume_errors())),
         beneath=on_host(regression.beneath(solver.spectra)),
         baselines=on_host(cover.by_component.sums(profiles.values, baseline)),
         quiet_errors=on_host(
@@ -70,14 +70,6 @@ def overlaps_of(solver: Solver) -> Overlaps:
         cosines=_cosines(solver),
         traces=Traces.of(solver, traces),
     )
-
-
-def volume_errors(solver: Solver) -> Tensor:
-    """For each peak, from the noise and from its neighbours' ions; not from its spectrum."""
-    cover, form = solver.cover, solver.profiles.unit_shape
-    information = cover.total(solver.precision * form.square()) + TINY
-    strayed = solver.instrument.scatter * cover.total(solver.from_neighbours() * form) / information
-    return (cover.total(form) + TINY) * (1 / information + strayed.square()).sqrt()
 
 
 def _cosines(solver: Solver) -> Floats:

@@ -23,16 +23,14 @@ from p2xn._engine.instrument import Painted
 from p2xn._engine.plane import Floats
 from p2xn._engine.profiles import Profiles
 from p2xn._engine.signal import on_host
-from p2xn._engine.spectra import Regression, unmixed
+from p2xn._engine.spectra import Momentum, Regression, unmixed
 from p2xn.kernels import Links
 
 _DEPTHS = (6.0, 12.0)  # q down to which the faintest and the tallest peaks are covered
 _HEADROOM = 100.0  # over the tallest pixel: an apex may be clipped, or lie beyond the scans
 _TOLD = (0.05, 1e-3)  # of an ion, and of the base peak: how far later runs may move a spectrum
 _TURNS = 2  # for each set of weights
-# The last sweeps have this share of the sparsity, and longer steps. Earlier, those would amplify
-# rounding until it changed a decision.
-_RELAXED_SWEEPS, _RELAXED, _OVERSHOOT = 2, 0.3, 1.6
+_RELAXED_SWEEPS, _RELAXED = 6, 0.3  # at the end, and the share of the noise that they cut at
 
 
 class Solver:
@@ -72,6 +70,7 @@ class Solver:
             parameters, depths.clamp(*_DEPTHS), anchors, put(signal.sigmas), shape
         )
         self.profiles = Profiles(cover, parameters, put(components.shapes), put(priors), is_settled)
+        self._momentum = Momentum()
         self._read(background)
 
         # The normal matrix is symmetric: its diagonal, and each couple twice.
@@ -88,24 +87,34 @@ class Solver:
             return
         with_spectra &= self._has_free_spectra
         self.reweigh()
-        for turn in range(_TURNS):
+        for turn in range(1 if is_relaxed else _TURNS):
+            if with_spectra:
+                self.spectra = self._momentum.ahead(self.spectra, self.errors)
             if with_spectra or not turn:
                 normal, target = self._normal_equations()
             self.profiles.step(normal, self.precision, target, _HEADROOM * self.signal.tallest)
             if with_spectra:
                 regression = self.regression()
-                errors = regression.errors(self.spectra, self.instrument.scatter)
-                cuts = _RELAXED * errors if is_relaxed else errors
-                spectra = regression.solved(self.spectra, cuts, self._is_fixed)
-                if is_relaxed:
-                    spectra = self.spectra.lerp(spectra, _OVERSHOOT).clamp_min_(0)
-                self._set_spectra(spectra, errors)
+                errors = regression.errors(self.spectra)
+                cuts = regression.errors(self.spectra, _RELAXED) if is_relaxed else errors
+                self._set_spectra(regression.solved(self.spectra, cuts, self._is_fixed), errors)
+
+    def converge(self, tolerance: float, most_sweeps: int) -> None:
+        """Sweep until the peaks' volumes move by at most `tolerance` errors, root mean square."""
+        volumes = self.cover.total(self.profiles.values)
+        for _ in range(most_sweeps * bool(len(self.precision))):
+            self.sweep(with_spectra=True)
+            volumes, before = self.cover.total(self.profiles.values), volumes
+            errors = self.volume_errors().hypot(self.instrument.scatter * volumes)
+            if ((volumes - before) / errors).square().mean() <= tolerance**2:
+                return
 
     def unmix(self) -> None:
         """Step along the directions in which the data does not change."""
         if self.cover.pairs.numel():
             spectra = unmixed(self.spectra, self.errors, self.cover.pairs)
             self._set_spectra(torch.where(self._is_fixed, self.spectra, spectra), self.errors)
+            self._momentum = Momentum()
 
     def keep_weak_ions(self) -> None:
         """End a search with spectra that are fit for measuring.
@@ -117,10 +126,17 @@ class Solver:
             self.sweep(with_spectra=True, is_relaxed=True)
         self.reweigh()
         regression = self.regression()
-        errors = regression.errors(self.spectra, self.instrument.scatter)
+        errors = regression.errors(self.spectra)
         spectra = regression.with_weak_ions(self.spectra, errors, self._zeros is not None)
         is_kept = self._is_fixed | (spectra.sum(1, keepdim=True) <= 0)
         self._set_spectra(torch.where(is_kept, self.spectra, spectra), errors)
+
+    def volume_errors(self) -> Tensor:
+        """For each peak, from the noise and from its neighbours' ions; not from its spectrum."""
+        cover, form = self.cover, self.profiles.unit_shape
+        information = cover.total(self.precision * form.square()) + TINY
+        strayed = self.instrument.scatter * cover.total(self.from_neighbours() * form) / information
+        return (cover.total(form) + TINY) * (1 / information + strayed.square()).sqrt()
 
     def from_neighbours(self) -> Tensor:
         """The normal matrix times the profiles, without its diagonal."""
@@ -134,7 +150,10 @@ class Solver:
         return self.cover.by_component.dots(self.spectra, is_watched.to(self.spectra.dtype))
 
     def regression(self) -> Regression:
-        regression = Regression(self.cover, self.profiles.values, self.weights, self._weighted)
+        weighted = self.weights, self._weighted, self._weighted_baseline
+        regression = Regression(
+            self.cover, self.profiles.values, *weighted, self.instrument.scatter
+        )
         regression.include(*self._told)
         return regression
 
@@ -189,6 +208,8 @@ class Solver:
         peaks, skewed = self.paint()
         residuals, self.weights = self.residuals(skewed)
         self._weighted = residuals.add_(peaks).mul_(self.weights)
+        # What all runs have everywhere may be an offset, which does not stray.
+        self._weighted_baseline = (self.baseline - self._lowest).mul_(self.weights)
 
     def residuals(self, peaks: Tensor) -> tuple[Tensor, Tensor]:
         """What the baseline and the signal of the `peaks` leave, and the weights of that."""
@@ -206,7 +227,8 @@ class Solver:
         self.values = signal.values.flatten(0, 1).index_select(0, pixels)
         self._zeros = signal.zeros_at(pixels)
         self.baseline, self.floors = background.at(pixels)
-        self.weights = self._weighted = self.values[:0]
+        self._lowest = background.baseline.levels.amin((0, 1, 2))
+        self.weights = self._weighted = self._weighted_baseline = self.values[:0]
 
     def _normal_equations(self) -> tuple[Tensor, Tensor]:
         """Of the profiles, for the present spectra."""

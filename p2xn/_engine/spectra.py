@@ -11,6 +11,7 @@ from p2xn.kernels import Links
 
 _STEPS = 8
 _BISECTIONS = 16
+_MOMENTUM, _STILL = 0.9, 3.0  # the share of a move that is repeated, and the χ² of a slight one
 _LEAST_CUT, _CLEAR = 0.5, 4.0  # errors, for the garrotte
 _SHARED = 3.0  # errors of a neighbour's ion, from which the two overlap there
 # A multiple of a neighbour's spectrum is taken out if so many ions show it, each to this share.
@@ -24,7 +25,18 @@ class Regression:
     G is sparse, since a component meets few others.
     """
 
-    def __init__(self, cover: Cover, profiles: Tensor, weights: Tensor, weighted: Tensor) -> None:
+    def __init__(
+        self,
+        cover: Cover,
+        profiles: Tensor,
+        weights: Tensor,
+        weighted: Tensor,
+        weighted_baseline: Tensor,
+        scatter: float,
+    ) -> None:
+        """The three arrays (P, J) are the weights, and those times the data and the baseline."""
+        self._scatter = scatter
+        self._baseline = cover.by_component.sums(profiles, weighted_baseline)
         self.diagonal = cover.by_component.sums(profiles.square(), weights) + TINY
         self.target = cover.by_component.sums(profiles, weighted)
         self._news = torch.ones_like(self.target)  # the share of the precision that these runs give
@@ -49,9 +61,10 @@ class Regression:
         """What the other components add to each one's ions, in the units of its spectrum."""
         return self.from_others(spectra) / self.diagonal
 
-    def errors(self, spectra: Tensor, scatter: float) -> Tensor:
-        """From the noise, and from the neighbours' ions, whose straying does not average out."""
-        return (1 / self.diagonal + (scatter * self.beneath(spectra)).square()).sqrt()
+    def errors(self, spectra: Tensor, noise_share: float = 1.0) -> Tensor:
+        """From the noise, and from what lies beneath, whose straying does not average out."""
+        beneath = (self.from_others(spectra) + self._baseline) / self.diagonal
+        return (noise_share**2 / self.diagonal + (self._scatter * beneath).square()).sqrt()
 
     def solved(self, spectra: Tensor, cuts: Tensor, is_fixed: Tensor) -> Tensor:
         """Steps of accelerated projected gradients (Beck and Teboulle, 2009) from `spectra`.
@@ -94,6 +107,30 @@ class Regression:
         """A diagonal that G does not exceed (Gershgorin)."""
         root = self.diagonal.sqrt()
         return self.from_others(1 / root).mul_(root).add_(self.diagonal)
+
+
+class Momentum:
+    """Carries each spectrum on the way it is going (Ang and Gillis, Neural Computation 2019).
+
+    Where peaks overlap, updates that take turns only creep. A spectrum loses its momentum as the
+    latest update turns against it, or as both become smaller than its errors.
+    """
+
+    def __init__(self) -> None:
+        self._latest: tuple[Tensor, Tensor] | None = None
+
+    def ahead(self, spectra: Tensor, errors: Tensor) -> Tensor:
+        """Where the next update of the `spectra` is to start."""
+        ahead = spectra
+        if self._latest is not None:
+            before, start = self._latest
+            move, update = (spectra - before) / errors, (spectra - start) / errors
+            agreement = (move * update).sum(1) / (move.norm(dim=1) * update.norm(dim=1) + _STILL)
+            carried = _MOMENTUM * (2 * agreement[:, None]).clamp(0, 1)
+            ahead = spectra.lerp(before, -carried).clamp_min_(0)
+            ahead /= ahead.sum(1, keepdim=True) + TINY
+        self._latest = spectra, ahead
+        return ahead
 
 
 def _garrotte(scores: Tensor, cut: Tensor) -> Tensor:

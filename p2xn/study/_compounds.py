@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from p2xn._engine.components import POSITIONS, TINY, Components
+from p2xn._engine.components import BACKGROUND, POSITIONS, TINY, Components
 from p2xn._engine.decide import DETECTED
 from p2xn._engine.evidence import PRICE
 from p2xn._engine.measure import Measures
@@ -37,7 +37,7 @@ def compounds_of(
     known: Known,
 ) -> tuple[Found, Detail]:
     """Join the groups' measures. Compounds that are `known` are kept whatever these runs hold."""
-    own = np.flatnonzero(components.is_compound)
+    own = np.flatnonzero(components.is_compound | (components.parents == BACKGROUND))
     parts, runs = [], list[int]()
     for drift, measures in fits:
         parts.append(_in_runs(drift, components, measures, own))
@@ -47,7 +47,9 @@ def compounds_of(
         for name in parts[0]
     }
     places = components.usual_places(region.widths)[own]
-    is_clear = _is_clear(by_run)
+    # What has the baseline's spectrum is listed only if it rises further than the baseline is high.
+    is_swell = components.parents[own] == BACKGROUND
+    is_clear = _is_clear(by_run) & ~(is_swell & (by_run["beneath"].min(axis=1) > 1))
     n_new = len(components.parents) - len(known.spectra)
     reported = np.pad(known.spectra, ((0, n_new), (0, 0)))[own]
     kept = is_clear | reported.any(axis=1)
@@ -60,7 +62,7 @@ def compounds_of(
     shown = [by_run["patches"][n, run] for n, run in enumerate(areas.argmax(axis=1))]
     models, numbers = assign_models(places, region, scale)
     of_areas = _relative_errors(by_run, spectra, components.errors[own], scale)
-    is_background = _is_background(by_run, region, scale)
+    is_background = is_swell[kept] | _is_background(by_run, region, scale)
     found = Found(
         sources=own,
         places=places,
@@ -90,7 +92,8 @@ def _in_runs(
     scale, region, steps = drift.scale, drift.region, drift.steps
     n_axes, n_bins, unit = 1 + scale.is_folded, region.n_bins, unit_of(scale)
     anchors, spectra = drift.anchors(components.places), components.spectra[own]
-    family = (components.parents == own[:, None]).astype(float)
+    numbers = np.arange(len(components.parents))
+    family = ((components.parents == own[:, None]) | (numbers == own[:, None])).astype(float)
     intervals = (
         [raster.interval for raster in drift.rasters] if scale.is_counted else scale.interval
     )

@@ -82,3 +82,18 @@ def test_a_peak_far_outside_its_cover_does_not_wreck_the_region(data_dir):
     table = run_study(data_dir / "propellants" / "*_[1-4].cdf", period=0)
     assert not table.notes
     assert (table.compounds["rt1_s"] < 220).any()
+
+
+@pytest.mark.filterwarnings("ignore:.*several kinds of scan")
+def test_a_peak_on_a_high_background_keeps_its_apex_and_swells_are_listed(data_dir):
+    path = data_dir / "vendors/yellow_masshunter.D"
+    table, run = p2xn.run_study(path, workers=1), p2xn.read_run(path)
+    compounds, apex = table.compounds, np.searchsorted(run.times, 301.2)
+    scans = run.scans(slice(apex - 20, apex + 4), table.spectra.columns.to_numpy())
+    raw = (scans[-7:] - scans[:10].mean(axis=0)).sum(axis=0)
+    peak = compounds.loc[compounds["rt1_s"].between(298, 305), "max_area"].idxmax()
+    assert table.spectra.loc[peak] @ raw / np.linalg.norm(raw) > 0.95
+    assert compounds.loc[peak, "max_area"] > 0.7 * raw.sum()
+    # As the solvent leaves, the whole background rises threefold.
+    swell = compounds.loc[compounds["rt1_s"].between(159, 163), "max_area"].idxmax()
+    assert "background" in compounds.loc[swell, "flags"]

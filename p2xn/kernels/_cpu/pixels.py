@@ -3,7 +3,17 @@
 from typing import Any
 
 from p2xn.kernels._cpu.compiling import Array, inlined, twin
-from p2xn.kernels._cpu.vectors import BYTES, larger, load, spread, sqrt, store, total, where
+from p2xn.kernels._cpu.vectors import (
+    BYTES,
+    larger,
+    load,
+    smaller,
+    spread,
+    sqrt,
+    store,
+    total,
+    where,
+)
 
 __all__ = ["link_dots", "pixel_residuals", "pixel_variances"]
 
@@ -49,7 +59,7 @@ def pixel_variances(
             )
 
 
-@twin(f"{', '.join([_IMAGE] * 6)}, UniTuple(f8, 4), UniTuple(f8, 3), f8, {_IMAGE}, {_IMAGE}")
+@twin(f"{', '.join([_IMAGE] * 6)}, UniTuple(f8, 4), UniTuple(f8, 3), f8, f8, {_IMAGE}, {_IMAGE}")
 def pixel_residuals(
     first: int,
     last: int,
@@ -62,6 +72,7 @@ def pixel_residuals(
     law: Array,
     limits: Array,
     outlier: float,
+    tiny: float,
     residuals: Array,
     weights: Array,
 ) -> None:
@@ -70,12 +81,14 @@ def pixel_residuals(
     for pixel in range(first, last):
         for j in range(0, values.shape[1], BYTES // 4):
             at = pixel, j
-            value, peaks = load(values, at), load(signal, at)
+            value, peaks, envelope = load(values, at), load(signal, at), load(envelopes, at)
             model = peaks + load(baseline, at)
             residual = where(value < ceiling, value - model, larger(value - model, 0))
             if len(zeros):
                 ratio = larger(model, 0) * (1 / dropped)
                 residual += dropped * load(zeros, at) * ratio / sqrt(1 + ratio * (ratio + bend))
-            variance = _variance(load(floors, at), peaks, load(envelopes, at), law)
+            height = smaller(peaks * peaks / (envelope + tiny), 2)
+            excess = residual - larger(smaller(0.5 * height * height * peaks, residual), 0)
+            variance = _variance(load(floors, at), peaks, envelope, law)
             store(residuals, at, residual)
-            store(weights, at, 1 / larger(variance, residual * residual * outlier**-2))
+            store(weights, at, 1 / larger(variance, excess * excess * outlier**-2))
