@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 from benchmarks.study import INSTRUMENT_LIKE, make, real, score, widths_of
-from p2xn import compare_groups, read_library, run_study, search_library
+from p2xn import compare_groups, read_library, read_run, run_study, search_library
 
 pytestmark = pytest.mark.usefixtures("data_dir")
 
@@ -87,7 +87,7 @@ def test_a_peak_far_outside_its_cover_does_not_wreck_the_region(data_dir):
 @pytest.mark.filterwarnings("ignore:.*several kinds of scan")
 def test_a_peak_on_a_high_background_keeps_its_apex_and_swells_are_listed(data_dir):
     path = data_dir / "vendors/yellow_masshunter.D"
-    table, run = p2xn.run_study(path, workers=1), p2xn.read_run(path)
+    table, run = run_study(path, workers=1), read_run(path)
     compounds, apex = table.compounds, np.searchsorted(run.times, 301.2)
     scans = run.scans(slice(apex - 20, apex + 4), table.spectra.columns.to_numpy())
     raw = (scans[-7:] - scans[:10].mean(axis=0)).sum(axis=0)
