@@ -8,6 +8,7 @@ import pytest
 import p2xn
 from benchmarks.real import cases, windows
 from benchmarks.real.methods import ours, rival, worst_error
+from benchmarks.study import spiked
 
 pytestmark = [
     pytest.mark.usefixtures("data_dir"),
@@ -98,3 +99,12 @@ def test_spare_components_take_up_no_baseline(gradient, rank):
     tensor = cases.standards(gradient).tensor
     right, spare = (p2xn.parafac2xn(tensor, each).areas.sum(axis=1) for each in (3, rank))
     assert np.allclose(spare, right, rtol=0.05)
+
+
+def test_a_faint_peak_is_found_in_a_window_with_a_huge_one(data_dir, tmp_path):
+    study = spiked.spiked_runs(tmp_path, "propellants", 5.0)
+    nearest = np.abs(study.places.mean(axis=1) - 1560).argsort()[:1]
+    one = study._replace(**{k: getattr(study, k)[nearest] for k in ("spectra", "areas", "places")})
+    (found,) = spiked.by_fit(one)
+    assert found.cosine > 0.98
+    assert found.scaled_error < 0.05

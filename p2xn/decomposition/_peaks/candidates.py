@@ -80,8 +80,9 @@ def find_candidates(readings: Readings, widths: tuple[float, ...], request: Requ
         subspace = find_subspace(readings, weights, known, size, widths)
 
     strengths, first = subspace.strengths, list(range(subspace.n_known))
-    others, found = range(len(first), len(strengths)), prominences(readings, subspace, widths)
     rough = roughness(to_host(subspace.directions[:1] / subspace.weights)) if settings.refine else 1
+    others = range(len(first), len(strengths))
+    found = prominences(readings, subspace, widths, rough)
     tolerance = _tolerance(subspace, found, _LENIENT * rough)
     prominent = chosen = [k for k in others if found[k] > tolerance]
     scatter = rough * ION_SCATTER

@@ -21,8 +21,9 @@ from p2xn.kernels import Blur, normalise, solve, tiny
 # Noise alone reaches this signal-to-noise ratio somewhere in about one map in 3000.
 DETECTABLE = 4.5
 # What an instrument may make of a channel: these shares of its signal nearby, of its tallest peak,
-# and of the tallest peak of all.
+# and of the tallest peak of all. The last cannot make several ions rise together.
 _OF_NEARBY, _OF_CHANNEL, _OF_ALL = 0.3, 0.005, 2e-4
+_TOGETHER = 3
 # The channels that are tried for each direction: those in which it is strongest beside the noise.
 _N_TRIED = 32
 # Two components are one compound below this product of the squared sines between their maps and
@@ -36,8 +37,14 @@ _LOPSIDED = 3.0
 _NARROW = 0.33
 
 
-def prominences(readings: Readings, subspace: Subspace, widths: tuple[float, ...]) -> Tensor:
-    """How far each direction stands out, at its best position and channel; 1 is enough. (K,)."""
+def prominences(
+    readings: Readings, subspace: Subspace, widths: tuple[float, ...], roughness: float
+) -> Tensor:
+    """How far each direction stands out, at its best position and channel; 1 is enough. (K,).
+
+    A channel counts as this share of an ion: the `roughness` of the spectra.
+    """
+    n_together = round(_TOGETHER / roughness)
     response, terms, found = readings.response, readings.terms, torch.zeros_like(subspace.strengths)
     is_signal = subspace.strengths > subspace.edges
     if not is_signal.any():
@@ -59,7 +66,7 @@ def prominences(readings: Readings, subspace: Subspace, widths: tuple[float, ...
         return values.index_select(-1, channels.flatten()).unflatten(-1, channels.shape)
 
     tallest = torch.stack([(c.values.amax(1) - c.values.amin(1)).amax(0) for c in readings]).amax(0)
-    always = tried(_OF_CHANNEL * tallest + _OF_ALL + response.threshold)
+    always = tried(_OF_CHANNEL * tallest + response.threshold)
     nearby, best = None, torch.zeros_like(n_values)
     for chunk in readings:
         values = tried(chunk.values).flatten(2).unflatten(1, readings.grid)
@@ -67,12 +74,12 @@ def prominences(readings: Readings, subspace: Subspace, widths: tuple[float, ...
         signal = nearby.mean(values).flatten(1, -2).unflatten(2, channels.shape)
         noise = response.variances(signal, tried(response.floors)) / readings.n_binned
         peaks = (signal - signal.amin(1, keepdim=True) * bool(len(terms))).abs_()
-        ratios = loadings / (
-            _OF_NEARBY * peaks + always + DETECTABLE * (noise / n_values[:, None]).sqrt()
-        )
-        if chunk.observed is not None:
-            ratios *= tried(chunk.observed)
-        best = best.maximum((ratios.amax(3) * maps[:, chunk.samples].permute(1, 2, 0)).amax((0, 1)))
+        allowed = _OF_NEARBY * peaks + always + DETECTABLE * (noise / n_values[:, None]).sqrt()
+        observed = loadings if chunk.observed is None else loadings * tried(chunk.observed)
+        ratios = (observed / (allowed + _OF_ALL)).amax(3)
+        if n_together <= channels.shape[1]:
+            ratios = ratios.maximum((observed / allowed).topk(n_together, 3).values[..., -1])
+        best = best.maximum((ratios * maps[:, chunk.samples].permute(1, 2, 0)).amax((0, 1)))
     found[is_signal] = best.cpu().double()
     return found
 
