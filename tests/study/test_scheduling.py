@@ -3,6 +3,7 @@ import sys
 import time
 from contextlib import closing
 from functools import partial
+from types import SimpleNamespace
 
 import pandas as pd
 import psutil
@@ -62,9 +63,10 @@ def test_the_caller_does_the_work_if_no_helper_starts(monkeypatch):
         (None, True, True, 0, ["5", "7", "-1", "-1"]),
         ("auto", True, True, 0, ["5", "7", "-1", "-1"]),
         ("auto", True, False, 0, ["-1"] * 4),
-        ("cuda", True, True, 0, ["5", "7"]),
+        ("cuda", True, True, 0, ["5", "7", "2", "5"]),
+        ("cuda", True, True, 2e8, ["5", "7"]),
         ("cuda", False, True, 0, ["5", "7", "2", "5"]),
-        ("cuda:1", True, True, 0, []),
+        ("cuda:1", True, True, 0, ["2,5,7"]),
         ("cuda:1", False, True, 0, ["2,5,7"] * 4),
         (None, True, True, 1e15, []),
     ],
@@ -72,6 +74,8 @@ def test_the_caller_does_the_work_if_no_helper_starts(monkeypatch):
 def test_the_cores_work_beside_the_gpus(monkeypatch, device, fits, is_usable, bytes_each, expected):
     monkeypatch.setattr(torch.cuda, "device_count", lambda: 3)
     monkeypatch.setattr(torch.cuda, "is_available", lambda: is_usable)
+    card = SimpleNamespace(total_memory=2e9)
+    monkeypatch.setattr(torch.cuda, "get_device_properties", lambda number: card)
     monkeypatch.setenv("CUDA_VISIBLE_DEVICES", "2,5,7")
     monkeypatch.setattr(_local, "_cores", lambda: 5)
     monkeypatch.setattr(_local._Helper, "work", lambda helper, batch: None)

@@ -37,7 +37,8 @@ _START = (
 class LocalPool:
     """`workers` tasks at a time; by default one for each core.
 
-    Unless a `device` is named, one worker sees each GPU, and the others keep to their core.
+    Unless a `device` is named, one worker sees each GPU, and the others keep to their core. If it
+    is, they share the GPUs as far as those have room, so that some read while others fit.
     Together their tasks take no more than `max_memory`. A helper runs `warm_up` before its first.
     """
 
@@ -62,9 +63,9 @@ class LocalPool:
         if not tasks:
             return
         gpus, is_named = _gpus(self._device), self._device not in (None, "auto")
-        wanted = self._asked or (
-            len(gpus) if gpus and is_named and on_device else max(_cores(), len(gpus))
-        )
+        wanted = self._asked or max(_cores(), len(gpus))
+        if gpus and is_named and on_device and not self._asked:
+            wanted = min(wanted, len(gpus) * _workers_on_a_gpu(bytes_each))
         room = int(available_memory() // (bytes_each + _HELPER_BYTES))
         if self._max_memory and bytes_each:
             room = min(room, int(self._max_memory // bytes_each))
@@ -218,6 +219,15 @@ def _cores() -> int:
         quota, period = map(int, _CONTAINER_QUOTA.read_text().split())
         cores = min(cores, max(round(quota / period), 1))
     return cores
+
+
+def _workers_on_a_gpu(bytes_each: float) -> int:
+    """So many fit in the smallest, each with a context of its own. Half is left to others."""
+    import torch
+
+    cards = map(torch.cuda.get_device_properties, range(torch.cuda.device_count()))
+    memory = min((card.total_memory for card in cards), default=0)
+    return max(int(memory / 2 // (bytes_each + _HELPER_BYTES)), 1)
 
 
 def _gpus(device: str | None) -> list[str]:
