@@ -13,24 +13,27 @@ from p2xn._engine.overlaps import Overlaps, overlaps_of
 from p2xn._engine.resolve import Solver
 from p2xn._engine.signal import Signal
 
-_FIRST_SEARCHES = 3  # until the scatter has come down, a search may find nothing
+# The most searches of the residual, and the closing rounds: from nothing, and with known peaks.
+_FIRST_ROUNDS, _LATER_ROUNDS = (5, 2), (2, 1)
+_FEWEST_SEARCHES = 3  # until the scatter has come down, a search may find nothing
 # The errors by which a sweep may still move the volumes, and the most sweeps: while compounds are
 # still being found, and for the last decisions.
 _ROUGHLY, _CLOSELY = (1.0, 3), (0.3, 8)
 _CLEAR = 20.0  # errors by which a peak must stand out to have a say in the typical shape
 
 
-def search(signal: Signal, known: Components, n_fixed: int, n_searches: int) -> Components:
+def search(signal: Signal, known: Components, n_fixed: int) -> Components:
     """The `known` components, and those that the signal holds besides, each with its parent.
 
-    The first `n_fixed` keep their spectra. The residual is searched at most `n_searches` times.
+    The first `n_fixed` keep their spectra.
     """
+    n_searches, n_closings = _LATER_ROUNDS if len(known.places) else _FIRST_ROUNDS
     fit = _Fit(signal, known, n_fixed)
     for number in range(n_searches):
         # What the last decision dropped is not yet in the residual, and may have to be born again.
         has_dropped = len(fit.is_vacant) < len(fit.solver.spectra)
         n_born = fit.find(with_new=True)
-        if not (n_born or has_dropped) and number >= _FIRST_SEARCHES:
+        if not (n_born or has_dropped) and number >= _FEWEST_SEARCHES:
             break
         # A tail is its own peak's, if that has the first claim.
         for _ in range(0 if number else 2):
@@ -39,7 +42,7 @@ def search(signal: Signal, known: Components, n_fixed: int, n_searches: int) -> 
         fit.decide(keeps_parts=number >= n_searches - 2)
     else:
         fit.follow_background()
-    for _ in range(2):
+    for _ in range(n_closings):
         fit.resolve(*_CLOSELY)
         fit.decide(keeps_parts=True)
     return fit.final_components()

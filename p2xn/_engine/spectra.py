@@ -146,6 +146,9 @@ def unmixed(spectra: Tensor, errors: Tensor, pairs: Tensor) -> Tensor:
     own, other = torch.cat([pairs, pairs.flip(0)], 1)
     held, theirs, errors = spectra[own], spectra[other], errors[own]
     shares = ((held + errors) / (theirs + TINY)).amin(1, keepdim=True)
+    # Most pairs are far from having enough ions that could vote.
+    hopeful = ((shares * theirs > errors).sum(1) >= _VOTES).nonzero()[:, 0]
+    own, held, theirs, errors, shares = (a[hopeful] for a in (own, held, theirs, errors, shares))
     for _ in range(2):
         taken = shares * theirs
         variances = errors.square() + (_AGREEMENT * taken).square()

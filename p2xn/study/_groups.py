@@ -10,9 +10,6 @@ from p2xn._engine.signal import Signal
 from p2xn.study._drift import RegionDrift
 from p2xn.study._found import Known
 
-# Searches of the residual: in the first group, and in those that inherit its components.
-_FIRST_SEARCHES, _LATER_SEARCHES = 5, 2
-
 
 def fit_groups(
     groups: Sequence[Sequence[int]],
@@ -27,7 +24,6 @@ def fit_groups(
     opened = lru_cache(maxsize=1)(lambda number: open_group(groups[number]))
     components = known.sources
     for number in range(0 if known.is_complete else len(groups)):
-        n_searches = _LATER_SEARCHES if len(components.places) else _FIRST_SEARCHES
-        components = search(opened(number)[1], components, len(known.spectra), n_searches)
+        components = search(opened(number)[1], components, len(known.spectra))
     signals = map(opened, reversed(range(len(groups))))
     return components, ((drift, quantify(signal, components)) for drift, signal in signals)

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 import torch
+from scipy import ndimage
 from torch import Tensor
 
 from p2xn._engine.instrument import FIRST_SCATTER, Instrument
@@ -75,7 +76,7 @@ def _mark_range(
     """In one run's (T, J), unmark the masses beyond its range, and the readings lost at its ends.
 
     An analyser that starts or stops within an ion records it only now and then. So a zero there
-    says nothing while the next mass has a peak.
+    says nothing while the next mass has a peak, and nor does a reading beside such a zero.
     """
     masses = scale.masses
     for beyond in np.flatnonzero((masses < scanned[0]) | (masses > scanned[1])):
@@ -85,7 +86,7 @@ def _mark_range(
         if end in masses and end + inward in masses:
             edge = np.searchsorted(masses, end)
             is_lost = (values[:, edge] == 0) & (values[:, edge + inward] > tall[edge + inward])
-            is_watched[is_lost, edge] = False
+            is_watched[ndimage.binary_dilation(is_lost), edge] = False
 
 
 def _instrument(scale: Scale, n_scans: float, device: torch.device) -> Instrument:
