@@ -30,6 +30,9 @@ _DEPTHS = (6.0, 12.0)  # q down to which the faintest and the tallest peaks are 
 _HEADROOM = 100.0  # over the tallest pixel: an apex may be clipped, or lie beyond the scans
 _TOLD = (0.05, 1e-3)  # of an ion, and of the base peak: how far later runs may move a spectrum
 _TURNS = 2  # for each set of weights
+# Where ions stray by more than this, the last of the descent only fits their straying, and turns on
+# rounding. So the fit has that much less momentum, and stops that much sooner.
+_FAITHFUL = 0.01
 _RELAXED_SWEEPS, _RELAXED = 6, 0.3  # at the end, and the share of the noise that they cut at
 
 
@@ -70,7 +73,8 @@ class Solver:
             parameters, depths.clamp(*_DEPTHS), anchors, put(signal.sigmas), shape
         )
         self.profiles = Profiles(cover, parameters, put(components.shapes), put(priors), is_settled)
-        self._momentum = Momentum()
+        self._fidelity = min(_FAITHFUL / instrument.scatter, 1) ** 2
+        self._momentum = Momentum(self._fidelity)
         self._read(background)
 
         # The normal matrix is symmetric: its diagonal, and each couple twice.
@@ -106,7 +110,7 @@ class Solver:
             self.sweep(with_spectra=True)
             volumes, before = self.cover.total(self.profiles.values), volumes
             errors = self.volume_errors().hypot(self.instrument.scatter * volumes)
-            if ((volumes - before) / errors).square().mean() <= tolerance**2:
+            if ((volumes - before) / errors).square().mean().sqrt() * self._fidelity <= tolerance:
                 return
 
     def unmix(self) -> None:
@@ -114,7 +118,7 @@ class Solver:
         if self.cover.pairs.numel():
             spectra = unmixed(self.spectra, self.errors, self.cover.pairs)
             self._set_spectra(torch.where(self._is_fixed, self.spectra, spectra), self.errors)
-            self._momentum = Momentum()
+            self._momentum = Momentum(self._fidelity)
 
     def keep_weak_ions(self) -> None:
         """End a search with spectra that are fit for measuring.

@@ -11,6 +11,7 @@ from p2xn.kernels import Links
 
 _STEPS = 8
 _BISECTIONS = 16
+_ION = 0.3  # the σ of an ion, as a share of its spectrum
 _MOMENTUM, _STILL = 0.9, 3.0  # the share of a move that is repeated, and the χ² of a slight one
 _LEAST_CUT, _CLEAR = 0.5, 4.0  # errors, for the garrotte
 _SHARED = 3.0  # errors of a neighbour's ion, from which the two overlap there
@@ -70,13 +71,14 @@ class Regression:
         """Steps of accelerated projected gradients (Beck and Teboulle, 2009) from `spectra`.
 
         An ion s with the error σ and the cut c costs (c/σ)² · log(1 + s/c) in ½χ². That makes it
-        zero up to its cut, and hardly touches it far above.
+        zero up to its cut, and hardly touches it far above. It also has a normal prior, or one that
+        is watched only in a far tail would grow without limit.
         """
         target = self.target - self._news * self.diagonal * cuts * (cuts / (spectra + cuts))
-        lengths = ~is_fixed / self._bound
+        diagonal, lengths = self.diagonal + _ION**-2, ~is_fixed / (self._bound + _ION**-2)
         ahead = spectra
         for number in range(_STEPS):
-            gradient = self.from_others(ahead).addcmul_(self.diagonal, ahead).sub_(target)
+            gradient = self.from_others(ahead).addcmul_(diagonal, ahead).sub_(target)
             spectra, before = ahead.addcmul(gradient, lengths, value=-1).clamp_min_(0), spectra
             ahead = spectra.lerp(before, -number / (number + 3))
         return spectra
@@ -116,7 +118,8 @@ class Momentum:
     latest update turns against it, or as both become smaller than its errors.
     """
 
-    def __init__(self) -> None:
+    def __init__(self, strength: float) -> None:
+        self._most = strength * _MOMENTUM
         self._latest: tuple[Tensor, Tensor] | None = None
 
     def ahead(self, spectra: Tensor, errors: Tensor) -> Tensor:
@@ -126,7 +129,7 @@ class Momentum:
             before, start = self._latest
             move, update = (spectra - before) / errors, (spectra - start) / errors
             agreement = (move * update).sum(1) / (move.norm(dim=1) * update.norm(dim=1) + _STILL)
-            carried = _MOMENTUM * (2 * agreement[:, None]).clamp(0, 1)
+            carried = self._most * (2 * agreement[:, None]).clamp(0, 1)
             ahead = spectra.lerp(before, -carried).clamp_min_(0)
             ahead /= ahead.sum(1, keepdim=True) + TINY
         self._latest = spectra, ahead
