@@ -4,10 +4,11 @@
   + Σ ((profile − shape) / (LOOSE · envelope))²            a profile is near its shape
   + Σ ((parameters − usual) / within)²                     a shape is much the same in every run
   + Σ ((usual − typical) / between)²                       and like those of other compounds
-  + Σ 2 · log(1 + ion / its σ)                             most ions are absent
+  + Σ 2 · log(1 + ion / its σ) + (ion / ION)²              most ions are absent, and none is huge
 
 where ρ(z) is z², and grows like a logarithm for outliers. It is lowered by turns in the profiles
-and in the spectra. Every step is a continuous function of the data, and sums in a fixed order.
+and in the spectra, until the volumes settle. Every step is a continuous function of the data, and
+sums in a fixed order.
 """
 
 from collections.abc import Iterator
@@ -33,7 +34,7 @@ _TURNS = 2  # for each set of weights
 # Where ions stray by more than this, the last of the descent only fits their straying, and turns on
 # rounding. So the fit has that much less momentum, and stops that much sooner.
 _FAITHFUL = 0.01
-_RELAXED_SWEEPS, _RELAXED = 6, 0.3  # at the end, and the share of the noise that they cut at
+_RELAXED_SWEEPS, _RELAXED = 4, 0.3  # at the end, and the share of the noise that they cut at
 
 
 class Solver:

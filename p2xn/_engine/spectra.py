@@ -112,7 +112,7 @@ class Regression:
 
 
 class Momentum:
-    """Carries each spectrum on the way it is going (Ang and Gillis, Neural Computation 2019).
+    """Carries each spectrum on the way it is going, as in Nesterov's method.
 
     Where peaks overlap, updates that take turns only creep. A spectrum loses its momentum as the
     latest update turns against it, or as both become smaller than its errors.
