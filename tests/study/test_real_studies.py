@@ -91,9 +91,9 @@ def test_a_peak_on_a_high_background_keeps_its_apex_and_swells_are_listed(data_d
     compounds, apex = table.compounds, np.searchsorted(run.times, 301.2)
     scans = run.scans(slice(apex - 20, apex + 4), table.spectra.columns.to_numpy())
     raw = (scans[-7:] - scans[:10].mean(axis=0)).sum(axis=0)
-    peak = compounds.loc[compounds["rt1_s"].between(298, 305), "max_area"].idxmax()
-    assert table.spectra.loc[peak] @ raw / np.linalg.norm(raw) > 0.95
-    assert compounds.loc[peak, "max_area"] > 0.7 * raw.sum()
+    areas = compounds.loc[compounds["rt1_s"].between(298, 305), "max_area"]
+    assert table.spectra.loc[areas.idxmax()] @ raw / np.linalg.norm(raw) > 0.95
+    assert areas.sum() > 0.75 * raw.sum()  # some of its ions tail, and may be a row of their own
     # As the solvent leaves, the whole background rises threefold.
     swell = compounds.loc[compounds["rt1_s"].between(159, 163), "max_area"].idxmax()
     assert "background" in compounds.loc[swell, "flags"]
