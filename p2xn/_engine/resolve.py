@@ -106,12 +106,15 @@ class Solver:
 
     def converge(self, tolerance: float, most_sweeps: int) -> None:
         """Sweep until the peaks' volumes move by at most `tolerance` errors, root mean square."""
+        if not len(self.precision):
+            return
         volumes = self.cover.total(self.profiles.values)
-        for _ in range(most_sweeps * bool(len(self.precision))):
+        for _ in range(most_sweeps):
             self.sweep(with_spectra=True)
             volumes, before = self.cover.total(self.profiles.values), volumes
             errors = self.volume_errors().hypot(self.instrument.scatter * volumes)
-            if ((volumes - before) / errors).square().mean().sqrt() * self._fidelity <= tolerance:
+            moves = (volumes - before) / errors
+            if moves.square().mean().sqrt() * self._fidelity <= tolerance:
                 return
 
     def unmix(self) -> None:
