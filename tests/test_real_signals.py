@@ -108,3 +108,15 @@ def test_a_faint_peak_is_found_in_a_window_with_a_huge_one(data_dir, tmp_path):
     (found,) = spiked.by_fit(one)
     assert found.cosine > 0.98
     assert found.scaled_error < 0.05
+
+
+def test_a_quiet_window_has_its_faint_peak_and_no_row_of_noise(data_dir, tmp_path):
+    """Late in the propellants' runs, a few ions of background come and go from scan to scan."""
+    study = spiked.spiked_runs(tmp_path, "propellants", 1.0)
+    latest = study._replace(**{k: getattr(study, k)[-1:] for k in ("spectra", "areas", "places")})
+    (found,) = spiked.by_fit(latest)
+    assert found.cosine > 0.95
+    assert found.scaled_error < 0.1
+    centre = latest.places.mean()
+    window = p2xn.read_region(data_dir / "propellants", rt1=(centre - 22, centre + 22))
+    assert p2xn.parafac2xn(window).rank == 0

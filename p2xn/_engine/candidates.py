@@ -11,6 +11,11 @@ from p2xn._engine.plane import Floats, Integers, distance
 MIN_SCORE = 4.0  # noise σ. Noise alone passes this now and then, so one such ion proves nothing
 HALF_WIDTH = 1.177  # of a Gaussian at half height, in σ
 SMOOTHING = 0.65  # of the peaks' σ: most of a matched filter's gain, at little loss of resolution
+ALIKE = 0.6  # cosine of square roots; low, since a candidate shows only some of the ions
+
+PRICE = 36.0  # of a component, in χ². In many pixels and ions, noise comes close to it
+ION_PRICE = 6.25  # what picking an ion from hundreds gains on noise
+LONE_ION = 2.5  # the clearest ion counts for so much less, since it may be a spike
 
 _TOGETHER = 0.6  # σ within which the ions of one compound peak, given no noise
 _APEX_ERROR = 3.0  # σ over its score: how far noise may move an ion's apex
@@ -48,6 +53,13 @@ class Candidates(NamedTuple):
         """Values of the ions, as (n, channels)."""
         cells = (values, (self.owners, self.ions.channels))
         return sparse.coo_array(cells, shape=(len(self.places), n_channels)).toarray()
+
+
+def evidence_of(scores: Floats) -> Floats:
+    """Σ (z² − price) over the ions (…, J) that are worth their price."""
+    scores = np.sort(scores, axis=-1)
+    scores[..., -1] = np.maximum(scores[..., -1] / LONE_ION, scores[..., -2:].min(axis=-1))
+    return np.sum((scores.clip(0) ** 2 - ION_PRICE).clip(0), axis=-1)
 
 
 def gather(peaks: IonPeaks, widths: Floats, period: float, least: float) -> Candidates:

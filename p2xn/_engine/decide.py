@@ -5,8 +5,9 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from p2xn._engine.candidates import PRICE
 from p2xn._engine.components import BACKGROUND, POSITIONS, TINY, Peaks
-from p2xn._engine.evidence import PRICE, Evidence
+from p2xn._engine.evidence import Evidence
 from p2xn._engine.overlaps import Overlaps
 from p2xn._engine.plane import Integers, step
 from p2xn._engine.signal import Signal

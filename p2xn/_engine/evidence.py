@@ -13,14 +13,11 @@ import numpy as np
 from scipy import ndimage
 from scipy.optimize import nnls
 
+from p2xn._engine.candidates import ION_PRICE, LONE_ION, PRICE, evidence_of
 from p2xn._engine.components import BACKGROUND, TINY, Components
 from p2xn._engine.overlaps import Overlaps
 from p2xn._engine.plane import Floats, Integers
 
-PRICE = 36.0  # in a study's many pixels and ions, noise comes close to it
-
-_ION_PRICE = 6.25  # what picking an ion from hundreds gains on noise
-_LONE_ION = 2.5  # the clearest ion counts for so much less, since it may be a spike
 _REWEIGHINGS = 3
 _MINOR = 0.05  # of the base peak: smaller ions weigh as if they were this large
 
@@ -97,7 +94,7 @@ class Evidence:
             explained = shares @ others
         scores = (spectrum - explained) / np.hypot(errors, tolerances.ratio * explained)
         # The share of its signal that differs from the neighbours' both in ions and in elution.
-        own = (spectrum - explained) @ (1 - _ION_PRICE / scores.clip(_ION_PRICE**0.5) ** 2)
+        own = (spectrum - explained) @ (1 - ION_PRICE / scores.clip(ION_PRICE**0.5) ** 2)
         own *= 1 - overlaps.cosines[number, neighbours].max(initial=0) ** 2
         variance = tolerances.spectrum**2 / max(own, TINY)
         return _tolerated(float(evidence_of(scores)), variance), shares
@@ -114,13 +111,6 @@ class Evidence:
         is_high[index] = total >= total[top] - depth
         hills = ndimage.label(is_high, np.ones((3, 3)))[0][index]
         return not (beside > own)[hills == hills[top]].any()
-
-
-def evidence_of(scores: Floats) -> Floats:
-    """Σ (z² − price) over the ions (…, J) that are worth their price."""
-    scores = np.sort(scores, axis=-1)
-    scores[..., -1] = np.maximum(scores[..., -1] / _LONE_ION, scores[..., -2:].min(axis=-1))
-    return np.sum((scores.clip(0) ** 2 - _ION_PRICE).clip(0), axis=-1)
 
 
 def _shares(spectrum: Floats, others: Floats, errors: Floats) -> Floats:
@@ -147,5 +137,5 @@ def _null_errors(components: Components, overlaps: Overlaps, scatter: float) -> 
     own = (noise - np.square(overlaps.quiet_errors)).clip(0) * spectra / (spectra + beneath + TINY)
     adjacent = ndimage.maximum_filter1d(beneath, 3, axis=1)
     errors = np.sqrt(noise - own / 2 + np.square(scatter * adjacent))
-    errors[:, [0, -1]] *= _LONE_ION
+    errors[:, [0, -1]] *= LONE_ION
     return errors

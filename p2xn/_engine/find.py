@@ -9,14 +9,21 @@ from scipy.optimize import linear_sum_assignment
 from torch import Tensor
 
 from p2xn._engine.background import Background, Residual
-from p2xn._engine.candidates import HALF_WIDTH, SMOOTHING, Candidates, IonPeaks, gather
+from p2xn._engine.candidates import (
+    ALIKE,
+    HALF_WIDTH,
+    PRICE,
+    SMOOTHING,
+    Candidates,
+    IonPeaks,
+    evidence_of,
+    gather,
+)
 from p2xn._engine.components import NEW, POSITIONS, TINY, WIDTHS, Components, Peaks
 from p2xn._engine.decide import SAME_SPECTRUM
-from p2xn._engine.evidence import PRICE, evidence_of
 from p2xn._engine.plane import Floats, Integers, distance, step
 from p2xn._engine.signal import Signal, on_host
 
-_ALIKE = 0.6  # cosine of square roots; low, since a candidate shows only some of the ions
 _APART = 1.0  # σ between new components of one round: what lies closer may be a blend of two
 _LEAST, _CLEAR = 3.0, 6.0  # noise σ, for an ion to count and for a candidate to start a component
 _WIDENED = 0.3  # of the logarithm of a candidate's width may be due to its neighbours
@@ -106,13 +113,13 @@ def _matches(
     likeness = np.sqrt(components.spectra) @ np.sqrt(spectra).T
     scales = signal.widths, signal.drift.period
     gaps = components.gaps(places, signal.drift.tolerance, *scales)
-    is_possible = is_vacant[:, None] & (gaps < 1) & (likeness > _ALIKE)
-    worth = is_possible * (likeness - _ALIKE / 2 * gaps**2)
+    is_possible = is_vacant[:, None] & (gaps < 1) & (likeness > ALIKE)
+    worth = is_possible * (likeness - ALIKE / 2 * gaps**2)
     # A compound that is known may have strayed further, if nothing else claims the candidate.
     strays = components.gaps(places, signal.drift.reach, *scales)
     is_missed = is_vacant & components.is_compound
     is_stray = is_missed[:, None] & (strays < 1) & (likeness > SAME_SPECTRUM)
-    worth = np.maximum(worth, is_stray * _ALIKE / 4 * (2 - strays))
+    worth = np.maximum(worth, is_stray * ALIKE / 4 * (2 - strays))
     is_possible |= is_stray
     owners, taken = linear_sum_assignment(worth, maximize=True)
     return owners[is_possible[owners, taken]], taken[is_possible[owners, taken]]

@@ -195,7 +195,8 @@ def _diagnostics(
     if not len(fit.resolved.spectra):
         return replace(diagnostics, converged=True, message="No compounds stand above the noise.")
     if fit.outcome is None:
-        return diagnostics
+        has_faint = len(fit.resolved.spectra) > len(request.fixed)
+        return replace(diagnostics, message=progress.message) if has_faint else diagnostics
     solver = fit.outcome.solver
     gaps = [float(gap.sqrt()) for gap in solver.spectral_gaps()]
     return replace(

@@ -9,6 +9,7 @@ from p2xn.decomposition._arguments.request import Request, weighted
 from p2xn.decomposition._coupled.iterate import Progress
 from p2xn.decomposition._coupled.race import Outcome, coupled_fit
 from p2xn.decomposition._peaks.candidates import Candidates, find_candidates
+from p2xn.decomposition._peaks.faint import faint_spectra
 from p2xn.decomposition._peaks.measure import Measured, measure_peaks
 from p2xn.decomposition._peaks.resolve import Resolved, resolve
 from p2xn.decomposition._peaks.unmodelled import unmodelled_peaks
@@ -73,13 +74,7 @@ def _from_excerpt(
                 found.rows(widths, settings.compression), rank, weights, request, progress
             )
             spectra, _ = normalise(outcome.solver.mean_spectra()[0] / weights, 1)
-        resolved = resolve(
-            Resolved.exact(spectra, found.readings, widths),
-            weights,
-            found.tolerance,
-            request,
-            progress,
-        )
+        resolved = _resolved(spectra, found, widths, request, progress)
         measured = measure_peaks(
             seen, resolved, weights, any(request.constraints.non_negative_profiles)
         )
@@ -87,3 +82,23 @@ def _from_excerpt(
         outcome, resolved, measured = averaged_fit(seen, inside, found, widths, request, progress)
     unmodelled = unmodelled_peaks(seen, resolved, measured.maps, found.spectra(found.prominent))
     return Fit(seen, found, outcome, resolved, measured, unmodelled)
+
+
+def _resolved(
+    spectra: Tensor,
+    found: Candidates,
+    widths: tuple[float, ...],
+    request: Request,
+    progress: Progress,
+) -> Resolved:
+    """The compounds that come of the `spectra`, and the faint ones that those leave."""
+    weights, settings = found.subspace.weights, request.settings
+    start = Resolved.exact(spectra, found.readings, widths)
+    first = resolve(start, weights, found.tolerance, request, progress)
+    room = (request.rank or request.highest_rank) - len(first.spectra)
+    is_open = settings.refine and not progress.is_stopped
+    faint = faint_spectra(first, weights, min(room, settings.max_rank) if is_open else 0)
+    if not len(faint):
+        return first
+    start = Resolved.exact(torch.cat([first.spectra, faint]), found.readings, widths)
+    return resolve(start, weights, found.tolerance, request, progress)

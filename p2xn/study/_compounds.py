@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
+from p2xn._engine.candidates import PRICE
 from p2xn._engine.components import BACKGROUND, POSITIONS, TINY, Components
 from p2xn._engine.decide import DETECTED
-from p2xn._engine.evidence import PRICE
 from p2xn._engine.measure import Measures
 from p2xn._engine.plane import Floats, Integers, distance
 from p2xn.study._drift import RegionDrift

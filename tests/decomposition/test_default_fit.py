@@ -167,6 +167,13 @@ def test_a_known_spectrum_that_is_absent_reads_as_absent(recovers):
     assert not model.detected[:, model.diagnostics.fixed_components[0]].any()
 
 
+def restless(rng, shape):
+    """Sparse counts, with three ions of background that come and go far more violently."""
+    tensor = rng.gamma(rng.poisson(0.2, shape) + 1e-9).round(2)
+    tensor[:, 10:40:10] = 8 * rng.gamma(rng.poisson(1.5, tensor[:, :3].shape) + 1e-9)
+    return tensor
+
+
 NOISES = {
     "white": lambda rng, shape: rng.normal(100, 5, shape),
     "counts": lambda rng, shape: rng.poisson(
@@ -176,6 +183,8 @@ NOISES = {
     "spikes": lambda rng, shape: (rng.random(shape) < 0.003) * rng.lognormal(size=shape),
     "heavy tails": lambda rng, shape: rng.standard_t(3, shape),
     "smoothed": lambda rng, shape: gaussian_filter1d(rng.normal(size=shape), 1, axis=0),
+    "smoothed counts": lambda rng, shape: gaussian_filter1d(rng.poisson(0.3, shape) * 1.0, 1, 0),
+    "restless ions": restless,
 }
 
 
@@ -186,6 +195,19 @@ def test_noise_alone_has_no_compounds(noise, shape):
     assert model.rank == model.diagnostics.rank_evidence.rank == 0
     assert model.areas.shape == (shape[-1], 0)
     assert "No compounds" in model.diagnostics.message
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_faint_peak_is_found_whose_ions_a_huge_one_has_elsewhere(seed):
+    rng = np.random.default_rng(seed)
+    spectra = random_spectra(200, 2, n_peaks=25, random_state=seed)
+    spectra[:, 0] += 0.2 * rng.uniform(size=200)
+    spectra /= spectra.sum(axis=0)
+    profiles = gaussian((np.arange(200)[:, None] - [40, 150]) / 2, 0) * [1e7, 400]
+    tensor = rng.poisson(np.einsum("ir,jr,l->ijl", profiles, spectra, [1, 0.5, 0.8]) + 2)
+    model = p2xn.parafac2xn(tensor)
+    assert model.rank == 2
+    np.testing.assert_allclose(model.areas[0], profiles.sum(axis=0), rtol=0.15)
 
 
 @pytest.mark.parametrize(("counts", "dropped"), [(200, 3), (3000, 20), (100_000, 10)])

@@ -12,7 +12,7 @@ from p2xn.decomposition._coupled.slabs import unfold
 from p2xn.decomposition._coupled.solver import Problem, Solver
 from p2xn.decomposition._coupled.unfolding import Unfolding
 from p2xn.decomposition._signal.data import Compressed
-from p2xn.decomposition._signal.instrument import roughness
+from p2xn.decomposition._signal.instrument import are_bands
 from p2xn.decomposition._signal.regression import filters_of
 from p2xn.kernels import inverse_sqrt, nnls, normalise, solve, tiny
 
@@ -23,7 +23,6 @@ _WORTH_RESEEDING = 2.0
 # The paper's first μ_s ignores the data's units. It is taken as for the paper's data, which
 # reaches this value where ours reaches 1.
 _PAPERS_SCALE = 1e4
-_SMOOTH = 0.3  # roughness, below which spectra are bands and have no selective channel
 
 
 def random_start(problem: Problem, rank: int, fixed: Tensor, rng: np.random.Generator) -> Solver:
@@ -101,7 +100,7 @@ def purest_spectra(rows: Compressed, rank: int, n_starts: int, rng: np.random.Ge
     picks = rng.choice(order, (n_starts, size), p=chances[order] / chances.sum())
     picks[:2] = _purest(positions, noise)
     starts[:, :size] = scores.T[picks] @ axes[:size].T @ directions
-    if roughness(directions[:1]) < _SMOOTH:
+    if are_bands(directions[:1]):
         return torch.from_numpy(starts[:1]).to(rows.basis)
     starts[0, :size] = np.linalg.pinv(directions[:, _purest(directions, noise)]) @ directions
     return torch.from_numpy(starts).to(rows.basis)

@@ -23,7 +23,7 @@ DETECTABLE = 4.5
 # What an instrument may make of a channel: these shares of its signal nearby, of its tallest peak,
 # and of the tallest peak of all. The last cannot make several ions rise together.
 _OF_NEARBY, _OF_CHANNEL, _OF_ALL = 0.3, 0.005, 2e-4
-_TOGETHER = 3
+_TOGETHER, _NEARBY = 3, 1.25  # ions, and σ
 # The channels that are tried for each direction: those in which it is strongest beside the noise.
 _N_TRIED = 32
 # Two components are one compound below this product of the squared sines between their maps and
@@ -54,7 +54,7 @@ def prominences(
         each.index_select(0, chosen) for each in (subspace.scores, subspace.directions)
     )
     if readings.n_binned == 1:
-        maps = _without_spikes(maps)
+        maps = without_spikes(maps)
     if len(terms):
         maps = _without_wandering(maps - evaluate(moments_of(maps, terms), terms), widths)
     maps = smoother(widths, maps)(maps).flatten(2).abs()
@@ -66,15 +66,15 @@ def prominences(
         return values.index_select(-1, channels.flatten()).unflatten(-1, channels.shape)
 
     tallest = torch.stack([(c.values.amax(1) - c.values.amin(1)).amax(0) for c in readings]).amax(0)
-    always = tried(_OF_CHANNEL * tallest + response.threshold)
     nearby, best = None, torch.zeros_like(n_values)
     for chunk in readings:
         values = tried(chunk.values).flatten(2).unflatten(1, readings.grid)
-        nearby = nearby or Blur([*(1.25 * width for width in widths), 0], values)
+        nearby = nearby or nearby_blur(widths, values)
         signal = nearby.mean(values).flatten(1, -2).unflatten(2, channels.shape)
         noise = response.variances(signal, tried(response.floors)) / readings.n_binned
         peaks = (signal - signal.amin(1, keepdim=True) * bool(len(terms))).abs_()
-        allowed = _OF_NEARBY * peaks + always + DETECTABLE * (noise / n_values[:, None]).sqrt()
+        allowed = allowances(peaks, tried(tallest), response.threshold)
+        allowed += DETECTABLE * (noise / n_values[:, None]).sqrt()
         observed = loadings if chunk.observed is None else loadings * tried(chunk.observed)
         ratios = (observed / (allowed + _OF_ALL)).amax(3)
         if n_together <= channels.shape[1]:
@@ -82,6 +82,16 @@ def prominences(
         best = best.maximum((ratios * maps[:, chunk.samples].permute(1, 2, 0)).amax((0, 1)))
     found[is_signal] = best.cpu().double()
     return found
+
+
+def nearby_blur(widths: tuple[float, ...], like: Tensor) -> Blur:
+    """It spreads a signal (…grid, J) as far as the instrument's faults reach."""
+    return Blur([*(_NEARBY * width for width in widths), 0], like)
+
+
+def allowances(nearby: Tensor, tallest: Tensor, threshold: float) -> Tensor:
+    """What the instrument may make of a channel's peaks `nearby`, and of its `tallest`."""
+    return _OF_NEARBY * nearby + (_OF_CHANNEL * tallest + threshold)
 
 
 def matched_scores(raw: Values, variances: Values, blur: Blur) -> Values:
@@ -164,7 +174,7 @@ def _without_wandering(maps: Tensor, widths: tuple[float, ...]) -> Tensor:
     return maps - Blur([3 * width for width in widths], maps).mean(maps)
 
 
-def _without_spikes(maps: Tensor) -> Tensor:
+def without_spikes(maps: Tensor) -> Tensor:
     """The median of each three scans."""
     padded = torch.cat([maps[..., :1], maps, maps[..., -1:]], dim=-1)
     before, after = padded[..., :-2], padded[..., 2:]

@@ -13,6 +13,7 @@ from p2xn.kernels import tiny
 # The ions of one compound stray from its profile by this share, however strong they are: isotopes
 # elute a little apart, and some ions tail more than others.
 ION_SCATTER = 0.03
+_SMOOTH = 0.3
 
 
 def roughness(spectra: np.ndarray) -> float:
@@ -22,6 +23,11 @@ def roughness(spectra: np.ndarray) -> float:
     """
     squares = np.square(np.diff(spectra)).sum(1) / (np.square(spectra).sum(1) + TINY**2)
     return float(np.clip(squares.mean() ** 0.5, 1 / spectra.shape[1], 1))
+
+
+def are_bands(spectra: np.ndarray) -> bool:
+    """Whether spectra are so smooth that they have no selective channel."""
+    return roughness(spectra) < _SMOOTH
 
 
 @dataclass(frozen=True)

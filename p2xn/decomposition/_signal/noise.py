@@ -15,7 +15,7 @@ from scipy import optimize
 from torch import Tensor
 
 from p2xn.decomposition._signal.bilinear import Bilinear
-from p2xn.decomposition._signal.host import to_host
+from p2xn.decomposition._signal.host import TINY, put, to_host
 from p2xn.decomposition._signal.instrument import ION_SCATTER, Response
 from p2xn.decomposition._signal.readings import Readings, binned
 from p2xn.decomposition._signal.regression import OUTLIER
@@ -25,6 +25,8 @@ _LEAST_NOISE = 1e-6
 # This many values tell the law to a few percent.
 _N_VALUES = 20_000
 _N_LEVELS = 16
+# The steps of a peak with a σ of half a scan have a correlation of −0.2, and those of noise −0.5.
+_SHARPEST = 0.3
 
 
 def noise_from_neighbours(readings: Readings, width: float) -> Response:
@@ -45,8 +47,9 @@ def noise_from_neighbours(readings: Readings, width: float) -> Response:
     beside = sliding_window_view((padded[:, :-2] + padded[:, 2:]) / 2, 5, axis=1)
     squares, signal = np.square(windows @ mixtures)[..., 0], (beside @ mixtures**2)[..., 0]
     left = max(0.3, 1 - 3 / np.sqrt(values.shape[2]))  # choosing the least finds less noise, too
-    seen = (sliding_window_view(seen * (values != 0), 5, axis=1) @ mixtures**2)[..., 0]
-    response = _fitted(readings, squares * size / left, signal, seen)
+    shares = (sliding_window_view(seen * (values != 0), 5, axis=1) @ mixtures**2)[..., 0]
+    response = _fitted(readings, squares * size / left, signal, shares)
+    response = _with_jitter(response, values, seen, size * readings.n_binned)
     # Where more compounds meet, the regression leaves signal, which reads as flicker.
     return replace(response, flicker=min(response.flicker, ION_SCATTER))
 
@@ -64,7 +67,35 @@ def noise_from_model(
     squares = np.square(values - signal) * size / left
     if not weighting:
         return _with_law(readings, float((squares * seen).mean()) * readings.n_binned, 0.0, 0.0)
-    return _fitted(readings, squares, signal, seen * (values != 0))
+    response = _fitted(readings, squares, signal, seen * (values != 0))
+    return _with_jitter(response, values, seen, size * readings.n_binned)
+
+
+def _with_jitter(
+    response: Response, values: np.ndarray, seen: np.ndarray, n_scans: int
+) -> Response:
+    """With higher floors for ions that go up and down on their own, faster than any peak.
+
+    This is read from the raw `values`, which are means of `n_scans`, since a fit would explain such
+    an ion by a component.
+    """
+    steps = np.diff(values, axis=1) * seen[:, 1:] * seen[:, :-1]
+    if steps.shape[1] < 2:
+        return response
+    # Noise of variance v gives reversals of v, and squared steps of 2v.
+    reversals, squares = -np.mean(steps[:, 1:] * steps[:, :-1], (0, 1)), np.mean(steps**2, (0, 1))
+    jitter = n_scans * (reversals - _SHARPEST * squares) / (1 - 2 * _SHARPEST)
+    floors, sizes = to_host(response.floors), np.abs(values).mean(axis=(0, 1))
+    steps = steps.reshape(-1, len(floors))
+    # It is as uncertain as the steps that make it up are few, so a single spike is no jitter.
+    doubts = OUTLIER * np.sqrt(np.sum(steps**4, axis=0)) / (np.sum(steps**2, axis=0) + TINY)
+    excess = jitter * (1 - doubts).clip(0) - (floors + response.gain * sizes) * (1 + doubts)
+    noisy = np.flatnonzero(excess > 0)
+    units = steps[:, noisy] / np.linalg.norm(steps[:, noisy], axis=0)
+    shared = np.square(units.T @ units - np.eye(len(noisy))).max(axis=1, initial=0)
+    added = np.zeros_like(floors)
+    added[noisy] = excess[noisy] * (1 - 2 * shared).clip(0)
+    return replace(response, floors=put(floors + added, response.floors))
 
 
 def _some_slabs(
