@@ -1,7 +1,10 @@
 """The package as a whole: its layers and its public names."""
 
 import ast
+import platform
 import re
+import subprocess
+import sys
 from pathlib import Path
 
 import pytest
@@ -88,3 +91,17 @@ def test_every_public_name_exists_and_is_documented():
     for name in set(p2xn.__all__) - {"__version__"}:
         assert getattr(p2xn, name).__doc__
         assert name in reference
+
+
+@pytest.mark.skipif(platform.libc_ver()[0] != "glibc", reason="it relies on GNU's allocator")
+def test_freed_arrays_are_used_again_while_recycling():
+    script = (
+        "import resource, numpy as np; from p2xn._memory import recycling\n"
+        "def faults():\n"
+        "    before = resource.getrusage(resource.RUSAGE_SELF).ru_minflt\n"
+        "    arrays = [np.ones(2**18) for _ in range(50)]\n"
+        "    return resource.getrusage(resource.RUSAGE_SELF).ru_minflt - before\n"
+        "fresh = min(faults() for _ in range(3))\n"
+        "with recycling(2e8): print(min(faults() for _ in range(3)) / fresh)"
+    )
+    assert float(subprocess.check_output([sys.executable, "-c", script])) < 0.1

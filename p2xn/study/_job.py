@@ -17,6 +17,7 @@ from threadpoolctl import ThreadpoolController
 from p2xn._engine.components import Components
 from p2xn._errors import DataWarning, InputError
 from p2xn._files import PathLike
+from p2xn._memory import recycling
 from p2xn.io import (
     Binning,
     Folding,
@@ -29,7 +30,7 @@ from p2xn.io import (
 )
 from p2xn.study._drift import RegionDrift
 from p2xn.study._found import Detail, Found, Known
-from p2xn.study._regions import Region
+from p2xn.study._regions import Region, bytes_needed
 from p2xn.study._survey.raster import raster_of
 from p2xn.study._survey.scale import Scale
 from p2xn.study._survey.shifts import Shifts, to_run
@@ -185,6 +186,7 @@ def fit_region(
     def fitted_on(device: torch.device) -> tuple[Found, Detail]:
         with (
             _one_thread(),
+            recycling(bytes_needed(region.n_cells(scale), len(groups[0]))),
             torch.inference_mode(),
             torch.autocast("cuda" if device.type == "cuda" else "cpu", enabled=False),
             full_precision,
