@@ -7,13 +7,12 @@ import torch
 from torch import Tensor
 
 from p2xn._engine.baseline import Baseline
-from p2xn._engine.instrument import Painted
+from p2xn._engine.instrument import OUTLIER, Painted
 from p2xn._engine.signal import Signal
-from p2xn.kernels import variances_of
+from p2xn.kernels import Pixels, residuals_of, variances_of
 
 _PROBED_PIXELS = 600  # from which the noise is learnt
 _UNDER_PEAKS = 0.2  # of the peaks' signal: how wrong a baseline read beneath them may be
-_UNWATCHED = 1e24  # the variance of a value that was not read
 
 
 class Residual(NamedTuple):
@@ -33,12 +32,19 @@ class Background:
         self.instrument = signal.instrument
         self.baseline = Baseline(signal)
 
-    def at(self, pixels: Tensor) -> tuple[Tensor, Tensor]:
-        """The baseline and its variance (P, J) at pixels, which count through all runs."""
+    def at(self, numbers: Tensor) -> Pixels:
+        """The signal and its present background at pixels, which count through all runs."""
         baseline, signal = self.baseline, self.signal
-        floors = baseline.at(pixels, self._floors(slice(None), signal.n_scans) * baseline.excess)
-        is_watched = signal.is_watched.flatten(0, 1).index_select(0, pixels)
-        return baseline.at(pixels, baseline.levels), floors.where(is_watched, _UNWATCHED)
+        floors = self._floors(slice(None), signal.n_scans) * baseline.excess
+        return Pixels(
+            numbers,
+            signal.values.flatten(0, 1),
+            None if signal.zeros is None else signal.zeros.flatten(0, 1),
+            signal.is_watched.flatten(0, 1),
+            *baseline.knots_of(numbers),
+            baseline.levels.flatten(0, 2).clone(),
+            floors.flatten(0, 2),
+        )
 
     def update(self, painted: Iterator[Painted], is_fitted: bool) -> Iterator[Residual]:
         """Follow what each run's `painted` peaks leave, and yield that residual."""
@@ -46,6 +52,7 @@ class Background:
         n_pixels = signal.values.shape[1]
         step = len(signal.values) * n_pixels // _PROBED_PIXELS | 1
         picked = torch.arange(0, n_pixels, step, device=signal.values.device)
+        knots, hats = baseline.knots_of(picked)
         for run, peaks in enumerate(painted):
             smoothed, left = signal.smooth(self._follow_baseline(run, peaks))
             n_scans = signal.n_scans / left
@@ -57,7 +64,7 @@ class Background:
                 baseline.update_excess(run, smoothed.square().div_(variances), instrument)
             baseline.add_to(variances, floors * (baseline.excess[run] - 1))
             plain *= variances[::step].rsqrt()  # without the local excess
-            levels = baseline.at(run * n_pixels + picked, baseline.levels)
+            levels = knots.sums(hats, baseline.levels[run].flatten(0, 1))
             probes.append([plain, levels, *(each[picked] for each in peaks)])
             yield Residual(smoothed, variances, peaks.signal, n_scans)
         residuals, levels, *probed = (torch.cat(each) for each in zip(*probes, strict=True))
@@ -67,12 +74,13 @@ class Background:
         """Move one run's baseline, and give the residual (T, J) that is then left."""
         signal, instrument, baseline = self.signal, self.instrument, self.baseline
         before, unwatched = baseline.levels[run].clone(), signal.unwatched[run]
-        n_pixels = signal.values.shape[1]
-        zeros = signal.zeros_at(slice(run * n_pixels, (run + 1) * n_pixels))
+        zeros = None if signal.zeros is None else signal.zeros[run]
         floors = self._floors(run, signal.n_scans) * baseline.excess[run]
         background = baseline.of_run(before), baseline.of_run(floors)
         law = instrument.noise_law(signal.n_scans, is_pixel=True)._replace(square=_UNDER_PEAKS**2)
-        residual, weights = instrument.residuals(signal.values[run], zeros, background, peaks, law)
+        residual, weights = residuals_of(
+            signal.values[run], zeros, background, peaks, law, instrument.limits(), OUTLIER
+        )
         weights.view(-1).index_fill_(0, unwatched, 0)
         baseline.update(run, residual, weights)
         baseline.add_to(residual, before - baseline.levels[run])

@@ -3,12 +3,12 @@
 import numpy as np
 import torch
 from torch import Tensor
-from torch.nn.functional import embedding_bag
 
 from p2xn._engine.components import TINY
 from p2xn._engine.instrument import Instrument
 from p2xn._engine.plane import Floats
 from p2xn._engine.signal import Signal
+from p2xn.kernels import Links
 
 _KNOT_SPACING = {True: 14.0, False: 30.0}  # σ, folded and not: first columns tail for longer
 _BROAD = 3.0  # bins: the σ over which a faint band of bleed is pooled
@@ -58,15 +58,14 @@ class Baseline:
         """Add such a line."""
         image.view(len(self._hats), -1).addmm_(self._hats, knots.flatten(1))
 
-    def at(self, pixels: Tensor, knots: Tensor) -> Tensor:
-        """The lines through (L, knots, bins, J) at some pixels, which count through all runs."""
-        (n_rows, n_knots), n_bins = self._hats.shape, knots.shape[2]
+    def knots_of(self, pixels: Tensor) -> tuple[Links, Tensor]:
+        """Links from pixels to their knots, and their weights. Both count through all runs."""
+        (n_rows, n_knots), n_bins = self._hats.shape, self.levels.shape[2]
         runs, rows = pixels // (n_rows * n_bins), pixels // n_bins % n_rows
         weights, nearest = self._hats.topk(min(n_knots, 2))
         cells = (runs[:, None] * n_knots + nearest[rows]) * n_bins + (pixels % n_bins)[:, None]
-        return embedding_bag(
-            cells, knots.flatten(0, 2), mode="sum", per_sample_weights=weights[rows]
-        )
+        starts = torch.arange(len(pixels) + 1, device=pixels.device) * cells.shape[1]
+        return Links(starts, cells.flatten()), weights[rows].flatten()
 
     def update(self, run: int, residual: Tensor, weights: Tensor) -> None:
         """Move the levels towards the `residual` (T, J). Its `weights` are spent."""

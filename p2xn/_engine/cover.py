@@ -65,12 +65,11 @@ class Cover:
 
         numbers = torch.arange(len(peaks), device=peaks.device)
         one, later = _expand(crowds.cumsum(0)[ranks] - 1 - numbers)
-        couples = torch.stack([order[one], order[one + 1 + later]])
-        keys, by_key = (
-            (components[couples[0]] * n_components + components[couples[1]]).int().sort(stable=True)
-        )
+        other, owners = later.add_(one).add_(1), components.index_select(0, order).int()
+        keys = owners.index_select(0, one).mul_(n_components).add_(owners.index_select(0, other))
+        keys, by_key = keys.sort(stable=True)
+        one, other = one.index_select(0, by_key), other.index_select(0, by_key)
         keys, pair = keys.unique_consecutive(return_inverse=True)
-        couples = couples[:, by_key]
         return cls(
             peaks=peaks,
             components=components,
@@ -80,16 +79,12 @@ class Cover:
             pixels=pixels,
             by_peak=Links.of(peaks, numbers, n_components * n_runs),
             by_component=Links.of(components, covered, n_components),
-            by_pixel=Links.of(ranks, components[order], len(pixels)),
+            by_pixel=Links.of(ranks, owners.long(), len(pixels)),
             pixel_order=order,
             pairs=torch.stack([keys // max(n_components, 1), keys % max(n_components, 1)]).long(),
-            couples=couples,
-            by_pair=Links.of(pair, covered[couples[0]], len(keys)),
+            couples=torch.stack([order.index_select(0, one), order.index_select(0, other)]),
+            by_pair=Links.of(pair, ranks.index_select(0, one), len(keys)),
         )
-
-    def paint(self, maps: Tensor, spectra: Tensor) -> Tensor:
-        """The components' signal (P, J) at the covered pixels."""
-        return self.by_pixel.sums(maps[self.pixel_order], spectra)
 
     def total(self, values: Tensor) -> Tensor:
         """The sum of `values` (E,) over each peak."""
@@ -131,4 +126,4 @@ def _expand(counts: Tensor) -> tuple[Tensor, Tensor]:
     """For counts (2, 3): (0, 0, 1, 1, 1) and (0, 1, 0, 1, 2)."""
     owners = torch.repeat_interleave(counts)
     starts = counts.cumsum(0) - counts
-    return owners, torch.arange(len(owners), device=counts.device) - starts[owners]
+    return owners, torch.arange(len(owners), device=counts.device) - starts.index_select(0, owners)

@@ -7,11 +7,11 @@ from typing import NamedTuple, Self
 from torch import Tensor
 
 from p2xn._engine.components import TINY
-from p2xn.kernels import Limits, NoiseLaw, residuals_of
+from p2xn.kernels import Limits, NoiseLaw
 
 # A residual of more than so many errors loses weight: a spike, a lost reading, or a compound that
 # is not yet found.
-_OUTLIER = 3.0
+OUTLIER = 3.0
 
 # An ion strays from its compound's profile by a share that is learnt, within these limits. It
 # starts at the highest, so that large compounds settle before their misfit can be taken for small
@@ -85,23 +85,11 @@ class Instrument:
         scatter = self.scatter**2 + is_pixel * _PIXEL_SCATTER**2
         return NoiseLaw(self.gain / n_scans, 0.0, doubt**2, scatter)
 
-    def residuals(
-        self,
-        values: Tensor,
-        zeros: Tensor | None,
-        background: tuple[Tensor, Tensor],
-        peaks: Painted,
-        law: NoiseLaw,
-    ) -> tuple[Tensor, Tensor]:
-        """What the model leaves of a signal without a ceiling or a threshold; and its weights.
-
-        `zeros` is the share of each pixel's scans that read zero, and `background` is the baseline
-        with its variance.
-        """
+    def limits(self) -> Limits:
+        """Where the readings are cut off and dropped."""
         # Close to E[x | x ≤ dropped] for Poisson counts, and exact if only ones are dropped.
-        bend = 0.0 if zeros is None else 2 * (self.lowest / self.dropped - 1) ** 1.5
-        limits = Limits(_AT_CEILING * self.ceiling if self.clips else inf, self.dropped, bend)
-        return residuals_of(values, zeros, background, peaks, law, limits, _OUTLIER)
+        bend = 2 * max(self.lowest / self.dropped - 1, 0) ** 1.5 if self.dropped > 0 else 0.0
+        return Limits(_AT_CEILING * self.ceiling if self.clips else inf, self.dropped, bend)
 
     def learnt(
         self, residuals: Tensor, peaks: Painted, baseline: Tensor, n_scans: float, is_fitted: bool

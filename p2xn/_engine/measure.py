@@ -36,41 +36,41 @@ class Measures(NamedTuple):
 def measure(solver: Solver) -> Measures:
     """Measure the peaks that `solver` has fitted."""
     cover, profiles, instrument = solver.cover, solver.profiles, solver.instrument
-    peaks = solver.paint()[1]
-    residuals = solver.residuals(peaks)[0]
-    residuals *= solver.signal.is_watched.flatten(0, 1)[cover.pixels]
-    model = peaks.add_(solver.baseline).clamp_min_(0)
+    pixels, painting = solver.pixels, solver.painting()
+    residuals = pixels.residuals(painting, *solver.noise)[0].mul_(pixels.is_watched())
+    baseline, floors = pixels.baseline(), pixels.floors()
+    model = painting.as_read().add_(baseline).clamp_min_(0)
     if instrument.clips:
         residuals *= model < _CLIPPED * instrument.ceiling
 
     form, watched = profiles.unit_shape, solver.watched_shares()
     size = cover.total(form) + TINY
-    quiet = cover.by_component.dots(solver.spectra.square(), 1 / solver.floors)
-    energies = torch.stack([each.square().sum(1) for each in (residuals, solver.values)], 1)
+    quiet = cover.by_component.dots(solver.spectra.square(), 1 / floors)
+    energies = torch.stack([each.norm(dim=1).square() for each in (residuals, pixels.values())], 1)
     arrays = {
         "parameters": profiles.parameters,
-        "volumes": _integrals(solver, residuals, model),
+        "volumes": _integrals(solver, residuals, model, floors),
         "errors": solver.volume_errors(),
         "contested": _contested(solver),
         "signal_to_noise": cover.total(profiles.values.square() * quiet).sqrt(),
         "measured": cover.total(form * (watched > _WATCHED)) / size,
         "guessed": _guessed(solver, model),
         "edges": _edges(solver, watched),
-        "baselines": _to_pixels(solver).sums(form, solver.baseline) / size[:, None],
+        "baselines": _to_pixels(solver).sums(form, baseline) / size[:, None],
         "energies": _to_pixels(solver).totals(energies),
     }
     by_run = {name: on_host(profiles.by_run(each)) for name, each in arrays.items()}
     return Measures(**by_run, profiles=Traces.of(solver, profiles.values))
 
 
-def _integrals(solver: Solver, residuals: Tensor, model: Tensor) -> Tensor:
+def _integrals(solver: Solver, residuals: Tensor, model: Tensor, floors: Tensor) -> Tensor:
     """Each peak's volume, with the share of the residual that it has of the model.
 
     So one that stands alone gets its integral, even if its shape is odd. Its main ions decide,
     since weak ones come and go with the threshold; but not those that the detector compresses.
     """
     profiles, instrument, spectra = solver.profiles, solver.instrument, solver.spectra[:, None]
-    scales = model + solver.floors * (solver.signal.n_scans / instrument.gain)
+    scales = model.add(floors, alpha=solver.signal.n_scans / instrument.gain)
     shares = (residuals / scales).clamp_(-1, 1)
     by_ion = profiles.by_run(_to_pixels(solver).sums(profiles.values, shares))
     tops = profiles.by_run(profiles.tops())[..., None] * spectra

@@ -49,9 +49,9 @@ class Overlaps(NamedTuple):
 
 def overlaps_of(solver: Solver) -> Overlaps:
     cover, profiles, regression = solver.cover, solver.profiles, solver.regression()
-    baseline, quiet = solver.baseline.clamp_min(0), 1 / solver.floors
+    baseline, quiet = solver.pixels.baseline().clamp_min_(0), solver.pixels.floors().reciprocal_()
     # Through a peak's main ions. A valley counts only if it is both in the model and in the data.
-    highest = cover.paint(profiles.values, solver.spectra).add_(baseline).clamp_min_(solver.values)
+    highest = solver.painting().at_one_moment().add_(baseline).clamp_min_(solver.pixels.values())
     squares = solver.spectra.square()
     totals = cover.by_component.dots(
         solver.spectra / (squares.sum(1, keepdim=True) + TINY), highest
@@ -91,7 +91,9 @@ def _cosines(solver: Solver) -> Floats:
     for power, order in product((unit, unit.square()), ((0, 1), (1, 0))):
         (one, other), (first, second) = pairs[list(order)], (cover.couples[n] for n in order)
         theirs = on_host(cover.by_component.sums(power.square(), in_run))
-        shared = on_host(cover.by_pair.sums(unit[first] * power[second], in_run))
+        shared = on_host(
+            cover.by_pair.sums(unit.index_select(0, first) * power.index_select(0, second), in_run)
+        )
         sums = [np.sum(watched[one] * each, axis=1) for each in (shared, own[one], theirs[other])]
         cosine = sums[0] / np.sqrt(sums[1] * sums[2] + TINY)
         cosines[one, other] = np.maximum(cosines[one, other], cosine)

@@ -64,7 +64,7 @@ class Profiles:
     def scale(self, factors: Tensor) -> None:
         """Multiply each peak's height (R·L,), and what follows from it."""
         self.parameters[:, 0] *= factors
-        factors = factors[self.cover.peaks]
+        factors = factors.index_select(0, self.cover.peaks)
         self._of_entries[0] *= factors
         self.values, self.shape = self.values * factors, self.shape * factors
         self._envelope *= factors
@@ -122,7 +122,7 @@ class Profiles:
 
         def spread(of_peaks: Tensor) -> Tensor:
             of_shapes = of_peaks.repeat_interleave(parameters.shape[1])
-            return torch.cat([of_shapes, of_peaks[self.cover.peaks]])
+            return torch.cat([of_shapes, of_peaks.index_select(0, self.cover.peaks)])
 
         by_departure = loose * gradient - (self.values - self.shape) / loose
         descent = torch.cat([(from_data - deviations / within**2).flatten(), by_departure])
@@ -147,7 +147,8 @@ class Profiles:
         self._envelope = self._of_entries[0] * root * self.cover.window
         self.unit_shape = root.square() * self.cover.window
         self.shape = self._of_entries[0] * self.unit_shape
-        self._slopes = torch.stack([self.unit_shape, *(each * self.shape for each in slopes)], 1)
+        by_parameter = torch.stack([self.unit_shape, *(each.mul_(self.shape) for each in slopes)])
+        self._slopes = by_parameter.T.contiguous()
 
     def _update_usual(self, trust: Tensor, within: Tensor) -> None:
         """Newton's step. A run counts by the `trust` in its data, and else follows along."""
@@ -165,7 +166,7 @@ class Profiles:
 def _clusters(cover: Cover, n_peaks: int) -> tuple[Tensor, Links]:
     """Each peak's cluster of peaks that overlap, and the links from clusters to their peaks."""
     is_first = torch.ones_like(cover.couples[0], dtype=torch.bool)
-    one, other = cover.peaks[cover.couples]
+    one, other = (cover.peaks.index_select(0, entries) for entries in cover.couples)
     is_first[1:] = (one[1:] != one[:-1]) | (other[1:] != other[:-1])
     edges = torch.stack([one, other])[:, is_first].numpy(force=True)
     graph = sparse.coo_array((np.ones(edges.shape[1]), tuple(edges)), shape=(n_peaks, n_peaks))

@@ -20,12 +20,12 @@ from torch import Tensor
 from p2xn._engine.background import Background
 from p2xn._engine.components import TINY, Components, Peaks
 from p2xn._engine.cover import Cover
-from p2xn._engine.instrument import Painted
+from p2xn._engine.instrument import OUTLIER, Painted
 from p2xn._engine.plane import Floats
 from p2xn._engine.profiles import Profiles
 from p2xn._engine.signal import on_host
 from p2xn._engine.spectra import Momentum, Regression, unmixed
-from p2xn.kernels import Links
+from p2xn.kernels import Links, Painting, Weighted, weighted_pixels
 
 _DEPTHS = (6.0, 12.0)  # q down to which the faintest and the tallest peaks are covered
 _HEADROOM = 100.0  # over the tallest pixel: an apex may be clipped, or lie beyond the scans
@@ -76,27 +76,32 @@ class Solver:
         self.profiles = Profiles(cover, parameters, put(components.shapes), put(priors), is_settled)
         self._fidelity = min(_FAITHFUL / instrument.scatter, 1) ** 2
         self._momentum = Momentum(self._fidelity)
-        self._read(background)
+        self.pixels = background.at(cover.pixels)
+        law = instrument.noise_law(signal.n_scans, is_pixel=True)
+        self.noise = law, instrument.limits(), OUTLIER
+        # What all runs have everywhere may be an offset, which does not stray.
+        self._offsets = self.pixels.levels.amin(0)
+        self._weighted: Weighted | None = None
 
         # The normal matrix is symmetric: its diagonal, and each couple twice.
         entries = cover.by_peak.columns
         heads, self._order = torch.cat([entries, *cover.couples]).int().sort(stable=True)
-        tails = torch.cat([entries, *cover.couples.flip(0)])[self._order]
-        self._normal = Links.of(heads.long(), tails, len(entries))
+        tails = torch.cat([entries, *cover.couples.flip(0)]).int().index_select(0, self._order)
+        self._normal = Links(Links.of(heads, tails, len(entries)).starts.int(), tails)
         self.precision = torch.zeros_like(self.profiles.values)
-        self.shared = self.precision[cover.couples[0]]
+        self.shared = self.precision.new_zeros(cover.couples.shape[1])
 
     def sweep(self, with_spectra: bool, is_relaxed: bool = False) -> None:
         """New weights, and then the profiles and the spectra in turn."""
         if not len(self.precision):
             return
         with_spectra &= self._has_free_spectra
-        self.reweigh()
+        weighted = self._reweighed()
         for turn in range(1 if is_relaxed else _TURNS):
             if with_spectra:
                 self.spectra = self._momentum.ahead(self.spectra, self.errors)
             if with_spectra or not turn:
-                normal, target = self._normal_equations()
+                normal, target = self._normal_equations(weighted)
             self.profiles.step(normal, self.precision, target, _HEADROOM * self.signal.tallest)
             if with_spectra:
                 regression = self.regression()
@@ -130,12 +135,13 @@ class Solver:
         Sparsity has told which components there are. Ions near a threshold pull too weakly against
         it, so for those it is now relaxed.
         """
-        for _ in range(_RELAXED_SWEEPS * (self._zeros is not None)):
+        has_threshold = self.signal.zeros is not None
+        for _ in range(_RELAXED_SWEEPS * has_threshold):
             self.sweep(with_spectra=True, is_relaxed=True)
-        self.reweigh()
+        self._reweighed()
         regression = self.regression()
         errors = regression.errors(self.spectra)
-        spectra = regression.with_weak_ions(self.spectra, errors, self._zeros is not None)
+        spectra = regression.with_weak_ions(self.spectra, errors, has_threshold)
         is_kept = self._is_fixed | (spectra.sum(1, keepdim=True) <= 0)
         self._set_spectra(torch.where(is_kept, self.spectra, spectra), errors)
 
@@ -148,20 +154,23 @@ class Solver:
 
     def from_neighbours(self) -> Tensor:
         """The normal matrix times the profiles, without its diagonal."""
-        values = torch.cat([0 * self.precision, self.shared, self.shared])[self._order]
+        values = torch.cat([0 * self.precision, self.shared, self.shared]).index_select(
+            0, self._order
+        )
         return self._normal.sums(values, self.profiles.values[:, None])[:, 0]
 
     def watched_shares(self, lag: int = 0) -> Tensor:
         """For each entry, the share of its spectrum that was watched `lag` pixels earlier."""
+        if not any(map(len, self.signal.unwatched)):
+            return self.spectra.sum(1)[self.cover.components]
         pixels = (self.cover.pixels - lag).clamp_min(0)
         is_watched = self.signal.is_watched.flatten(0, 1).index_select(0, pixels)
         return self.cover.by_component.dots(self.spectra, is_watched.to(self.spectra.dtype))
 
     def regression(self) -> Regression:
-        weighted = self.weights, self._weighted, self._weighted_baseline
-        regression = Regression(
-            self.cover, self.profiles.values, *weighted, self.instrument.scatter
-        )
+        """Of the channels on the present profiles, with the latest weights."""
+        weighted = self._weighted or self._reweighed()
+        regression = Regression(self.cover, self.profiles.values, weighted, self.instrument.scatter)
         regression.include(*self._told)
         return regression
 
@@ -179,72 +188,47 @@ class Solver:
 
     def painted(self) -> Iterator[Painted]:
         """The peaks in each run, (T, J)."""
-        covered = self.paint()[1], self._envelopes()
-        for run, span in enumerate(self._spans):
-            pixels = self.cover.pixels[span] - run * self.signal.values.shape[1]
-            images = (torch.zeros_like(self.signal.values[run]) for _ in covered)
-            yield Painted._make(
-                image.index_copy_(0, pixels, each[span])
-                for image, each in zip(images, covered, strict=True)
-            )
+        painting, (n_runs, n_pixels, _) = self.painting(), self.signal.values.shape
+        every = torch.arange(n_runs * n_pixels + 1, device=self.spectra.device)
+        starts = painting.links.starts[torch.searchsorted(self.cover.pixels, every)]
+        for run in range(n_runs):
+            of_run = painting.of_rows(starts[run * n_pixels : (run + 1) * n_pixels + 1])
+            yield Painted(of_run.as_read(), of_run.envelopes())
 
-    def _envelopes(self) -> Tensor:
-        highest = self.instrument.ceiling / (self.spectra.amax(1) + TINY)
-        tops = self.profiles.tops()[self.cover.peaks].minimum(highest[self.cover.components])
-        return self.cover.paint(self.profiles.values * tops, self.spectra.square())
+    def painting(self) -> Painting:
+        """The peaks at the covered pixels.
 
-    def paint(self) -> tuple[Tensor, Tensor]:
-        """The peaks' signal (P, J) at one moment, and as it is read: each mass at its own moment.
-
-        The shape is taken at three moments, and a parabola through those gives the others.
+        Each mass is read at its own moment. The shape is taken at three moments, and a parabola
+        through those gives the others.
         """
-        cover, profiles, delays = self.cover, self.profiles, self.instrument.delays
-        peaks = cover.paint(profiles.values, self.spectra)
-        if not self.instrument.skew:
-            return peaks, peaks
-        step = self.instrument.skew / 3
-        lags = (delays - (self.spectra @ delays)[:, None]) / step
-        shifts = step / self._put(self.signal.sigmas[:, self.signal.n_axes - 1])
-        later, earlier = profiles.shifted(shifts), profiles.shifted(-shifts)
-        slopes, bends = (later - earlier) / 2, (later + earlier) / 2 - profiles.shape
-        skewed = cover.paint(slopes, self.spectra * lags).add_(peaks)
-        skewed += cover.paint(bends, self.spectra * lags.square())
-        return peaks, skewed.clamp_min_(0)
+        cover, profiles, instrument = self.cover, self.profiles, self.instrument
+        order, skew = cover.pixel_order, None
+        highest = instrument.ceiling / (self.spectra.amax(1) + TINY)
+        tops = profiles.tops()[cover.peaks].minimum(highest[cover.components])
+        if step := instrument.skew / 3:
+            lags = (instrument.delays - (self.spectra @ instrument.delays)[:, None]) / step
+            shifts = step / self._put(self.signal.sigmas[:, self.signal.n_axes - 1])
+            later, earlier = profiles.shifted(shifts), profiles.shifted(-shifts)
+            slopes, bends = (later - earlier) / 2, (later + earlier) / 2 - profiles.shape
+            skew = lags, slopes[order], bends[order]
+        return Painting(cover.by_pixel, self.spectra, profiles.values[order], tops[order], skew)
 
-    def reweigh(self) -> None:
+    def _reweighed(self) -> Weighted:
         """The weights, and the weighted data as a perfect instrument would have read it."""
-        peaks, skewed = self.paint()
-        residuals, self.weights = self.residuals(skewed)
-        self._weighted = residuals.add_(peaks).mul_(self.weights)
-        # What all runs have everywhere may be an offset, which does not stray.
-        self._weighted_baseline = (self.baseline - self._lowest).mul_(self.weights)
+        self._weighted = None  # its memory serves the next
+        self._weighted = weighted_pixels(self._offsets, self.pixels, self.painting(), self.noise)
+        return self._weighted
 
-    def residuals(self, peaks: Tensor) -> tuple[Tensor, Tensor]:
-        """What the baseline and the signal of the `peaks` leave, and the weights of that."""
-        law = self.instrument.noise_law(self.signal.n_scans, is_pixel=True)
-        background, painted = (self.baseline, self.floors), Painted(peaks, self._envelopes())
-        return self.instrument.residuals(self.values, self._zeros, background, painted, law)
-
-    def _read(self, background: Background) -> None:
-        """Take the covered pixels from the signal and from its background."""
-        signal, pixels = self.signal, self.cover.pixels
-        n_runs, n_pixels, _ = signal.values.shape
-        starts = torch.arange(n_runs + 1, device=pixels.device) * n_pixels
-        ends = torch.searchsorted(pixels, starts).tolist()
-        self._spans = [slice(*ends[run : run + 2]) for run in range(n_runs)]
-        self.values = signal.values.flatten(0, 1).index_select(0, pixels)
-        self._zeros = signal.zeros_at(pixels)
-        self.baseline, self.floors = background.at(pixels)
-        self._lowest = background.baseline.levels.amin((0, 1, 2))
-        self.weights = self._weighted = self._weighted_baseline = self.values[:0]
-
-    def _normal_equations(self) -> tuple[Tensor, Tensor]:
+    def _normal_equations(self, weighted: Weighted) -> tuple[Tensor, Tensor]:
         """Of the profiles, for the present spectra."""
-        cover, (one, other) = self.cover, self.cover.pairs
-        self.precision = cover.by_component.dots(self.spectra.square(), self.weights)
-        self.shared = cover.by_pair.dots(self.spectra[one] * self.spectra[other], self.weights)
-        values = torch.cat([self.precision, self.shared, self.shared])[self._order]
-        target = cover.by_component.dots(self.spectra, self._weighted)
+        cover, (one, other) = (
+            self.cover,
+            (self.spectra.index_select(0, n) for n in self.cover.pairs),
+        )
+        self.precision = cover.by_component.dots(self.spectra.square(), weighted.weights)
+        self.shared = cover.by_pair.dots(one.mul_(other), weighted.weights)
+        values = torch.cat([self.precision, self.shared, self.shared]).index_select(0, self._order)
+        target = cover.by_component.dots(self.spectra, weighted.data)
         return self._normal.matrix(values, len(target)), target
 
     def _set_spectra(self, spectra: Tensor, errors: Tensor) -> None:
@@ -253,7 +237,7 @@ class Solver:
         scale = torch.where(sums > TINY, sums, 1)
         self.spectra = spectra / scale
         self.errors = torch.where(self._is_fixed, self.errors, (errors / scale).clamp(1e-9, 1e3))
-        self.profiles.scale(sums.expand(-1, len(self._spans)).flatten())
+        self.profiles.scale(sums.expand(-1, len(self.signal.values)).flatten())
 
     def _put(self, array: np.ndarray) -> Tensor:
         return torch.tensor(array, dtype=torch.float32, device=self.signal.values.device)

@@ -69,10 +69,6 @@ class Signal:
         """The highest total of all ions in a pixel."""
         return self.values.sum(2).amax()
 
-    def zeros_at(self, pixels: Tensor | slice) -> Tensor | None:
-        """The share of scans that read zero, at pixels that count through all runs."""
-        return None if self.zeros is None else self.zeros.flatten(0, 1)[pixels].float().div_(255)
-
     def smooth(self, image: Tensor) -> tuple[Tensor, float]:
         """Blur (T, J) by passes of three-point filters. Also gives the share of variance left."""
         left = 1.0

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from p2xn._engine.components import TINY
 from p2xn._engine.cover import Cover
-from p2xn.kernels import Links
+from p2xn.kernels import Links, Weighted
 
 _STEPS = 8
 _BISECTIONS = 16
@@ -26,25 +26,17 @@ class Regression:
     G is sparse, since a component meets few others.
     """
 
-    def __init__(
-        self,
-        cover: Cover,
-        profiles: Tensor,
-        weights: Tensor,
-        weighted: Tensor,
-        weighted_baseline: Tensor,
-        scatter: float,
-    ) -> None:
-        """The three arrays (P, J) are the weights, and those times the data and the baseline."""
+    def __init__(self, cover: Cover, profiles: Tensor, weighted: Weighted, scatter: float) -> None:
         self._scatter = scatter
-        self._baseline = cover.by_component.sums(profiles, weighted_baseline)
-        self.diagonal = cover.by_component.sums(profiles.square(), weights) + TINY
-        self.target = cover.by_component.sums(profiles, weighted)
+        self._baseline = cover.by_component.sums(profiles, weighted.baseline)
+        self.diagonal = cover.by_component.sums(profiles.square(), weighted.weights) + TINY
+        self.target = cover.by_component.sums(profiles, weighted.data)
         self._news = torch.ones_like(self.target)  # the share of the precision that these runs give
-        shared = cover.by_pair.sums(profiles[cover.couples].prod(0), weights)
+        one, other = (profiles.index_select(0, entries) for entries in cover.couples)
+        shared = cover.by_pair.sums(one.mul_(other), weighted.weights)
         heads, order = cover.pairs.flatten().sort(stable=True)
         self._others = cover.pairs.flip(0).flatten()[order]
-        self._shared = shared[order % max(len(shared), 1)]
+        self._shared = shared.index_select(0, order % max(len(shared), 1))
         links = torch.arange(len(heads), device=heads.device)
         self._by_head = Links.of(heads, links, len(self.target))
 

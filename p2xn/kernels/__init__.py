@@ -16,6 +16,10 @@ from p2xn.kernels._links import Links as Links
 from p2xn.kernels._misfit import tolerant_misfits as tolerant_misfits
 from p2xn.kernels._nnls import NNLS, SOLVE, nnls, solve
 from p2xn.kernels._nnls import ridge_solve as ridge_solve
+from p2xn.kernels._pixels import Painting as Painting
+from p2xn.kernels._pixels import Pixels as Pixels
+from p2xn.kernels._pixels import Weighted as Weighted
+from p2xn.kernels._pixels import weighted_pixels as weighted_pixels
 from p2xn.kernels._polar import INVERSE_SQRT, inverse_sqrt, polar_by_svd
 from p2xn.kernels._polar import eigenpairs as eigenpairs
 from p2xn.kernels._polar import polar as polar

@@ -122,8 +122,8 @@ def disagreement(found: Any, expected: Any) -> float:
 
 
 def _suits(argument: Any, like: Tensor) -> bool:
-    """A twin takes values of one kind of float, and gives no gradient."""
-    if not isinstance(argument, Tensor):
+    """A twin takes values of one kind of float, or bytes, and gives no gradient."""
+    if not isinstance(argument, Tensor) or argument.dtype == torch.uint8:
         return True
     is_alike = argument.dtype == like.dtype and like.dtype in TOLERANCES
     return is_alike and not argument.requires_grad and argument.numel() > 0

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from p2xn.kernels._dispatch import Kernel, Launch
 
-_TINY = 1e-30
+TINY = 1e-30
 
 
 class NoiseLaw(NamedTuple):
@@ -48,10 +48,11 @@ def residuals_of(
 ) -> tuple[Tensor, Tensor]:
     """From the model to what would have been read without the `limits`; and the weights of that.
 
-    `zeros` is the share of each pixel's readings that were zero. `background` is the baseline and
-    its variance, and `peaks` their signal and squared envelope. A weight is an inverse variance,
-    but lower for a residual of more than `outlier` errors. At an apex, a reading may first exceed
-    the model by about its height, or a fit could settle on the tail and take the top for outliers.
+    `zeros` is the share of each pixel's readings that were zero, in 255ths. `background` is the
+    baseline and its variance, and `peaks` their signal and squared envelope. A weight is an inverse
+    variance, but lower for a residual of more than `outlier` errors. At an apex, a reading may
+    first exceed the model by about its height, or a fit could settle on the tail and take the top
+    for outliers.
     """
     return _RESIDUALS(values, zeros, *background, *peaks, law, limits, outlier)
 
@@ -88,8 +89,8 @@ def _residuals(
     if zeros is not None:
         ratio = model.clamp_min_(0).div_(limits.dropped)
         behind = (ratio + limits.bend).mul_(ratio).add_(1).rsqrt_().mul_(ratio)
-        residuals.addcmul_(behind, zeros, value=limits.dropped)
-    heights = signal.square().div_(envelopes + _TINY).clamp_max_(2)  # over the peaks' tops
+        residuals.addcmul_(behind, zeros, value=limits.dropped / 255)
+    heights = signal.square().div_(envelopes + TINY).clamp_max_(2)  # over the peaks' tops
     allowed = heights.square_().mul_(signal).div_(2).clamp_max_(residuals).clamp_min_(0)
     excess = allowed.sub_(residuals).square_().mul_(outlier**-2)
     return residuals, _variances(floors, signal, envelopes, law).clamp_min_(excess).reciprocal_()
@@ -100,9 +101,9 @@ def _fused_residuals(
 ) -> tuple[Tensor, Tensor]:
     *images, law, limits, outlier = others
     residuals, weights = values.new_empty(values.shape), values.new_empty(values.shape)
-    zeros = values[:0] if zeros is None else zeros
+    zeros = values[:0].byte() if zeros is None else zeros
     given = (each.contiguous() for each in (values, zeros, *images))
-    numbers = tuple(map(float, law)), tuple(map(float, limits)), outlier, _TINY
+    numbers = tuple(map(float, law)), tuple(map(float, limits)), outlier, TINY
     launch(len(values), 4 * values.numel(), *given, *numbers, residuals, weights)
     return residuals, weights
 

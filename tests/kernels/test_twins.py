@@ -131,7 +131,24 @@ def test_residuals_of_readings(seed, width, has_zeros, ceiling):
     law, limits = kernels.NoiseLaw(0.1, 0.2, 3, 0.05), kernels.Limits(ceiling, 0.5, 0.3)
     assert_twins_agree("pixel_variances", kernels.variances_of, floors, signal, envelopes, law)
     model = (baseline - 0.2, floors), (signal, envelopes)
-    zeros = zeros if has_zeros else None
+    zeros = (255 * zeros).byte() if has_zeros else None
     assert_twins_agree(
         "pixel_residuals", kernels.residuals_of, values, zeros, *model, law, limits, 2.0
     )
+
+
+@given(seeds, st.integers(1, 40), st.booleans(), st.booleans())
+def test_weighted_pixels(seed, width, has_zeros, has_skew):
+    draw = drawn(seed, torch.float32)
+    peaks = kernels.Links.of(*(draw(5, 3) > 0).nonzero().T, 5)
+    knots = kernels.Links(2 * torch.arange(6), torch.tensor([0, 1] * 3 + [1, 2] * 2))
+    profiles, tops, slopes, bends = draw(4, len(peaks.columns), low=0.01)
+    skew = (draw(3, width), slopes / 3, bends / 3) if has_skew else None
+    painting = kernels.Painting(peaks, draw(3, width, low=0), profiles, tops, skew)
+    zeros = (255 * draw(8, width, low=0)).byte() if has_zeros else None
+    readings = draw(8, width, low=0), zeros, draw(8, width) > -0.7
+    background = knots, draw(10, low=0.1), draw(3, width), draw(3, width, low=0.1)
+    pixels = kernels.Pixels(torch.tensor([0, 2, 3, 6, 7]), *readings, *background)
+    noise = kernels.NoiseLaw(0.1, 0.2, 3, 0.05), kernels.Limits(0.8, 0.5, 0.3), 2.0
+    arguments = draw(width), pixels, painting, noise
+    assert_twins_agree("weighted_pixels", kernels.weighted_pixels, *arguments)

@@ -7,7 +7,9 @@ from p2xn.kernels._cpu.vectors import (
     BYTES,
     larger,
     load,
+    load_singles,
     smaller,
+    some,
     spread,
     sqrt,
     store,
@@ -15,9 +17,10 @@ from p2xn.kernels._cpu.vectors import (
     where,
 )
 
-__all__ = ["link_dots", "pixel_residuals", "pixel_variances"]
+__all__ = ["link_dots", "pixel_residuals", "pixel_variances", "weighted_pixels"]
 
-_IMAGE = "f4[:, ::1]"
+_IMAGE, _BYTES, _LINKS = "f4[:, ::1]", "u1[:, ::1]", "i8[::1], i8[::1]"
+_NOISE = "UniTuple(f8, 4), UniTuple(f8, 3), f8, f8"
 
 
 @twin("i8[::1], i8[::1], T[:, ::1], T[:, ::1], T[::1]")
@@ -59,7 +62,24 @@ def pixel_variances(
             )
 
 
-@twin(f"{', '.join([_IMAGE] * 6)}, UniTuple(f8, 4), UniTuple(f8, 3), f8, f8, {_IMAGE}, {_IMAGE}")
+@inlined
+def _weighed(
+    value: Any, zeros: Any, background: Any, peaks: Any, envelope: Any, noise: Any
+) -> tuple[Any, Any]:
+    """A residual and its weight."""
+    (baseline, floor), (law, (ceiling, dropped, bend), outlier, tiny) = background, noise
+    model = peaks + baseline
+    residual = where(value < ceiling, value - model, larger(value - model, 0))
+    if some(zeros > 0):
+        ratio = larger(model, 0) * (1 / dropped)
+        residual += dropped / 255 * zeros * ratio / sqrt(1 + ratio * (ratio + bend))
+    height = smaller(peaks * peaks / (envelope + tiny), 2)
+    excess = residual - larger(smaller(0.5 * height * height * peaks, residual), 0)
+    variance = _variance(floor, peaks, envelope, law)
+    return residual, 1 / larger(variance, excess * excess * outlier**-2)
+
+
+@twin(f"{_IMAGE}, {_BYTES}, {', '.join([_IMAGE] * 4)}, {_NOISE}, {_IMAGE}, {_IMAGE}")
 def pixel_residuals(
     first: int,
     last: int,
@@ -77,18 +97,72 @@ def pixel_residuals(
     weights: Array,
 ) -> None:
     """Twin of `_readings.residuals_of`."""
-    ceiling, dropped, bend = limits
+    noise = law, limits, outlier, tiny
     for pixel in range(first, last):
         for j in range(0, values.shape[1], BYTES // 4):
             at = pixel, j
-            value, peaks, envelope = load(values, at), load(signal, at), load(envelopes, at)
-            model = peaks + load(baseline, at)
-            residual = where(value < ceiling, value - model, larger(value - model, 0))
-            if len(zeros):
-                ratio = larger(model, 0) * (1 / dropped)
-                residual += dropped * load(zeros, at) * ratio / sqrt(1 + ratio * (ratio + bend))
-            height = smaller(peaks * peaks / (envelope + tiny), 2)
-            excess = residual - larger(smaller(0.5 * height * height * peaks, residual), 0)
-            variance = _variance(load(floors, at), peaks, envelope, law)
+            share = load_singles(zeros, at) if len(zeros) else spread(values, 0)
+            background = load(baseline, at), load(floors, at)
+            residual, weight = _weighed(
+                load(values, at), share, background, load(signal, at), load(envelopes, at), noise
+            )
             store(residuals, at, residual)
-            store(weights, at, 1 / larger(variance, excess * excess * outlier**-2))
+            store(weights, at, weight)
+
+
+@twin(
+    f"i8[::1], {_IMAGE}, {_BYTES}, {_BYTES}, {_LINKS}, f4[::1], {_IMAGE}, {_IMAGE}, f4[::1], "
+    f"{_LINKS}, {_IMAGE}, {_IMAGE}, {_IMAGE}, {_NOISE}, f8, f4[:, :], f4[:, :], f4[:, :]"
+)
+def weighted_pixels(
+    first: int,
+    last: int,
+    numbers: Array,
+    values: Array,
+    zeros: Array,
+    is_watched: Array,
+    knot_starts: Array,
+    knots: Array,
+    hats: Array,
+    levels: Array,
+    variances: Array,
+    offsets: Array,
+    starts: Array,
+    components: Array,
+    profiles: Array,
+    spectra: Array,
+    lags: Array,
+    law: Array,
+    limits: Array,
+    outlier: float,
+    tiny: float,
+    unwatched: float,
+    weights: Array,
+    weighted_data: Array,
+    weighted_baseline: Array,
+) -> None:
+    """Twin of `_pixels.weighted_pixels`. A row of `profiles` is a value, top, slope and bend."""
+    noise, zero = (law, limits, outlier, tiny), spread(values, 0)
+    for pixel in range(first, last):
+        for j in range(0, values.shape[1], BYTES // 4):
+            baseline = floor = peaks = envelope = skew = zero
+            for k in range(knot_starts[pixel], knot_starts[pixel + 1]):
+                baseline += hats[k] * load(levels, (knots[k], j))
+                floor += hats[k] * load(variances, (knots[k], j))
+            for k in range(starts[pixel], starts[pixel + 1]):
+                ions = load(spectra, (components[k], j))
+                own = profiles[k, 0] * ions
+                peaks += own
+                envelope += profiles[k, 1] * ions * own
+                if len(lags):
+                    lag = load(lags, (components[k], j))
+                    skew += (profiles[k, 2] + profiles[k, 3] * lag) * lag * ions
+            at = numbers[pixel], j
+            share = load_singles(zeros, at) if len(zeros) else zero
+            background = baseline, where(load_singles(is_watched, at) > 0, floor, zero + unwatched)
+            residual, weight = _weighed(
+                load(values, at), share, background, larger(peaks + skew, 0), envelope, noise
+            )
+            store(weights, (pixel, j), weight)
+            store(weighted_data, (pixel, j), weight * (peaks + residual))
+            store(weighted_baseline, (pixel, j), weight * (baseline - load(offsets, (j,))))

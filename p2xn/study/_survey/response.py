@@ -59,10 +59,11 @@ def linearised(readings: np.ndarray, response: Floats, top: float) -> np.ndarray
     """The signal behind readings."""
     if not response.any():
         return readings
-    heights = readings * readings.dtype.type(1 / top)
-    is_tall = heights > _LINEAR_BELOW
-    signal = readings.copy()
-    signal[is_tall] *= np.exp(heights[is_tall][:, None] ** _POWERS @ response)
+    tall, signal = np.flatnonzero(readings > _LINEAR_BELOW * top), readings.copy()
+    heights = readings.take(tall) / np.float64(top)
+    fourths = np.square(np.square(heights))
+    powers = heights, fourths, np.square(np.square(np.square(fourths)))  # `_POWERS`, but quicker
+    signal.put(tall, readings.take(tall) * np.exp(response @ powers))
     return signal
 
 
