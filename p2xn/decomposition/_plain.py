@@ -21,6 +21,8 @@ from p2xn.decomposition._signal.data import Data, Index
 from p2xn.decomposition._signal.missing import Gaps
 from p2xn.kernels import normalise, solve, tiny
 
+_ROUNDINGS = 1e4
+
 
 def exact_model(
     data: Data,
@@ -45,7 +47,7 @@ def exact_model(
     outcome = exact_fit(Subspace(data, filled, inside, request), request, progress)
     spectra, profiles, amounts = _factors(outcome.winner, request)
     maps = (profiles * amounts[..., None]).view(len(spectra), *data.shape[1:])
-    misfit, energy = _misfit(data, maps, spectra), outcome.winner.space.observed_energy
+    misfit, energy = _misfit(outcome.winner, maps, spectra), outcome.winner.space.observed_energy
     n_positions = inside.flatten(1).sum(1).to(maps.dtype)
     variance = misfit / max(n_values - len(spectra) * float(n_positions.sum()), 1)
     tables = _tables(spectra, profiles, amounts, variance, n_positions)
@@ -101,12 +103,19 @@ def _factors(winner: Descent, request: Request) -> tuple[Tensor, Tensor, Tensor]
     return factors.spectra[0].to(like), profiles.contiguous().to(like), amounts.to(like)
 
 
-def _misfit(data: Data, maps: Tensor, spectra: Tensor) -> float:
-    """The residual's sum of squares, over the observed values."""
+def _misfit(winner: Descent, maps: Tensor, spectra: Tensor) -> float:
+    """The residual's sum of squares, over the observed values.
+
+    The loss tells it, unless that is lost in rounding or the maps are no longer the fitted ones.
+    """
+    data, (limits, *others) = winner.space.data, winner.space.problem.limits
+    is_as_fitted = not (others or limits.binds_profiles or winner.space.has_gaps)
+    if is_as_fitted and _ROUNDINGS * torch.finfo(maps.dtype).eps < winner.loss < np.inf:
+        return winner.loss * winner.space.observed_energy
     model = data.expander(maps, spectra)
 
     def residual(at: Index) -> Tensor:
-        return (data.read(at) * data.gain).sub_(model(at)).nan_to_num_(0.0)
+        return model(at).sub_(data.read(at), alpha=data.gain).nan_to_num_(0.0)
 
     return float(replace(data, read=residual, gain=1.0).total_energy())
 

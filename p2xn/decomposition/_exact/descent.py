@@ -9,7 +9,7 @@ from p2xn.decomposition._exact.signs import resigned
 from p2xn.decomposition._exact.sweep import Swept, sweep
 from p2xn.kernels import ridge_solve
 
-FIRST_DAMPING = 0.1
+FIRST_DAMPING, NEAR_DAMPING = 0.1, 1e-5  # for a random start, and for one close to a minimum
 
 _DAMPINGS = (1e-12, 1e6)
 _HIGHEST_RANK = 16  # for Newton's step, whose work grows with the sixth power of the rank

@@ -7,11 +7,12 @@ import torch
 from torch import Tensor
 
 from p2xn.decomposition._arguments.request import Request
-from p2xn.decomposition._exact.descent import FIRST_DAMPING, iterate
+from p2xn.decomposition._exact.descent import FIRST_DAMPING, NEAR_DAMPING, iterate
 from p2xn.decomposition._exact.factors import RESOLUTION, Factors, Problem
 from p2xn.decomposition._exact.signs import completed
 from p2xn.decomposition._exact.subspace import Subspace
 from p2xn.decomposition._exact.sweep import Swept, sweep
+from p2xn.decomposition._exact.unmix import unmixed_spectra
 from p2xn.kernels import normalise
 
 RACE_TOL = 1e-4
@@ -19,6 +20,7 @@ RACE_TOL = 1e-4
 _FEWEST_SLABS, _SLABS_A_COMPONENT = 32, 6
 _BATCH, _CHECK_EVERY = 8, 3
 _ENOUGH = 3  # starts that end at the lowest loss
+_CLEAR, _LEEWAY = 10.0, 3.0  # the last direction over the next, and a shortfall over the expected
 
 
 def race(space: Subspace, request: Request, is_positive: bool = False) -> Swept:
@@ -33,8 +35,18 @@ def race(space: Subspace, request: Request, is_positive: bool = False) -> Swept:
     spectra = _first_spectra(space.problem, request).to(problem.basis)
     if request.init is not None or len(request.fixed) == request.rank:
         return _raced(problem, completed(problem, spectra, _given(request, problem)), n_iter)
+    unmixed = []
+    if request.rank and request.rank > 1 and not len(request.fixed):
+        first = unmixed_spectra(easier, request.rank, len(spectra[:_ENOUGH]), request.rng)
+        # They take the amounts to be positive, which with one drifting mode are the weights.
+        starts = completed(problem, first, is_positive=len(problem.scores) == 1)
+        floor = _noise_floor(problem, request.rank, space.data.grid)
+        unmixed = [_raced(problem, starts, n_iter, floor)]
+        if unmixed[0].losses.min() < floor or len(spectra) <= _ENOUGH:
+            return unmixed[0]
+    # Those would all end alike, right or wrong, so the others have to agree among themselves.
     results = []
-    for batch in spectra.split(_BATCH):
+    for batch in spectra[: len(spectra) - _ENOUGH * len(unmixed)].split(_BATCH):
         starts = _plain_starts(problem, batch)
         if len(problem.scores) > 1 or problem.non_negative_spectra:
             # Signs make local minima. So most starts first meet a problem that has fewer of them.
@@ -48,17 +60,35 @@ def race(space: Subspace, request: Request, is_positive: bool = False) -> Swept:
         losses = Swept.joined(results).losses.numpy(force=True)
         if _enough_reach(losses, losses.min()):
             break
-    return Swept.joined(results)
+    return Swept.joined([*results, *unmixed])
+
+
+def _noise_floor(problem: Problem, rank: int, grid: tuple[int, ...]) -> float:
+    """A loss that only the true model reaches; or 0, if the rank is not clear.
+
+    No model explains more than the R leading directions do. The true one falls short of that by the
+    noise in the R(R − 1)/2 correlations that each slab must share with the others.
+    """
+    grams = [each.flatten(0, 1).T @ each.flatten(0, 1) for each in problem.scores]
+    strengths = np.linalg.eigvalsh(torch.stack(grams).numpy(force=True))[:, ::-1] / problem.energy
+    if strengths.shape[1] <= rank or (strengths[:, rank - 1] < _CLEAR * strengths[:, rank]).any():
+        return 0.0
+    expected = rank * (rank - 1) / 2 * np.sum(strengths[:, rank] / grid[::-1])
+    return float(1 - strengths[:, :rank].sum() + _LEEWAY * expected + RESOLUTION)
 
 
 def _enough_reach(losses: np.ndarray, lowest: float) -> bool:
     return bool(np.sum(losses < lowest + 10 * RACE_TOL * abs(lowest) + RESOLUTION) >= _ENOUGH)
 
 
-def _raced(problem: Problem, starts: Factors, n_iter: int) -> Swept:
-    """Iterate each start until it settles, or until enough of the others agree on a lower loss."""
+def _raced(problem: Problem, starts: Factors, n_iter: int, floor: float | None = None) -> Swept:
+    """Iterate each start until it settles, or until enough of the others agree on a lower loss.
+
+    Starts that are given a `floor` lie close to a minimum, and two that pass it are enough.
+    """
+    first_damping = FIRST_DAMPING if floor is None else NEAR_DAMPING
     state = sweep(problem, sweep(problem, starts).factors)
-    damping, ended = torch.full_like(state.losses, FIRST_DAMPING), list[Swept]()
+    damping, ended = torch.full_like(state.losses, first_damping), list[Swept]()
     for done in range(0, n_iter, _CHECK_EVERY):
         before = state.losses
         for number in range(min(_CHECK_EVERY, n_iter - done)):
@@ -71,6 +101,8 @@ def _raced(problem: Problem, starts: Factors, n_iter: int) -> Swept:
         state, damping = state.of_starts(going), damping[going]
         losses = Swept.joined(ended).losses.numpy(force=True)
         if not going or _enough_reach(losses, losses.min(initial=new.min())):
+            break
+        if floor and np.sum(losses < floor) + np.sum(new[going] < floor) >= 2:
             break
     return Swept.joined([*ended, state])
 

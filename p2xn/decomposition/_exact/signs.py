@@ -26,12 +26,19 @@ def resigned(problem: Problem, factors: Factors) -> Factors:
     return factors._replace(weights=weights)
 
 
-def completed(problem: Problem, spectra: Tensor, references: list[Tensor] | None = None) -> Factors:
+def completed(
+    problem: Problem,
+    spectra: Tensor,
+    references: list[Tensor] | None = None,
+    is_positive: bool = False,
+) -> Factors:
     """Factors for given `spectra` (S, R, J), from their least-squares profiles."""
     parts = []
     for mode, limits in enumerate(problem.limits):
         grams, known = _profile_grams(problem, spectra, mode), references and references[mode]
-        reference, weights = factored(grams, not limits.non_negative_weights, known)
+        reference, weights = factored(
+            grams, not (is_positive or limits.non_negative_weights), known
+        )
         parts.append((reference, weights, weights[:, :, :0]))
     return Factors(spectra, *map(list, zip(*parts, strict=True)))
 

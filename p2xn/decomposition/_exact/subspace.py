@@ -19,6 +19,7 @@ from p2xn.decomposition._signal.data import Data
 from p2xn.kernels import polar
 
 _POWER_STEPS = 3
+_LEAK = 1e-2  # of the last direction wanted: with weaker ones beyond, one step has found them
 # Where the data leaves a direction of P_s open, this much of a random one decides it.
 _JITTER = 1e-11
 
@@ -39,16 +40,19 @@ class Subspace:
     def __init__(self, data: Data, filled: Data, inside: Tensor, request: Request) -> None:
         assert request.rank
         self.data, self._inside, self._request = data, inside, request
-        self._modes, self._has_gaps = range(len(data.grid)), filled is not data
+        self._modes, self.has_gaps = range(len(data.grid)), filled is not data
         self._filled = [filled] * len(self._modes)
         self._energy = float(filled.total_energy()) * len(self._modes)
         self.observed_energy = self._energy
-        if self._has_gaps:
+        if self.has_gaps:
             self.observed_energy = float(observed(data).total_energy()) * len(self._modes)
         size = min(2 * request.rank, data.n_channels)
         basis = torch.from_numpy(request.rng.normal(size=(size, data.n_channels)))
         for _ in range(_POWER_STEPS):
-            basis = _spanning(filled.accumulate(filled.project(basis.to(data.weights))))
+            rows = filled.accumulate(filled.project(basis.to(data.weights))).cpu().double()
+            basis, strengths = _spanning(rows), torch.linalg.svdvals(rows)
+            if strengths[-1] < _LEAK * strengths[request.rank - 1]:
+                break
         given = [] if request.init is None else [request.init]
         self._spectra = basis[:0]
         self._project(torch.cat([basis, request.fixed, *given]))
@@ -87,7 +91,7 @@ class Subspace:
         """
         data = self.data
         maps = [folded(each, mode, data.shape[1:]) for mode, each in enumerate(slabs)]
-        if self._has_gaps:
+        if self.has_gaps:
             self._filled = [self._filled_from(each, spectra) for each in maps]
             self._energy = float(sum(each.total_energy() for each in self._filled))
         pairs = zip(self._filled, maps, strict=True)
@@ -110,7 +114,7 @@ class Subspace:
     def _project(self, rows: Tensor) -> None:
         like, constraints = self.data.weights, self._request.constraints
         basis = _spanning(rows).to(like.device)
-        distinct = self._filled if self._has_gaps else self._filled[:1]
+        distinct = self._filled if self.has_gaps else self._filled[:1]
         self._scores = [each.project(basis.to(like)).double() for each in distinct]
         self._scores *= len(self._modes) // len(distinct)
         self.problem = Problem(
