@@ -83,19 +83,21 @@ def _with_jitter(
     if steps.shape[1] < 2:
         return response
     # Noise of variance v gives reversals of v, and squared steps of 2v.
-    reversals, squares = -np.mean(steps[:, 1:] * steps[:, :-1], (0, 1)), np.mean(steps**2, (0, 1))
-    jitter = n_scans * (reversals - _SHARPEST * squares) / (1 - 2 * _SHARPEST)
-    floors, sizes = to_host(response.floors), np.abs(values).mean(axis=(0, 1))
-    steps = steps.reshape(-1, len(floors))
+    reversals = -np.einsum("sij,sij->j", steps[:, 1:], steps[:, :-1]) / steps[:, 1:, 0].size
+    steps = steps.reshape(-1, steps.shape[2])
+    squares = np.square(steps)
+    sums = squares.sum(axis=0) + TINY
+    jitter = n_scans * (reversals - _SHARPEST * sums / len(steps)) / (1 - 2 * _SHARPEST)
     # It is as uncertain as the steps that make it up are few, so a single spike is no jitter.
-    doubts = OUTLIER * np.sqrt(np.sum(steps**4, axis=0)) / (np.sum(steps**2, axis=0) + TINY)
-    excess = jitter * (1 - doubts).clip(0) - (floors + response.gain * sizes) * (1 + doubts)
-    noisy = np.flatnonzero(excess > 0)
-    units = steps[:, noisy] / np.linalg.norm(steps[:, noisy], axis=0)
+    doubts = OUTLIER * np.linalg.norm(squares, axis=0) / sums
+    floors = to_host(response.floors)
+    expected = floors + response.gain * np.abs(values).mean(axis=(0, 1))
+    excess = (jitter * (1 - doubts).clip(0) - expected * (1 + doubts)).clip(0)
+    noisy = np.flatnonzero(excess)
+    units = steps[:, noisy] / np.sqrt(sums[noisy])
     shared = np.square(units.T @ units - np.eye(len(noisy))).max(axis=1, initial=0)
-    added = np.zeros_like(floors)
-    added[noisy] = excess[noisy] * (1 - 2 * shared).clip(0)
-    return replace(response, floors=put(floors + added, response.floors))
+    excess[noisy] *= (1 - 2 * shared).clip(0)
+    return replace(response, floors=put(floors + excess, response.floors))
 
 
 def _some_slabs(
