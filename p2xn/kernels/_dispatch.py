@@ -57,7 +57,7 @@ class Kernel(Generic[Result]):
         if _takes_triton(like.device):
             if self.example and like.shape[-1] <= LARGEST_ON_GPU:
                 return self._with_triton(*arguments)
-        elif like.is_cpu and (launch := host_launch(self.name)):
+        elif like.is_cpu and (launch := _host_launch(self.name)):
             return self.fused(launch, *arguments)
         return self.plain(*arguments)
 
@@ -102,7 +102,7 @@ class Kernel(Generic[Result]):
         launch_triton(self.name, n_items, *arguments)
 
 
-def host_launch(name: str) -> Launch | None:
+def _host_launch(name: str) -> Launch | None:
     """A kernel's CPU twin, if that is to be used."""
     if os.environ.get("P2XN_FUSED") in ("0", "triton") or not (twins := cache.twins()):
         return None

@@ -1,11 +1,10 @@
-"""The misfit of peaks, each with a tolerance of its own. It runs on the host, in float64."""
+"""The misfit of peaks, each with a tolerance of its own. It is in double precision."""
 
 from typing import NamedTuple
 
-import numpy as np
+from torch import Tensor
 
-from p2xn.kernels._curves import Floats
-from p2xn.kernels._dispatch import host_launch
+from p2xn.kernels._dispatch import Kernel, Launch
 
 _TINY = 1e-100
 
@@ -13,14 +12,14 @@ _TINY = 1e-100
 class Misfits(NamedTuple):
     """Each row's `tolerances` and `losses`; and the `weights` and `pulls` of its next step."""
 
-    tolerances: Floats
-    losses: Floats
-    weights: Floats
-    pulls: Floats
+    tolerances: Tensor
+    losses: Tensor
+    weights: Tensor
+    pulls: Tensor
 
 
 def tolerant_misfits(
-    residuals: Floats, peaks: Floats, fields: Floats, before: Floats, lowest: float, highest: float
+    residuals: Tensor, peaks: Tensor, fields: Tensor, before: Tensor, lowest: float, highest: float
 ) -> Misfits:
     """Move each row's tolerance κ from `before` (R, L, 1) towards the likeliest, and sum its loss:
 
@@ -29,24 +28,39 @@ def tolerant_misfits(
     e are the `residuals` (R, L, P), and v = least + κ² · nearby. `fields` (6, R, L, P) are noise,
     least, nearby, counts, slack and firmness.
     """
+    found, ratios = _MISFITS(residuals, peaks, fields, before, lowest, highest)
+    found.losses.add_(ratios.log_().mul_(fields[3]).sum(2))  # PyTorch's logarithm is vectorised
+    return found
+
+
+def _misfits(
+    residuals: Tensor, peaks: Tensor, fields: Tensor, before: Tensor, lowest: float, highest: float
+) -> tuple[Misfits, Tensor]:
+    """Without the logarithms; and v / noise."""
     noise, least, nearby, counts, slack, firmness = fields
-    if launch := host_launch("tolerant_misfits"):
-        tolerances, losses = np.empty(before.shape), np.empty(before.shape[:2])
-        weights, pulls, ratios = np.empty((3, *peaks.shape))
-        given = (np.ascontiguousarray(each) for each in (residuals, peaks, fields, before))
-        found = tolerances, losses, weights, pulls, ratios
-        launch(losses.size, 5 * peaks.size, *given, lowest, highest, _TINY, *found)
-    else:
-        squares, variances = residuals**2, least + before**2 * nearby
-        say = counts * nearby / variances
-        growth = (say * squares / variances).sum(2) / (say.sum(2) + _TINY)
-        tolerances = (before * np.sqrt(growth)[..., None]).clip(lowest, highest)
-        variances = least + tolerances**2 * nearby
-        depths, weights = np.minimum(peaks + residuals + slack, 0), counts / variances
-        losses, ratios = (weights * squares + firmness * depths**2).sum(2), variances / noise
-        # Below zero there is no peak, so the same derivatives serve for both terms.
-        pulls = weights * residuals + firmness * depths
-        weights += firmness * (depths < 0)
-        pulls /= weights
-    losses += np.einsum("rlp,rlp->rl", counts, np.log(ratios))  # NumPy's logarithm is vectorised
-    return Misfits(tolerances, losses, weights, pulls)
+    squares, variances = residuals**2, least + before**2 * nearby
+    say = counts * nearby / variances
+    growth = (say * squares / variances).sum(2) / (say.sum(2) + _TINY)
+    tolerances = (before * growth.sqrt()[..., None]).clamp(lowest, highest)
+    variances = least + tolerances**2 * nearby
+    depths, weights = (peaks + residuals + slack).clamp_max(0), counts / variances
+    losses = (weights * squares + firmness * depths**2).sum(2)
+    # Below zero there is no peak, so the same derivatives serve for both terms.
+    pulls = weights * residuals + firmness * depths
+    weights += firmness * (depths < 0)
+    return Misfits(tolerances, losses, weights, pulls / weights), variances / noise
+
+
+def _fused_misfits(
+    launch: Launch, residuals: Tensor, peaks: Tensor, fields: Tensor, before: Tensor, *limits: float
+) -> tuple[Misfits, Tensor]:
+    weights, pulls, ratios = peaks.new_empty((3, *peaks.shape)).unbind()
+    found = Misfits(
+        peaks.new_empty(before.shape), peaks.new_empty(before.shape[:2]), weights, pulls
+    )
+    given = (each.contiguous() for each in (residuals, peaks, fields, before))
+    launch(before.numel(), 5 * peaks.numel(), *given, *limits, _TINY, *found, ratios)
+    return found, ratios
+
+
+_MISFITS = Kernel("tolerant_misfits", _misfits, _fused_misfits)

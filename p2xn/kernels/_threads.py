@@ -75,15 +75,15 @@ def threads_for(n_values: int) -> Iterator[None]:
 
 
 def side_by_side(tasks: Sequence[Callable[[], Result]], most_threads: int) -> list[Result]:
-    """Run tasks that are mostly NumPy and twins, each on one thread."""
+    """Run tasks of many small steps, each on one thread."""
     n_threads = min(_allowed_threads(), most_threads, len(tasks))
     if n_threads < 2:
         return [task() for task in tasks]
-    handling = np.geterr()
+    handling, is_inferring = np.geterr(), torch.is_inference_mode_enabled()
 
     def alone(task: Callable[[], Result]) -> Result:
         _callers_threads.set(1)
-        with np.errstate(**handling), threads_for(0):
+        with np.errstate(**handling), torch.inference_mode(is_inferring), threads_for(0):
             return task()
 
     pool = ThreadPoolExecutor(n_threads, "p2xn")

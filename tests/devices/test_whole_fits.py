@@ -1,11 +1,14 @@
 """Whole fits on an accelerator give the CPU's answer, and move the data there once."""
 
+from unittest.mock import patch
+
 import numpy as np
 import pytest
 import torch
 import xarray as xr
 
 import p2xn
+from benchmarks.exact import exact_model
 from p2xn.simulate import region
 from tests.devices import probes
 from tests.devices.stand_in import DEVICE, recording
@@ -46,7 +49,12 @@ CASES = {
         "weighting": False,
         "baseline": None,
     },
-    "exact": {"method": "exact", "n_iter_init": 30, "n_iter_max": 30},
+    "exact": {
+        "method": "exact",
+        "tensor": np.stack(exact_model((9, 8), 6, 2, seed=0).samples, axis=-1),
+        "n_iter_init": 30,
+        "n_iter_max": 30,
+    },
     "exact, with gaps and constraints": {
         "method": "exact",
         "tensor": [TENSOR[..., 0], BLANK_SCANS[:-2, :, :-1, 1], TENSOR[..., 2]],
@@ -80,6 +88,27 @@ def test_every_option_gives_the_cpus_answer(on_stand_in, case):
     assert_same(model, expected, 1e-2 if case == "float32" else 1e-5)
     assert any(event.name in ("mm", "bmm") for event in record.events)
     assert not lines(record.of_kind("loop"))
+
+
+def fit_with_all_peaks_on_the_device(**options):
+    with patch("p2xn.decomposition._signal.host._WORTH_A_DEVICE", 0):
+        return probes.fit(**options)
+
+
+@pytest.mark.parametrize("case", ["automatic rank", "counts in chunks", "three modes", "mask"])
+def test_peaks_that_are_fitted_on_the_device_are_the_cpus(on_stand_in, case):
+    model, record = on_stand_in(fit_with_all_peaks_on_the_device, **arguments(case))
+    assert_same(model, probes.quiet_fit(device="cpu", **arguments(case)), 1e-4)
+    assert any(event.name == "log1p" for event in record.events)
+    assert not lines(record.of_kind("loop"))
+
+
+def test_all_samples_of_a_large_region_are_measured_in_one_batch(on_stand_in):
+    tensor = region((64, 30, 16, 160), 2, dtype="float32").tensor
+    given = {"rank": 2, "fixed_spectra": probes.quiet_fit(tensor[..., :8], 2).spectra}
+    _, record = on_stand_in(probes.fit, tensor, **given)
+    batches = {event.shapes[0][1] for event in record.events if event.name == "log_"}
+    assert max(batches) == 160
 
 
 @pytest.mark.parametrize("case", ["default", "published", "automatic rank", "mask"])

@@ -83,22 +83,21 @@ def test_robust_weights(seed, dtype, n_channels):
 
 @given(seeds, st.lists(st.integers(1, 19), min_size=1, max_size=3), st.integers(0, 2))
 def test_peaks_in_any_number_of_modes(seed, sizes, n_others):
-    draw, n_points = np.random.default_rng(seed).uniform, int(np.prod(sizes))
-    waves = np.sin(np.outer(np.arange(1, 8), np.linspace(0, np.pi, 501)))
-    places, scales = draw(-2, 2, (2, 3, sum(sizes))), draw(0.5, 1, (2, 3))
-    frame = kernels.Frame(waves, places, np.array(sizes, np.int64), scales)
-    parameters = draw(-0.2, 0.2, (2, 3, 10 * len(sizes) + 1))
+    draw, n_points = drawn(seed, torch.float64), int(np.prod(sizes))
+    waves = torch.tensor(np.sin(np.outer(np.arange(1, 8), np.linspace(0, np.pi, 501))))
+    frame = kernels.Frame(waves, 2 * draw(2, 3, sum(sizes)), tuple(sizes), draw(2, 3, low=0.5))
+    parameters = draw(2, 3, 10 * len(sizes) + 1) / 5
     assert_twins_agree("peak_values", kernels.peak_values, parameters, frame)
     shapes = (2, n_points), (n_others, 3, n_points), (2, n_others), *[(2, 3, n_points)] * 2
-    rest = [draw(0, 1, shape) for shape in shapes]
+    rest = [draw(*shape, low=0) for shape in shapes]
     assert_twins_agree("peak_normals", kernels.peak_normals, parameters, frame, *rest)
 
 
 @given(seeds, st.integers(1, 50))
 def test_tolerant_misfits(seed, length):
-    draw = np.random.default_rng(seed).uniform
-    rows, fields = draw(-1, 1, (2, 2, 3, length)), draw(0.1, 1, (6, 2, 3, length))
-    arguments = *rows, fields, draw(0.1, 1, (2, 3, 1)), 0.2, 0.9
+    draw = drawn(seed, torch.float64)
+    rows, fields = draw(2, 2, 3, length), draw(6, 2, 3, length, low=0.1)
+    arguments = *rows, fields, draw(2, 3, 1, low=0.1), 0.2, 0.9
     assert_twins_agree("tolerant_misfits", kernels.tolerant_misfits, *arguments)
 
 

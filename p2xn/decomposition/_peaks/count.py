@@ -6,13 +6,10 @@ samples. `prominences` asks the first of each spectral direction, before the fit
 the second of each component, after it.
 """
 
-from typing import Any
-
-import numpy as np
 import torch
 from torch import Tensor
 
-from p2xn.decomposition._signal.baseline import Values, evaluate, moments_of
+from p2xn.decomposition._signal.baseline import evaluate, moments_of
 from p2xn.decomposition._signal.instrument import ION_SCATTER
 from p2xn.decomposition._signal.readings import Readings
 from p2xn.decomposition._signal.subspace import Subspace, smoother
@@ -94,16 +91,16 @@ def allowances(nearby: Tensor, tallest: Tensor, threshold: float) -> Tensor:
     return _OF_NEARBY * nearby + (_OF_CHANNEL * tallest + threshold)
 
 
-def matched_scores(raw: Values, variances: Values, blur: Blur) -> Values:
+def matched_scores(raw: Tensor, variances: Tensor, blur: Blur) -> Tensor:
     """The signal-to-noise ratio (R, L, P) of maps, once smoothed to a peak's width.
 
     Weighting the values suits a peak beside noisy or missing ones, and not one with its own noise.
     """
     plain = blur(raw) / blur(variances) ** 0.5
     weighted = blur(raw / variances) / blur(1 / variances) ** 0.5
-    where: Any = torch.where if isinstance(raw, Tensor) else np.where
-    scores = where(abs(plain) > abs(weighted), plain, weighted)
-    return scores.reshape(*raw.shape[:2], -1) * blur.n_averaged**0.5
+    return (
+        torch.where(plain.abs() > weighted.abs(), plain, weighted).flatten(2) * blur.n_averaged**0.5
+    )
 
 
 def are_peaks(raw: Tensor, variances: Tensor, widths: tuple[float, ...]) -> Tensor:

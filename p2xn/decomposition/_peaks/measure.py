@@ -6,22 +6,23 @@ from functools import partial
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn.functional import hardshrink
 
 from p2xn.decomposition._peaks.count import DETECTABLE, matched_scores
 from p2xn.decomposition._peaks.refine import Refiner
 from p2xn.decomposition._peaks.resolve import MOST_STEPS, Resolved, lifts
 from p2xn.decomposition._signal.bilinear import Bilinear
 from p2xn.decomposition._signal.data import Data, along_first
-from p2xn.decomposition._signal.host import Floats, put
+from p2xn.decomposition._signal.host import Floats, placed
 from p2xn.decomposition._signal.instrument import Response
 from p2xn.decomposition._signal.readings import binned
 from p2xn.decomposition._signal.regression import filters_of, first_model, plain_model, solve_maps
 from p2xn.decomposition._signal.survey import Survey
 from p2xn.kernels import Blur, nnls, normalise, side_by_side, solve, tiny
 
-# The shapes are fitted to this many values of the maps at a time, which bounds the temporaries.
+# A CPU fits the shapes to this many values of the maps at a time, and a GPU to all that have room.
 _BATCH = 2**16
-_BATCH_BYTES = 10**8  # ample for those of one batch
+_BYTES_A_VALUE = 1000  # ample for the temporaries
 # Far tails below this are zero: their squares would be subnormal, on which processors are slow.
 _NOTHING = 1e-14
 
@@ -43,31 +44,36 @@ def measure_peaks(
     if not len(spectra):
         none = spectra.new_empty((0, *data.shape[1:]))
         return Measured(none, *none.new_zeros((2, *none.shape[:2]), device="cpu"))
-    model, noise, before, maps = _least_squares(seen, resolved, weights)
-    norms = np.linalg.norm(model.spectra, axis=1).reshape(-1, *[1] * (noise.ndim - 1))
+    model, variances, before, maps = _least_squares(seen, resolved, weights)
+    norms = np.linalg.norm(model.spectra, axis=1).reshape(-1, *[1] * (variances.ndim - 1))
+    given, noise, terms, sizes = placed([model.maps, variances, model.terms, norms], maps.device)
+    maps = maps.to(given.device)
 
-    def measure(some: slice) -> list[Floats]:
-        given = model.maps[:, some].copy(), noise[:, some].copy(), resolved.widths, model.terms
+    def measure(some: slice) -> list[Tensor]:
+        batch = given[:, some].contiguous(), noise[:, some].contiguous(), resolved.widths, terms
         if (rough := before) is None:
-            rough = Refiner(*given)
+            rough = Refiner(*batch)
             rough.settle(MOST_STEPS)
-        refiner = Refiner(*given, rough)
+        refiner = Refiner(*batch, rough)
         refiner.settle(2)
-        _sharpen(maps.numpy()[:, some], refiner, norms, size)
-        variances = refiner.volume_variances() * (size * norms.reshape(-1, 1)) ** 2
-        strengths = matched_scores(refiner.raw(), refiner.noise, refiner.blur).max(2).clip(0)
-        return [variances, strengths, refiner.raw() * norms, refiner.noise * norms**2]
+        _sharpen(maps[:, some], refiner, sizes, size)
+        of_volumes = refiner.volume_variances() * (size * sizes.view(-1, 1)) ** 2
+        strengths = matched_scores(refiner.raw(), refiner.noise, refiner.blur).amax(2).clamp_min(0)
+        return [of_volumes, strengths, refiner.raw() * sizes, refiner.noise * sizes**2]
 
-    n_batches = 1 if before else min(data.shape[1], 1 + noise.size // _BATCH)
+    at_once = _BATCH if given.is_cpu else max(data.budget // 4 // _BYTES_A_VALUE, 1)
+    n_batches = 1 if before else min(data.shape[1], 1 + noise.numel() // at_once)
     batches = np.array_split(range(data.shape[1]), n_batches)
     tasks = [partial(measure, slice(each[0], each[-1] + 1)) for each in batches]
-    parts = zip(*side_by_side(tasks, data.budget // _BATCH_BYTES), strict=True)
-    variances, strengths, raw, raw_noise = (put(np.concatenate(each, 1), maps) for each in parts)
+    n_threads = data.budget // (_BATCH * _BYTES_A_VALUE) if given.is_cpu else 1
+    parts = zip(*side_by_side(tasks, n_threads), strict=True)
+    of_volumes, strengths, raw, raw_noise = (torch.cat(each, 1).to(maps) for each in parts)
     if non_negative and len(model.terms):
-        maps += torch.from_numpy(lifts(maps.numpy()))
-    measured = Measured(maps.clamp_min_(0) if non_negative else maps, variances, strengths)
+        maps += lifts(maps)
+    measured = Measured(maps.clamp_min_(0) if non_negative else maps, of_volumes, strengths)
     measured = _with_absent(measured, raw, raw_noise, size, non_negative)
-    return replace(measured, maps=measured.maps.to(spectra))
+    known = measured.volume_variances.cpu(), measured.signal_to_noise.cpu()
+    return Measured(measured.maps.to(spectra), *known)
 
 
 def measure_maps(
@@ -102,14 +108,14 @@ def _least_squares(
 ) -> tuple[Bilinear, Floats, Refiner | None, Tensor]:
     """The binned model of all samples; its maps' variances; a refiner to go on from; full maps.
 
-    Those are on the host, and are set only if the scans are binned.
+    Those are set only if the scans are binned.
     """
     readings, spectra, data = resolved.readings, resolved.spectra, seen.data
 
     def full_maps() -> Tensor:
         if readings.n_binned == 1:
-            return spectra.new_empty((len(spectra), *data.shape[1:]), device="cpu")
-        return data.project(filters_of(spectra, weights.square())).cpu()
+            return spectra.new_empty((len(spectra), *data.shape[1:]))
+        return data.project(filters_of(spectra, weights.square()))
 
     if resolved.last and len(readings.samples) == data.shape[1]:
         return *solve_maps(readings, resolved.last[0]), resolved.last[1], full_maps()
@@ -122,24 +128,25 @@ def _least_squares(
             model, noise = solve_maps(every, model)
         del every  # it holds a binned copy of the data
         maps = full_maps()
-    return model.levelled(noise, resolved.widths), noise, None, maps
+    return model.levelled(noise, resolved.widths, maps.device), noise, None, maps
 
 
-def _sharpen(maps: np.ndarray, refiner: Refiner, norms: Floats, size: int) -> None:
+def _sharpen(maps: Tensor, refiner: Refiner, norms: Tensor, size: int) -> None:
     """Turn full least-squares `maps` into the fitted peaks, but for where those do not fit."""
     n_bins, raw = refiner.noise.shape[-1], refiner.raw() * norms
-    counts = np.append(np.full(n_bins - 1, size), size + maps.shape[-1] % size)
-    peaks = refiner.shapes.unbinned(refiner.state.parameters, maps.shape[-1], size)
-    peaks *= norms
-    peaks[np.abs(peaks) < _NOTHING] = 0
+    peaks = refiner.shapes.unbinned(refiner.state.parameters, maps.shape[-1], size).mul_(norms)
+    peaks = hardshrink(peaks, _NOTHING).to(maps.dtype)
+
+    def by_scan(values: Tensor) -> Tensor:
+        """The scans that are left over go with the last bin."""
+        bins = torch.arange(maps.shape[-1], device=maps.device).div(size, rounding_mode="floor")
+        return values.to(maps.dtype).gather(-1, bins.clamp_max(n_bins - 1).expand_as(maps))
+
     if size == 1:
-        maps[:] = raw
+        maps.copy_(raw)
     else:  # within a bin, the least-squares map says how the signal is spread
-        means = maps[..., : n_bins * size].reshape(*raw.shape, size) @ np.full(size, 1 / size)
-        maps += (raw - means).astype(maps.dtype).repeat(counts, -1)
-    maps -= peaks
-    maps *= refiner.objection().astype(maps.dtype).repeat(counts, -1)
-    maps += peaks
+        maps += by_scan(raw - binned(maps, size))
+    maps.sub_(peaks).mul_(by_scan(refiner.objection())).add_(peaks)
 
 
 def _with_absent(

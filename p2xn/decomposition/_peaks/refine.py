@@ -11,18 +11,22 @@ tolerances κ together. A step is taken only if it lowers this loss:
 
 Each compound has its κ in each sample, so a map that is no peak has little say. A misfit of shape
 is a few smooth lobes and not many independent values, and t ≤ 1 counts it so.
+
+The peaks are fitted on the device of the maps. The mixture is small, and is kept on the host.
 """
 
 from math import prod
 from typing import NamedTuple
 
 import numpy as np
+import torch
+from torch import Tensor
 
 from p2xn.decomposition._peaks.shapes import Shapes
 from p2xn.decomposition._peaks.sparsity import Sparsity
-from p2xn.decomposition._signal.host import TINY, Floats, diagonals, flat, inverse, solve
+from p2xn.decomposition._signal.host import TINY, Floats, inverse, put, solve, to_host
 from p2xn.decomposition._signal.instrument import ION_SCATTER
-from p2xn.kernels import Blur, peak_normals, tolerant_misfits
+from p2xn.kernels import Blur, peak_normals, ridge_solve, tolerant_misfits
 
 # No real peak follows a curve better than this share of its height.
 _LEAST_TOLERANCE = 0.01
@@ -35,15 +39,15 @@ _OBJECTION = 4.0
 class State(NamedTuple):
     """The shapes' `parameters` (R, L, n), the compounds' `effects` on them (R, n), and the rest."""
 
-    parameters: Floats
-    effects: Floats
+    parameters: Tensor
+    effects: Tensor
     mix: Floats
-    tolerances: Floats
-    peaks: Floats
-    residuals: Floats
+    tolerances: Tensor
+    peaks: Tensor
+    residuals: Tensor
     loss: float
-    weights: Floats  # for the next step, with the wall below zero
-    pulls: Floats  # the residuals likewise
+    weights: Tensor  # for the next step, with the wall below zero
+    pulls: Tensor  # the residuals likewise
 
 
 class Refiner:
@@ -58,22 +62,22 @@ class Refiner:
 
     def __init__(
         self,
-        maps: Floats,
-        noise: Floats,
+        maps: Tensor,
+        noise: Tensor,
         widths: tuple[float, ...],
-        terms: Floats,
+        terms: Tensor,
         before: "Refiner | None" = None,
     ) -> None:
         self.shapes: Shapes = before.shapes if before else Shapes(maps, noise, widths, terms)
         self.blur, self.noise = Blur(widths, maps), noise
-        self._maps, self._noise = flat(maps), flat(noise)
+        self._maps, self._noise = maps.flatten(2), noise.flatten(2)
         self._lobe = prod(max(1.0, 1.5 * width) for width in widths)
-        self._others, self._firmness = self._maps[:0], np.zeros(self._noise.shape)
+        self._others, self._firmness = self._maps[:0], torch.zeros_like(self._noise)
         self._scales, self._normal = np.zeros((len(maps), 0)), np.zeros((0, 0))
         self._sparsity: Sparsity | None = None
-        self._objection: tuple[State | None, Floats] = None, noise
-        start, tolerances = self.shapes.start, np.full((*maps.shape[:2], 1), 0.3)
-        effects = np.zeros_like(start[:, 0])
+        self._objection: tuple[State | None, Tensor] = None, noise
+        start, tolerances = self.shapes.start, maps.new_full((*maps.shape[:2], 1), 0.3)
+        effects = torch.zeros_like(start[:, 0])
         if before:
             start, effects, _, tolerances, *_ = before.state
             maps = before.denoised()
@@ -82,10 +86,10 @@ class Refiner:
     def release(self, sparsity: Sparsity | None, scales: Floats, non_negative: bool) -> None:
         """From now on, change the mixture too: by about `scales` (R, R), where 0 holds it."""
         denoised, state = self.denoised(), self.state
-        self._others, self._sparsity, self._scales = flat(denoised), sparsity, scales
-        tops = _LEAST_TOLERANCE * np.abs(self._others).max(2, keepdims=True)
+        self._others, self._sparsity, self._scales = denoised.flatten(2), sparsity, scales
+        tops = _LEAST_TOLERANCE * self._others.abs().amax(2, keepdim=True)
         self._firmness = non_negative * self._counts / (self._noise + tops**2)
-        unit = state.parameters.copy()
+        unit = state.parameters.clone()
         unit[..., self.shapes.height] = 1
         precisions = (self.shapes.peaks(unit) ** 2 / self._noise).sum(2)
         self._height_noise = 1 / (precisions + TINY) + _LEAST_TOLERANCE**2
@@ -96,7 +100,7 @@ class Refiner:
         """Try one step. `gain` is then what the loss fell by, or was expected to."""
         state = self.state
         steps, effects, mix, self.gain = self._solve()
-        steps /= np.maximum((np.abs(steps) / self.shapes.largest_steps).max(2, keepdims=True), 1)
+        steps /= (steps.abs() / self.shapes.largest_steps).amax(2, keepdim=True).clamp_min(1)
         trial = self._state(
             state.parameters + steps, state.effects + effects, state.mix + mix, state.tolerances
         )
@@ -108,7 +112,7 @@ class Refiner:
         """Step until the loss falls by less than 1 a peak, in the second of two steps."""
         for done in range(1, n_steps + 1):
             self.step()
-            if done % 2 == 0 and self.gain < self.state.tolerances.size:
+            if done % 2 == 0 and self.gain < self.state.tolerances.numel():
                 return
 
     def try_without_overlap(self, n_steps: int) -> None:
@@ -116,7 +120,7 @@ class Refiner:
 
         Mixed so far, two peaks fit one curve, and no small step would part them.
         """
-        maps, spread = np.maximum(self._others, 0), np.sqrt(self._noise)
+        maps, spread = to_host(self._others).clip(0), np.sqrt(to_host(self._noise))
         slack = maps + 2 * spread
         is_main = maps > 2 * _FOOT * np.maximum(maps.max(2, keepdims=True), 10 * spread)
         wholes = np.zeros(self._scales.shape)
@@ -129,9 +133,10 @@ class Refiner:
             return
         mix = np.where(shares == shares.max(), wholes, 0)
         left = maps - np.tensordot(mix, maps, 1)
-        first, normal, parameters = self.state, self._normal, self._released.parameters.copy()
-        parameters[..., self.shapes.height] *= (left * maps).sum(2) / (energies + TINY)
-        tolerances = np.full_like(first.tolerances, _FOOT)
+        first, normal, parameters = self.state, self._normal, self._released.parameters.clone()
+        kept = (left * maps).sum(2) / (energies + TINY)
+        parameters[..., self.shapes.height] *= put(kept, parameters)
+        tolerances = torch.full_like(first.tolerances, _FOOT)
         self.state = self._state(parameters, self._released.effects, mix, tolerances)
         self._damping = 1e-3
         self.settle(n_steps)
@@ -142,135 +147,140 @@ class Refiner:
         """The posterior variances (R, R) of the mixture, after a step."""
         return inverse(self._normal).diagonal().reshape(self._scales.shape) * self._scales**2
 
-    def raw(self) -> Floats:
+    def raw(self) -> Tensor:
         """The maps after mixing, without their offsets: unbiased, noisy, of either sign."""
-        return (self.state.peaks + self.state.residuals).reshape(self.noise.shape)
+        return (self.state.peaks + self.state.residuals).view(self.noise.shape)
 
-    def objection(self) -> Floats:
+    def objection(self) -> Tensor:
         """0 where the misfit nearby is noise, rising to 1 where it is much more."""
         if self._objection[0] is not self.state:
             self._objection = self.state, self._find_objection()
         return self._objection[1]
 
-    def denoised(self) -> Floats:
+    def denoised(self) -> Tensor:
         """The peaks where they fit, and the maps where they do not."""
-        kept = flat(self.objection()) * self.state.residuals
-        return (self.state.peaks + kept).reshape(self.noise.shape)
+        maps = self.state.peaks.addcmul(self.objection().flatten(2), self.state.residuals)
+        return maps.view(self.noise.shape)
 
-    def volume_variances(self) -> Floats:
+    def volume_variances(self) -> Tensor:
         """The variance (R, L) of each peak's sum, from the noise and from a misfit of its shape."""
         shapes, state = self.shapes, self.state
-        misfit = (state.tolerances**2 - _LEAST_TOLERANCE**2).clip(0, ION_SCATTER**2)
+        misfit = (state.tolerances**2 - _LEAST_TOLERANCE**2).clamp(0, ION_SCATTER**2)
         variances = self._noise + self._lobe * misfit * self._nearby
         # With the variances for residuals, the last column sums the derivatives.
         table = self._normals(1 / variances, variances, self._others[:0], self._scales[:, :0])
         normal, sums = table[..., :-1, :-1], table[..., :-1, -1:]
-        diagonals(normal)[:] = diagonals(normal) * (1 + 1e-6) + 1 / shapes.spreads
+        _diagonals(normal).mul_(1 + 1e-6).add_(1 / shapes.spreads)
         sums[:, :, shapes.height + 1 :] = 0
-        of_shape = (sums * solve(normal, sums)).sum((2, 3))
+        of_shape = (sums * ridge_solve(normal, sums)).sum((2, 3))
         # Where the shape yields, the noise comes in whole; a gap has none that could.
-        kept = flat(self.objection()) ** 2 * self._noise
-        return np.abs(of_shape) + np.minimum(kept, state.residuals**2).sum(2)
+        kept = self.objection().flatten(2) ** 2 * self._noise
+        return of_shape.abs() + kept.minimum(state.residuals**2).sum(2)
 
     def _begin(
         self,
-        maps: Floats,
-        parameters: Floats,
-        effects: Floats,
-        tolerances: Floats,
+        maps: Tensor,
+        parameters: Tensor,
+        effects: Tensor,
+        tolerances: Tensor,
         is_rough: bool = False,
     ) -> None:
-        nearby = flat(self.blur(np.maximum(maps, 0)))
-        foot = (_FOOT * nearby.max(2, keepdims=True)) ** 2
+        nearby = self.blur(maps.clamp_min(0)).flatten(2).square_()
+        foot = _FOOT**2 * nearby.amax(2, keepdim=True)
         # A first, rough shape may miss the baseline too. Later that would cost the area dearly.
-        self._nearby = nearby**2 + is_rough * foot
-        least, slack = self._noise + _LEAST_TOLERANCE**2 * foot, 3 * np.sqrt(self._noise)
+        self._nearby = nearby + foot if is_rough else nearby
+        least, slack = self._noise + _LEAST_TOLERANCE**2 * foot, 3 * self._noise.sqrt()
         systematic = (self._nearby + foot) * (5 * _LEAST_TOLERANCE) ** 2
-        self._counts = (self._noise + systematic) / (self._noise + self._lobe * systematic)
+        self._counts = (self._noise + systematic) / self._noise.add(systematic, alpha=self._lobe)
         fields = self._noise, least, self._nearby, self._counts, slack, self._firmness
-        self._fields = np.array(fields)
+        self._fields = torch.stack(fields)
         self.state = self._state(parameters, effects, np.zeros_like(self._scales), tolerances)
         self._damping = self.gain = 1e-3
 
-    def _find_objection(self) -> Floats:
+    def _find_objection(self) -> Tensor:
         count = self.blur.n_averaged
         limit = 1 + _OBJECTION * (2 / count) ** 0.5 + _OBJECTION**2 / count
-        excess = self.blur(self.state.residuals.reshape(self.noise.shape) ** 2 / self.noise)
+        excess = self.blur(self.state.residuals.view(self.noise.shape) ** 2 / self.noise)
         # A value that is noisier than the misfit around it, as in a gap, must not beat the shape.
-        trust = np.minimum(excess / (self.blur(1 / self.noise) * self.noise), 1)
-        return trust * (1 - (limit / np.maximum(excess, limit)) ** 2)
+        trust = (excess / (self.blur(1 / self.noise) * self.noise)).clamp_max(1)
+        return trust * (1 - (limit / excess.clamp_min(limit)) ** 2)
 
-    def _normals(self, weights: Floats, residuals: Floats, others: Floats, by: Floats) -> Floats:
-        shapes, parameters = self.shapes, self.state.parameters
-        return peak_normals(parameters, shapes.frame, shapes.terms, others, by, weights, residuals)
+    def _normals(self, weights: Tensor, residuals: Tensor, others: Tensor, by: Floats) -> Tensor:
+        shapes, linear = self.shapes, (others, put(by, others))
+        parameters = self.state.parameters
+        return peak_normals(parameters, shapes.frame, shapes.terms, *linear, weights, residuals)
 
-    def _state(self, parameters: Floats, effects: Floats, mix: Floats, tolerances: Floats) -> State:
+    def _state(self, parameters: Tensor, effects: Tensor, mix: Floats, tolerances: Tensor) -> State:
         """The residuals of these values, likelier tolerances for them, and the loss."""
         shapes, peaks = self.shapes, self.shapes.peaks(parameters)
-        residuals = self._maps - peaks - shapes.offsets(parameters)
+        residuals = (self._maps - peaks).sub_(shapes.offsets(parameters))
         if len(self._others):
-            residuals -= (mix @ flat(self._others, 1)).reshape(peaks.shape)
+            residuals.flatten(1).addmm_(put(mix, peaks), self._others.flatten(1), alpha=-1)
         tolerances, misfits, weights, pulls = tolerant_misfits(
             residuals, peaks, self._fields, tolerances, _LEAST_TOLERANCE, 1e2
         )
         own = parameters - effects[:, None]
-        loss = misfits.sum() + np.vdot(own, shapes.own.gradient(own))
-        loss += np.vdot(effects, shapes.compound.gradient(effects))
+        misfits += (own * shapes.own.gradient(own)).sum(2)
         if len(self._others):
-            loss += np.log1p(parameters[..., shapes.height] ** 2 / self._height_noise).sum()
-            loss += ((mix / np.maximum(self._scales, 1e-30)) ** 2).sum()
+            misfits += (parameters[..., shapes.height] ** 2 / self._height_noise).log1p()
+        loss = float(misfits.sum() + (effects * shapes.compound.gradient(effects)).sum())
+        loss += ((mix / np.maximum(self._scales, 1e-30)) ** 2).sum()
         loss = loss / 2 + (self._sparsity.loss(mix) if self._sparsity else 0)
         return State(parameters, effects, mix, tolerances, peaks, residuals, loss, weights, pulls)
 
-    def _solve(self) -> tuple[Floats, Floats, Floats, float]:
+    def _solve(self) -> tuple[Tensor, Tensor, Floats, float]:
         """The steps of the parameters, the effects and the mixture, and the gain that they promise.
 
         Each peak's parameters are eliminated, and then each compound's effects. That leaves one
         small system for the mixture.
         """
         state, shapes = self.state, self.shapes
-        rank, n_samples, n = state.parameters.shape
+        _, n_samples, n = state.parameters.shape
         # (R, L, ·, ·): normal equations, with the right side last
         table = self._normals(state.weights, state.pulls, self._others, self._scales)[:, :, :-1]
-        diagonals(table)[:] *= self._damping + (1 + 1e-6)
+        _diagonals(table).mul_(self._damping + (1 + 1e-6))
         if len(self._others):
             heights = state.parameters[..., shapes.height]
             stiffness = 1 / (heights**2 + self._height_noise)
-            table[..., shapes.height, shapes.height] += stiffness
-            table[..., shapes.height, -1] -= stiffness * heights
+            table[..., shapes.height, shapes.height].add_(stiffness)
+            table[..., shapes.height, -1].sub_(stiffness * heights)
 
         springs = shapes.own.stiffness
         pulls = shapes.own.gradient(state.parameters - state.effects[:, None])
-        table[..., :n, -1] -= pulls
-        diagonals(table)[..., :n] += springs
-        links = table[..., :n, :].copy()
-        links[..., :n] = np.diag(-springs)
-        shares = solve(table[..., :n, :n], links)
-        by_compound = links.reshape(rank, n_samples * n, -1)[..., :-1].swapaxes(1, 2)
-        shared = -(by_compound @ shares.reshape(rank, n_samples * n, -1))
-        diagonals(shared)[:, :n] += n_samples * springs + shapes.compound.stiffness
-        shared[:, :n, -1] += pulls.sum(1) - shapes.compound.gradient(state.effects)
-        shared[:, n:, n:] += table[..., n:, n:].sum(1)
-        by_effect = solve(shared[:, :n, :n], shared[:, :n, n:])
+        table[..., :n, -1].sub_(pulls)
+        _diagonals(table)[..., :n].add_(springs)
+        links = table[..., :n, :].clone(memory_format=torch.contiguous_format)
+        links[..., :n] = (-springs).diag()
+        shares = ridge_solve(table[..., :n, :n], links)
+        shared = -(links.flatten(1, 2)[..., :-1].mT @ shares.flatten(1, 2))
+        _diagonals(shared)[:, :n].add_(n_samples * springs + shapes.compound.stiffness)
+        shared[:, :n, -1].add_(pulls.sum(1) - shapes.compound.gradient(state.effects))
+        shared[:, n:, n:].add_(table[..., n:, n:].sum(1))
+        by_effect = ridge_solve(shared[:, :n, :n], shared[:, :n, n:])
         mix = self._solve_mix(shared[:, n:, n:] - shared[:, n:, :n] @ by_effect)
 
-        effects = by_effect[..., -1:] - by_effect[..., :-1] @ mix[..., None]
-        both = np.concatenate([effects, mix[..., None]], 1)
+        of_mix = put(mix, table)[..., None]
+        effects = by_effect[..., -1:] - by_effect[..., :-1] @ of_mix
+        both = torch.cat([effects, of_mix], 1)
         steps = (shares[..., -1:] - shares[..., :-1] @ both[:, None])[..., 0]
-        gain = np.vdot(shares[..., -1], links[..., -1]) + abs(np.vdot(both, shared[..., -1]))
-        return steps, effects[..., 0], mix * self._scales, gain / 2
+        gain = (shares[..., -1] * links[..., -1]).sum() + (both * shared[..., -1:]).sum().abs()
+        return steps, effects[..., 0], mix * self._scales, float(gain) / 2
 
-    def _solve_mix(self, tables: Floats) -> Floats:
+    def _solve_mix(self, tables: Tensor) -> Floats:
         """The mixture's step in units of its scales, from each row's equations (R, R, R + 1)."""
         if not len(self._others):
             return np.zeros_like(self._scales)
         scales, mix, rows = self._scales.ravel(), self.state.mix, np.arange(len(tables))
         normal = np.eye(mix.size)
-        normal.reshape(2 * mix.shape)[rows, :, rows] += tables[..., :-1]
-        pulls = tables[..., -1].ravel() - mix.ravel() / np.maximum(scales, 1e-30)
+        normal.reshape(2 * mix.shape)[rows, :, rows] += to_host(tables[..., :-1])
+        pulls = to_host(tables[..., -1]).ravel() - mix.ravel() / np.maximum(scales, 1e-30)
         if self._sparsity:
             curvature, gradient = self._sparsity.derivatives(mix)
             normal += curvature * np.outer(scales, scales) * (1 + self._damping)
             pulls -= gradient * scales
         self._normal = normal
         return solve(normal, pulls[:, None]).reshape(mix.shape)
+
+
+def _diagonals(matrices: Tensor) -> Tensor:
+    return matrices.diagonal(dim1=-2, dim2=-1)

@@ -13,7 +13,7 @@ from p2xn.decomposition._peaks.refine import Refiner
 from p2xn.decomposition._peaks.sparsity import Sparsity, cleared, gains
 from p2xn.decomposition._signal.baseline import evaluate, moments_of
 from p2xn.decomposition._signal.bilinear import Bilinear
-from p2xn.decomposition._signal.host import TINY, Floats, flat, put
+from p2xn.decomposition._signal.host import TINY, Floats, flat, placed, put, to_host
 from p2xn.decomposition._signal.noise import noise_from_model
 from p2xn.decomposition._signal.readings import Readings
 from p2xn.decomposition._signal.regression import first_model, misfit, solve_maps, solve_spectra
@@ -57,7 +57,7 @@ class Resolved:
             return 0.0
         model, refiner = self.last
         norms = _norms(model.spectra)[:, None, None]
-        maps, peaks = flat(refiner.denoised()) * norms, refiner.state.peaks * norms
+        maps, peaks = _maps(refiner) * norms, to_host(refiner.state.peaks) * norms
         energy = np.square(maps).sum() + TINY
         filled = np.square(np.abs(maps).sum(2)).sum() / maps.shape[2] / energy
         return float(np.square(maps - peaks).sum() / energy * filled)
@@ -75,11 +75,11 @@ def resolve(
         resolved = _refined(start, weights, request, progress)
         assert resolved.last is not None
         model, refiner = resolved.last
-        signals = flat(refiner.denoised()) * _norms(model.spectra)[:, None, None]
-        maps, raw, noise = map(torch.from_numpy, (signals, refiner.raw(), refiner.noise))
-        spectra, is_peak = resolved.spectra.cpu(), are_peaks(raw, noise, resolved.widths)
+        signals = _maps(refiner) * _norms(model.spectra)[:, None, None]
+        maps, spectra = torch.from_numpy(signals), resolved.spectra.cpu()
+        is_peak = are_peaks(refiner.raw().cpu(), refiner.noise.cpu(), resolved.widths)
         if request.rank:
-            is_peak &= are_narrow(maps.view(raw.shape), resolved.widths)
+            is_peak &= are_narrow(maps.view(refiner.noise.shape), resolved.widths)
             is_peak |= torch.from_numpy(_matters(signals, model.terms))
         members = grouping(maps, spectra, weights.cpu(), is_peak, len(request.fixed), tolerance)
         if len(members) == len(start.spectra):
@@ -87,6 +87,11 @@ def resolve(
         spectra = normalise(members.to(spectra) @ spectra, 1)[0].to(weights)
         start = Resolved.exact(spectra, start.readings, start.widths)
     return start
+
+
+def _maps(refiner: Refiner) -> Floats:
+    """The denoised maps (R, L, P) on the host."""
+    return flat(to_host(refiner.denoised()))
 
 
 def _matters(maps: Floats, terms: Floats) -> np.ndarray:
@@ -108,8 +113,9 @@ def _refined(start: Resolved, weights: Tensor, request: Request, progress: Progr
     while True:
         model, variances = solve_spectra(readings, model, n_fixed)
         model, noise = solve_maps(readings, model)
-        model = model if refiner else model.levelled(noise, widths)
-        is_first, refiner = not refiner, Refiner(model.maps, noise, widths, model.terms, refiner)
+        model = model if refiner else model.levelled(noise, widths, weights.device)
+        maps, spreads, terms = placed([model.maps, noise, model.terms], weights.device)
+        is_first, refiner = not refiner, Refiner(maps, spreads, widths, terms, refiner)
         refiner.settle((3 if readings.marks else 1) * MOST_STEPS if is_first else 2)
         model, mix_variances, change = _remixed(
             readings, model, _REPEATED * variances, refiner, request, is_first
@@ -140,8 +146,8 @@ def _remixed(
     limits, n_fixed = request.constraints, len(request.fixed)
     unmixed = _denoised(model, model.spectra, refiner, limits.non_negative_profiles)
     # A mixture is much if it takes half of a map, or adds half of a spectrum.
-    maps, others = flat(refiner.denoised(), 1), 1 - np.eye(len(model.spectra))
-    energies = (maps**2).sum(1) + maps.shape[1] / flat(1 / refiner.noise, 1).mean(1)
+    maps, others = flat(_maps(refiner), 1), 1 - np.eye(len(model.spectra))
+    energies = (maps**2).sum(1) + maps.shape[1] / to_host((1 / refiner.noise).flatten(1).mean(1))
     sizes, norms = np.sqrt(energies), _norms(model.spectra)
     scales = np.minimum(sizes[:, None] / sizes, norms / norms[:, None]) * others / 2
     scales[:, :n_fixed] = 0
@@ -175,20 +181,20 @@ def _denoised(
     """The model with the refiner's maps, on their offsets, and the `spectra` that go with them."""
     maps = refiner.denoised()
     if any(non_negative):
-        maps = np.maximum(maps, -lifts(maps, _norms(spectra)) * bool(len(model.terms)))
-    offsets = refiner.shapes.offsets(refiner.state.parameters).reshape(maps.shape)
-    return replace(model, maps=maps + offsets, spectra=spectra)
+        maps = maps.maximum(-lifts(maps, put(_norms(spectra), maps)) * bool(len(model.terms)))
+    offsets = refiner.shapes.offsets(refiner.state.parameters).view(maps.shape)
+    return replace(model, maps=to_host(maps + offsets), spectra=spectra)
 
 
-def lifts(maps: np.ndarray, norms: Floats | float = 1.0) -> np.ndarray:
+def lifts(maps: Tensor, norms: Tensor | float = 1.0) -> Tensor:
     """What raises `maps` to zero, (R, L, 1, …), for those that are no peaks and have no flat part.
 
     Such a map swings about its offset. `norms` are those of their spectra.
     """
-    below = np.array([np.vdot(part := np.minimum(each, 0), part) for each in maps]) * norms**2
-    energies = (_norms(maps) * norms) ** 2
+    below = (maps.flatten(1).clamp_max(0).norm(dim=1) * norms) ** 2
+    energies = (maps.flatten(1).norm(dim=1) * norms) ** 2
     swings = (below > NEGLIGIBLE * energies.sum()) & (below > 0.02 * energies)
-    depths = -np.minimum(flat(maps).min(2), 0) * swings[:, None]
+    depths = -maps.flatten(2).amin(2).clamp_max(0) * swings[:, None]
     return depths.reshape(*depths.shape, *[1] * (maps.ndim - 2))
 
 

@@ -10,9 +10,11 @@ So neighbours in a run share their shape, and a compound keeps its shape from ru
 from math import prod
 
 import numpy as np
+import torch
+from torch import Tensor
 
 from p2xn.decomposition._peaks.curves import N_DEPARTURES, curve_table
-from p2xn.decomposition._signal.host import TINY, Floats, flat
+from p2xn.decomposition._signal.host import TINY, put
 from p2xn.decomposition._signal.subspace import smoother
 from p2xn.kernels import Frame, peak_values
 
@@ -36,11 +38,11 @@ class Level:
     `stiffness` (n,) is at least the prior's curvature in any direction, so rows can step apart.
     """
 
-    def __init__(self, own: Floats, shared: Floats, rank: int) -> None:
+    def __init__(self, own: Tensor, shared: Tensor, rank: int) -> None:
         self._own, self._shrinkage = own, shared / (own + rank * shared)
         self.stiffness = 1 / (own + shared * (rank == 1))
 
-    def gradient(self, rows: Floats) -> Floats:
+    def gradient(self, rows: Tensor) -> Tensor:
         """Of half the squared Mahalanobis distance, for `rows` (R, …, n)."""
         return (rows - rows.sum(0) * self._shrinkage) / self._own
 
@@ -64,43 +66,49 @@ class Shapes:
     """
 
     def __init__(
-        self, maps: Floats, noise: Floats, widths: tuple[float, ...], terms: Floats
+        self, maps: Tensor, noise: Tensor, widths: tuple[float, ...], terms: Tensor
     ) -> None:
         self._widths, self._sizes = widths, tuple(maps.shape[2:])
-        self.terms = flat(terms, 1) * prod(self._sizes) ** 0.5
+        self.terms = terms.flatten(1) * prod(self._sizes) ** 0.5
         kinds = ["centre", "width", *["departure"] * N_DEPARTURES] * len(widths)
         kinds += ["slant", "broadening"] * (len(widths) - 1)
         self.height = len(kinds)
         kinds += ["height", *["offset"] * len(terms)]
-        table = np.array([_EFFECTS[kind] for kind in kinds])
-        region, sample, compound, own = variances = np.maximum(table[:, :4].T, 1e-3) ** 2
+        table = put(np.array([_EFFECTS[kind] for kind in kinds]), maps)
+        region, sample, compound, own = variances = table[:, :4].T.clamp_min(1e-3) ** 2
         self.own, self.compound = Level(own, sample, len(maps)), Level(compound, region, len(maps))
         self.spreads, self.largest_steps = variances.sum(0), table[:, 4]
 
         blur, noise = smoother(widths, maps), noise * (noise < 1)  # a gap may well hold the summit
-        smooth, spread = flat(blur.mean(maps)), np.sqrt(flat(blur(noise)) / blur.n_averaged)
-        summit = (smooth - 2 * spread).argmax(2, keepdims=True)
-        heights = np.maximum(np.take_along_axis(smooth, summit, 2), 0)[..., 0]
-        self.scales = heights + np.take_along_axis(spread, summit, 2)[..., 0] + TINY
-        self._anchors = np.unravel_index(summit, self._sizes)
+        smooth, spread = (
+            blur.mean(maps).flatten(2),
+            (blur(noise).flatten(2) / blur.n_averaged).sqrt(),
+        )
+        summit = (smooth - 2 * spread).argmax(2, keepdim=True)
+        heights = smooth.gather(2, summit).clamp_min(0)[..., 0]
+        self.scales = heights + spread.gather(2, summit)[..., 0] + TINY
+        self._anchors = [
+            summit // prod(self._sizes[n + 1 :]) % size for n, size in enumerate(self._sizes)
+        ]
+        self._table = put(curve_table(), maps)
         self.frame = self._frame(self._sizes[-1], 1)
-        self.start = np.zeros((*maps.shape[:2], len(kinds)))
+        self.start = maps.new_zeros((*maps.shape[:2], len(kinds)))
         self.start[..., self.height] = heights / self.scales
 
-    def offsets(self, parameters: Floats) -> Floats:
+    def offsets(self, parameters: Tensor) -> Tensor:
         """The offsets (R, L, P)."""
         return parameters[..., self.height + 1 :] * self.scales[..., None] @ self.terms
 
-    def peaks(self, parameters: Floats) -> Floats:
+    def peaks(self, parameters: Tensor) -> Tensor:
         """The peaks (R, L, P) without their offsets."""
         return peak_values(parameters, self.frame)
 
-    def unbinned(self, parameters: Floats, n_scans: int, n_binned: int) -> Floats:
+    def unbinned(self, parameters: Tensor, n_scans: int, n_binned: int) -> Tensor:
         """The peaks (R, L, …) on `n_scans` scans, if the maps were means of `n_binned`."""
-        parameters, width = parameters.copy(), _PER_MODE * (len(self._sizes) - 1) + 1
+        parameters, width = parameters.clone(), _PER_MODE * (len(self._sizes) - 1) + 1
         binning = (1 - n_binned**-2) / (12 * self._widths[-1] ** 2)  # the variance that it added
-        narrowing = np.sqrt(np.maximum(1 - binning * np.exp(-2 * parameters[..., width]), 0.25))
-        parameters[..., width] += np.log(narrowing)
+        narrowing = (1 - binning * (-2 * parameters[..., width]).exp()).clamp_min(0.25).sqrt()
+        parameters[..., width] += narrowing.log()
         parameters[..., self.height] /= narrowing
         peaks = peak_values(parameters, self._frame(n_scans, n_binned))
         return peaks.reshape(*peaks.shape[:2], *self._sizes[:-1], n_scans)
@@ -111,9 +119,7 @@ class Shapes:
         steps = [np.arange(size, dtype=float) for size in sizes]
         steps[-1] = (steps[-1] + 0.5) / n_binned - 0.5
         places = [
-            (each - anchor) / width
+            (put(each, self.scales) - anchor) / width
             for each, anchor, width in zip(steps, self._anchors, self._widths, strict=True)
         ]
-        return Frame(
-            curve_table(), np.concatenate(places, 2), np.array(sizes, np.int64), self.scales
-        )
+        return Frame(self._table, torch.cat(places, 2), sizes, self.scales)

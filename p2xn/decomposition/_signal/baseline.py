@@ -8,8 +8,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from p2xn.decomposition._signal.host import ROUNDING, TINY, Floats, flat, put, solve, to_host
-from p2xn.kernels import Blur
+from p2xn.decomposition._signal.host import ROUNDING, TINY, put, to_host
+from p2xn.kernels import Blur, ridge_solve
 
 Values = TypeVar("Values", Tensor, np.ndarray)
 
@@ -52,19 +52,19 @@ def evaluate(coefficients: Values, terms: Values, index: Any = None) -> Values:
     return values.reshape(*values.shape[:-1], *terms.shape[1:])
 
 
-def level_beneath(maps: Floats, noise: Floats, terms: Floats, widths: tuple[float, ...]) -> Floats:
+def level_beneath(maps: Tensor, noise: Tensor, terms: Tensor, widths: tuple[float, ...]) -> Tensor:
     """The baseline (R, L, Q) that the maps rest on. Far values lose weight, most of all above."""
     level, fit = moments_of(maps, terms), _WeightedFit(terms)
     blur = Blur([width / 2 for width in widths], maps)
-    smooth = flat(blur.mean(maps - evaluate(level, terms)))
-    heights = np.abs(smooth).max(2, keepdims=True)
-    margins = 4 * flat(blur.mean(noise)) / blur.n_averaged + (heights / 100) ** 2 + TINY
+    smooth = blur.mean(maps - evaluate(level, terms)).flatten(2)
+    heights = smooth.abs().amax(2, keepdim=True)
+    margins = 4 / blur.n_averaged * blur.mean(noise).flatten(2) + ((heights / 100) ** 2 + TINY)
     smooth += level @ fit.terms
     for _ in range(2 * _QUIET_ROUNDS):
         misses = smooth - level @ fit.terms
-        weights = 1 / (margins + misses * misses)
-        weights *= np.where(misses > 0, margins * weights, 1)
-        level = fit(smooth, weights)
+        spreads = margins.addcmul(misses, misses)
+        above = misses.clamp_min_(0).square_().add_(margins)
+        level = fit(smooth, margins / above.mul_(spreads))
     return level
 
 
@@ -81,34 +81,33 @@ def quiet_fit(scores: Tensor, totals: Tensor, terms: Tensor) -> Tensor:
     """
     if not len(terms):
         return moments_of(scores, terms)
-    rows, sums, fit = flat(to_host(scores)), flat(to_host(totals), 1), _WeightedFit(to_host(terms))
-    weights = (sums <= _lower_quantile(sums, 0.5)).astype(float)
+    rows, sums = scores.flatten(2).double(), totals.flatten(1).double()
+    fit, weights = _WeightedFit(terms.double()), (sums <= _lower_quantile(sums, 0.5)).double()
     for _ in range(_QUIET_ROUNDS):
         coefficients = fit(rows, weights[None])
-        misses = rows - coefficients @ fit.terms
-        distances = np.einsum("clp,clp->lp", misses, misses) + 0 * sums
-        weights = (
-            np.fmax(1 / (1 + distances / (2 * _lower_quantile(distances, 0.25) + TINY)), 0) ** 2
-        )
-    return put(coefficients, scores)
+        distances = (rows - coefficients @ fit.terms).square_().sum(0) + 0 * sums
+        nearness = 1 / (1 + distances / (2 * _lower_quantile(distances, 0.25) + TINY))
+        weights = nearness.nan_to_num_(0).square_()
+    return coefficients.to(scores)
 
 
 class _WeightedFit:
     """Gives coefficients (R, L, Q) of rows (R, L, P) on the terms, by weighted least squares."""
 
-    def __init__(self, terms: Floats) -> None:
-        self.terms = flat(terms, 1)
-        self._pairs = (self.terms[:, None] * self.terms).reshape(len(terms) ** 2, -1)
+    def __init__(self, terms: Tensor) -> None:
+        self.terms = terms.flatten(1)
+        self._pairs = (self.terms[:, None] * self.terms).flatten(0, 1)
 
-    def __call__(self, rows: Floats, weights: Floats) -> Floats:
-        normals = (weights @ self._pairs.T).reshape(*weights.shape[:2], len(self.terms), -1)
-        return solve(normals, ((weights * rows) @ self.terms.T)[..., None], ROUNDING)[..., 0]
+    def __call__(self, rows: Tensor, weights: Tensor) -> Tensor:
+        normals = (weights @ self._pairs.T).unflatten(2, (len(self.terms), -1))
+        return ridge_solve(normals, ((weights * rows) @ self.terms.T)[..., None], ROUNDING)[..., 0]
 
 
-def _lower_quantile(rows: Floats, share: float) -> Floats:
+def _lower_quantile(rows: Tensor, share: float) -> Tensor:
     """Of each row's values that are not NaN, as a column."""
-    ranks = (share * (rows.shape[1] - np.isnan(rows).sum(1) - 1)).astype(int)
-    return np.sort(rows)[np.arange(len(rows)), ranks, None]
+    values = to_host(rows)  # NumPy sorts ten times as fast
+    ranks = (share * (values.shape[1] - np.isnan(values).sum(1) - 1)).astype(int)
+    return put(np.sort(values)[np.arange(len(values)), ranks, None], rows)
 
 
 def _sloping_axes(kind: str | None, grid: tuple[int, ...]) -> list[int]:

@@ -3,9 +3,10 @@
 from dataclasses import dataclass
 
 import numpy as np
+import torch
 
 from p2xn.decomposition._signal.baseline import evaluate, level_beneath
-from p2xn.decomposition._signal.host import Floats, flat
+from p2xn.decomposition._signal.host import Floats, flat, placed, to_host
 from p2xn.decomposition._signal.pedestals import pedestals
 
 
@@ -31,11 +32,14 @@ class Bilinear:
         background = self.background[:, samples].transpose(1, 2, 0)
         return np.concatenate([self.spectra[None].repeat(len(background), 0), background], 1)
 
-    def levelled(self, noise: Floats, widths: tuple[float, ...]) -> "Bilinear":
+    def levelled(
+        self, noise: Floats, widths: tuple[float, ...], device: torch.device
+    ) -> "Bilinear":
         """The same signal, with the maps' share of the baseline in the background."""
         if not len(self.terms):
             return self
-        model = self._lowered(level_beneath(self.maps, noise, self.terms, widths))
+        maps, variances, terms = placed([self.maps, noise, self.terms], device)
+        model = self._lowered(to_host(level_beneath(maps, variances, terms, widths)))
         return model._lowered(-pedestals(model.maps, model.background, model.spectra, widths))
 
     def _lowered(self, offsets: Floats) -> "Bilinear":

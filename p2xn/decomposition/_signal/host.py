@@ -1,9 +1,10 @@
 """What is small beside the data is worked on in NumPy, in float64.
 
-That is the binned maps, the spectra, and the systems that come from them. Their steps are thousands
-of tiny operations, each of which costs PyTorch several times more, and a GPU a launch.
+That is an excerpt's binned maps, the spectra, and the systems that come from them. Their steps are
+thousands of tiny operations, each of which costs PyTorch several times more, and a GPU a launch.
 """
 
+from collections.abc import Sequence
 from math import prod
 
 import numpy as np
@@ -21,6 +22,7 @@ TINY = 1e-100
 ROUNDING = 16 * float(np.finfo(float).eps)
 # From this many values on, the batched kernel is faster than LAPACK's one system at a time.
 _MANY = 3000
+_WORTH_A_DEVICE = 2**15  # values
 
 
 def to_host(tensor: Tensor) -> Floats:
@@ -31,6 +33,12 @@ def to_host(tensor: Tensor) -> Floats:
 def put(array: np.ndarray, like: Tensor) -> Tensor:
     """On the device of `like`, and in its precision."""
     return torch.from_numpy(array).to(like)
+
+
+def placed(arrays: Sequence[Floats], device: torch.device) -> list[Tensor]:
+    """On the `device` if the first is large enough to repay the launches, and else on the host."""
+    where = device if arrays[0].size >= _WORTH_A_DEVICE else "cpu"
+    return [torch.from_numpy(np.ascontiguousarray(each)).to(where) for each in arrays]
 
 
 def flat(array: np.ndarray, start: int = 2) -> np.ndarray:

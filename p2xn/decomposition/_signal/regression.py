@@ -59,7 +59,7 @@ def plain_model(
     """
     rows, data = to_host(spectra), readings.data
     filters, variances = _white_filters(readings, rows)
-    full = data.project(put(filters, spectra)).cpu()
+    full = data.project(put(filters, spectra))
     own = to_host(moments_of(full, baseline_terms(readings.baseline, data.grid, full)))
     background = to_host(moments) - np.tensordot(rows.T, own, 1)
     background *= (readings.grid[-1] / data.grid[-1]) ** 0.5  # the terms have unit norms
