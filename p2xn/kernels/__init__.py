@@ -13,7 +13,6 @@ from p2xn.kernels._curves import Frame as Frame
 from p2xn.kernels._curves import peak_normals as peak_normals
 from p2xn.kernels._curves import peak_values as peak_values
 from p2xn.kernels._links import Links as Links
-from p2xn.kernels._misfit import tolerant_misfits as tolerant_misfits
 from p2xn.kernels._nnls import NNLS, SOLVE, nnls, solve
 from p2xn.kernels._nnls import ridge_solve as ridge_solve
 from p2xn.kernels._pixels import Painting as Painting

@@ -62,7 +62,9 @@ def mode_gram(tensor: Tensor, other: Tensor) -> Tensor:
 
 def bin_sums(tensor: Tensor, size: int, mode: int, gain: float) -> Tensor:
     """`gain` times the sums of groups of `size` along `mode`, without what is left over."""
-    return from_batch(_BINS(as_batch(tensor, mode), size, gain), tensor, mode)
+    batch = as_batch(tensor, mode)
+    groups = batch[:, : batch.shape[1] // size * size].unflatten(1, (-1, size))
+    return from_batch(groups.sum(2).mul_(gain), tensor, mode)
 
 
 def normalise(tensor: Tensor, dim: int) -> tuple[Tensor, Tensor]:
@@ -129,21 +131,6 @@ def _fused_gram(launch: Launch, rows: Tensor) -> Tensor:
     return torch.where(torch.ones_like(lower, dtype=torch.bool).tril_(), lower, lower.T)
 
 
-def _bin_sums(batch: Tensor, size: int, gain: float) -> Tensor:
-    n_groups = batch.shape[1] // size
-    return batch[:, : n_groups * size].unflatten(1, (n_groups, size)).sum(2).mul_(gain)
-
-
-def _fused_bins(launch: Launch, batch: Tensor, size: int, gain: float) -> Tensor:
-    if batch.stride(2) != 1 or batch.shape[2] < _THIN:
-        return _bin_sums(batch, size, gain)
-    sums = batch.new_empty((len(batch), batch.shape[1] // size, batch.shape[2]))
-    n_items = sums.shape[:2].numel() * n_tiles(1, sums.shape[2])
-    launch(n_items, batch.numel(), batch, sums, size, gain)
-    return sums
-
-
 _PRODUCT = Kernel("product", torch.matmul, _fused_product)
 _DOTS = Kernel("dots", torch.matmul, _fused_dots)
 _GRAM = Kernel("product", lambda rows: rows.T @ rows, _fused_gram)
-_BINS = Kernel("bin_rows", _bin_sums, _fused_bins)

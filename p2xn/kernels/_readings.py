@@ -34,7 +34,8 @@ class Limits(NamedTuple):
 
 def variances_of(floors: Tensor, signal: Tensor, envelopes: Tensor, law: NoiseLaw) -> Tensor:
     """The `floors`, and what the signal adds."""
-    return _VARIANCES(floors, signal, envelopes, law)
+    variances = signal.square().mul_(law.quartic).add_(law.square).mul_(signal).add_(law.linear)
+    return variances.mul_(signal).add_(envelopes, alpha=law.envelope).add_(floors)
 
 
 def residuals_of(
@@ -55,20 +56,6 @@ def residuals_of(
     for outliers.
     """
     return _RESIDUALS(values, zeros, *background, *peaks, law, limits, outlier)
-
-
-def _variances(floors: Tensor, signal: Tensor, envelopes: Tensor, law: NoiseLaw) -> Tensor:
-    variances = signal.square().mul_(law.quartic).add_(law.square).mul_(signal).add_(law.linear)
-    return variances.mul_(signal).add_(envelopes, alpha=law.envelope).add_(floors)
-
-
-def _fused_variances(
-    launch: Launch, floors: Tensor, signal: Tensor, envelopes: Tensor, law: NoiseLaw
-) -> Tensor:
-    variances = floors.new_empty(floors.shape)
-    given = (each.contiguous() for each in (floors, signal, envelopes))
-    launch(len(floors), floors.numel(), *given, tuple(map(float, law)), variances)
-    return variances
 
 
 def _residuals(
@@ -93,7 +80,7 @@ def _residuals(
     heights = signal.square().div_(envelopes + TINY).clamp_max_(2)  # over the peaks' tops
     allowed = heights.square_().mul_(signal).div_(2).clamp_max_(residuals).clamp_min_(0)
     excess = allowed.sub_(residuals).square_().mul_(outlier**-2)
-    return residuals, _variances(floors, signal, envelopes, law).clamp_min_(excess).reciprocal_()
+    return residuals, variances_of(floors, signal, envelopes, law).clamp_min_(excess).reciprocal_()
 
 
 def _fused_residuals(
@@ -108,5 +95,4 @@ def _fused_residuals(
     return residuals, weights
 
 
-_VARIANCES = Kernel("pixel_variances", _variances, _fused_variances)
 _RESIDUALS = Kernel("pixel_residuals", _residuals, _fused_residuals)

@@ -51,7 +51,6 @@ def test_products_of_any_shape_and_layout(seed, dtype, m, k, n):
     assert_twins_agree("product", kernels.matmul, left[0], right)
     assert_twins_agree("dots", kernels.matmul, left, right.mT.contiguous().mT)
     assert_twins_agree("product", kernels.gram_of, right[0, :, :90].double())
-    assert_twins_agree("bin_rows", kernels.bin_sums, right, min(m, k), 1, 0.3)
 
 
 @given(seeds, dtypes, st.permutations(range(4)), st.integers(1, 21))
@@ -93,14 +92,6 @@ def test_peaks_in_any_number_of_modes(seed, sizes, n_others):
     assert_twins_agree("peak_normals", kernels.peak_normals, parameters, frame, *rest)
 
 
-@given(seeds, st.integers(1, 50))
-def test_tolerant_misfits(seed, length):
-    draw = drawn(seed, torch.float64)
-    rows, fields = draw(2, 2, 3, length), draw(6, 2, 3, length, low=0.1)
-    arguments = *rows, fields, draw(2, 3, 1, low=0.1), 0.2, 0.9
-    assert_twins_agree("tolerant_misfits", kernels.tolerant_misfits, *arguments)
-
-
 @pytest.mark.parametrize("fused", ["0", "1"])
 @pytest.mark.parametrize("decades", [0, 3, 8])
 def test_the_polar_factor_of_ill_conditioned_slabs_is_orthonormal(fused, decades):
@@ -128,7 +119,6 @@ def test_residuals_of_readings(seed, width, has_zeros, ceiling):
     values, zeros, baseline, *others = drawn(seed, torch.float32)(6, 5, width, low=0.01)
     floors, signal, envelopes = (each / 10 for each in others)
     law, limits = kernels.NoiseLaw(0.1, 0.2, 3, 0.05), kernels.Limits(ceiling, 0.5, 0.3)
-    assert_twins_agree("pixel_variances", kernels.variances_of, floors, signal, envelopes, law)
     model = (baseline - 0.2, floors), (signal, envelopes)
     zeros = (255 * zeros).byte() if has_zeros else None
     assert_twins_agree(

@@ -22,11 +22,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from p2xn.decomposition._peaks.misfit import tolerant_misfits
 from p2xn.decomposition._peaks.shapes import Shapes
 from p2xn.decomposition._peaks.sparsity import Sparsity
 from p2xn.decomposition._signal.host import TINY, Floats, inverse, put, solve, to_host
 from p2xn.decomposition._signal.instrument import ION_SCATTER
-from p2xn.kernels import Blur, peak_normals, ridge_solve, tolerant_misfits
+from p2xn.kernels import Blur, peak_normals, ridge_solve
 
 # No real peak follows a curve better than this share of its height.
 _LEAST_TOLERANCE = 0.01
@@ -192,8 +193,7 @@ class Refiner:
         least, slack = self._noise + _LEAST_TOLERANCE**2 * foot, 3 * self._noise.sqrt()
         systematic = (self._nearby + foot) * (5 * _LEAST_TOLERANCE) ** 2
         self._counts = (self._noise + systematic) / self._noise.add(systematic, alpha=self._lobe)
-        fields = self._noise, least, self._nearby, self._counts, slack, self._firmness
-        self._fields = torch.stack(fields)
+        self._fields = self._noise, least, self._nearby, self._counts, slack, self._firmness
         self.state = self._state(parameters, effects, np.zeros_like(self._scales), tolerances)
         self._damping = self.gain = 1e-3
 

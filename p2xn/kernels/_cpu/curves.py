@@ -1,4 +1,4 @@
-"""Peaks that are products of tabulated curves, and their misfit. An item is one peak."""
+"""Peaks that are products of tabulated curves. An item is one peak."""
 
 import numpy as np
 
@@ -8,16 +8,12 @@ from p2xn.kernels._cpu.vectors import (
     LANES,
     larger,
     load,
-    smaller,
-    spread,
     sqrt,
     store,
-    total,
-    where,
 )
 from p2xn.kernels._tiles import NEAR
 
-__all__ = ["peak_normals", "peak_values", "tolerant_misfits"]
+__all__ = ["peak_normals", "peak_values"]
 
 _MAPS = "f8[:, :, ::1]"
 _FRAME = "f8[:, :, ::1], f8[:, ::1], f8[:, :, ::1], i8[::1], f8[:, ::1]"
@@ -172,50 +168,3 @@ def peak_normals(
         for i in range(n_rows):
             for j in range(n_rows):
                 normals[r, s, i, j] = sums[max(order[i], order[j]), min(order[i], order[j])]
-
-
-@twin(
-    f"{_MAPS}, {_MAPS}, f8[:, :, :, ::1], {_MAPS}, f8, f8, f8,"
-    f"{_MAPS}, f8[:, ::1], {_MAPS}, {_MAPS}, {_MAPS}"
-)
-def tolerant_misfits(
-    first: int,
-    last: int,
-    residuals: Array,
-    peaks: Array,
-    fields: Array,
-    before: Array,
-    lowest: float,
-    highest: float,
-    tiny: float,
-    tolerances: Array,
-    losses: Array,
-    weights: Array,
-    pulls: Array,
-    ratios: Array,
-) -> None:
-    """Twin of `_misfit.tolerant_misfits`, but for the logarithms of the `ratios`."""
-    NOISE, LEAST, NEARBY, COUNTS, SLACK, FIRMNESS = range(6)
-    for item in range(first, last):
-        r, s = divmod(item, peaks.shape[1])
-        own, says = fields[:, r, s], spread(peaks, 0)
-        growth = loss = says
-        for k in range(0, peaks.shape[2], LANES):
-            nearby, residual = load(own, (NEARBY, k)), load(residuals, (r, s, k))
-            variance = load(own, (LEAST, k)) + before[r, s, 0] ** 2 * nearby
-            precision = where(variance == 0, 0, 1 / variance)  # beyond the end, all is zero
-            say = load(own, (COUNTS, k)) * precision * nearby
-            says, growth = says + say, growth + say * precision * residual * residual
-        tolerance = before[r, s, 0] * np.sqrt(total(growth) / (total(says) + tiny))
-        tolerance = tolerances[r, s, 0] = min(max(tolerance, lowest), highest)
-        for k in range(0, peaks.shape[2], LANES):
-            firmness, residual = load(own, (FIRMNESS, k)), load(residuals, (r, s, k))
-            variance = load(own, (LEAST, k)) + tolerance**2 * load(own, (NEARBY, k))
-            depth = smaller(load(peaks, (r, s, k)) + residual + load(own, (SLACK, k)), 0)
-            weight = where(variance == 0, 0, load(own, (COUNTS, k)) / variance)
-            loss += weight * residual * residual + firmness * depth * depth
-            both = weight + where(depth < 0, firmness, 0)
-            store(weights, (r, s, k), both)
-            store(pulls, (r, s, k), (weight * residual + firmness * depth) / both)
-            store(ratios, (r, s, k), variance / load(own, (NOISE, k)))
-        losses[r, s] = total(loss)

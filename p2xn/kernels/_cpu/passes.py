@@ -18,7 +18,7 @@ from p2xn.kernels._cpu.vectors import (
 )
 from p2xn.kernels._tiles import COLUMNS, ROWS
 
-__all__ = ["bin_rows", "dots", "last_blocks", "product", "summarise", "weigh"]
+__all__ = ["dots", "last_blocks", "product", "summarise", "weigh"]
 
 # Memory is read along this many long rows at once, and asked for this many vectors ahead.
 _STREAMS, _AHEAD = 8, 8
@@ -64,22 +64,6 @@ def product(
                     for row, one, other in ((i, a0, b0), (i1, a1, b1), (i2, a2, b2), (i3, a3, b3)):
                         store(result, (b, row, j), one)
                         store(result, (b, row, h), other)
-
-
-@twin("T[:, :, :], T[:, :, ::1], i8, f8")
-def bin_rows(first: int, last: int, values: Array, result: Array, size: int, gain: float) -> None:
-    """Twin of `_products.bin_sums`. An item is a tile of one group of rows."""
-    (_, n_groups, n), lanes = result.shape, BYTES // result.itemsize
-    n_across = -(-n // COLUMNS)
-    for item in range(first, last):
-        row, tile = divmod(item, n_across)
-        b, group = divmod(row, n_groups)
-        for j in range(tile * COLUMNS, min((tile + 1) * COLUMNS, n), lanes):
-            sums = spread(result, 0)
-            for k in range(group * size, (group + 1) * size):
-                fetch(values, (b, k, j + _AHEAD * lanes))
-                sums += load(values, (b, k, j))
-            store(result, (b, group, j), sums * gain)
 
 
 @part

@@ -17,7 +17,7 @@ from p2xn.kernels._cpu.vectors import (
     where,
 )
 
-__all__ = ["link_dots", "pixel_residuals", "pixel_variances", "weighted_pixels"]
+__all__ = ["link_dots", "pixel_residuals", "weighted_pixels"]
 
 _IMAGE, _BYTES, _LINKS = "f4[:, ::1]", "u1[:, ::1]", "i8[::1], i8[::1]"
 _NOISE = "UniTuple(f8, 4), UniTuple(f8, 3), f8, f8"
@@ -44,25 +44,6 @@ def link_dots(
 
 
 @inlined
-def _variance(floor: Any, signal: Any, envelope: Any, law: Array) -> Any:
-    of_signal = law[0] + signal * (law[1] + law[2] * signal * signal)
-    return floor + signal * of_signal + law[3] * envelope
-
-
-@twin(f"{_IMAGE}, {_IMAGE}, {_IMAGE}, UniTuple(f8, 4), {_IMAGE}")
-def pixel_variances(
-    first: int, last: int, floors: Array, signal: Array, envelopes: Array, law: Array, found: Array
-) -> None:
-    """Twin of `_readings.variances_of`."""
-    for pixel in range(first, last):
-        for j in range(0, floors.shape[1], BYTES // 4):
-            at = pixel, j
-            store(
-                found, at, _variance(load(floors, at), load(signal, at), load(envelopes, at), law)
-            )
-
-
-@inlined
 def _weighed(
     value: Any, zeros: Any, background: Any, peaks: Any, envelope: Any, noise: Any
 ) -> tuple[Any, Any]:
@@ -75,7 +56,8 @@ def _weighed(
         residual += dropped / 255 * zeros * ratio / sqrt(1 + ratio * (ratio + bend))
     height = smaller(peaks * peaks / (envelope + tiny), 2)
     excess = residual - larger(smaller(0.5 * height * height * peaks, residual), 0)
-    variance = _variance(floor, peaks, envelope, law)
+    variance = floor + peaks * (law[0] + peaks * (law[1] + law[2] * peaks * peaks))
+    variance += law[3] * envelope
     return residual, 1 / larger(variance, excess * excess * outlier**-2)
 
 
