@@ -81,7 +81,7 @@ def parafac2xn(
         Stop when the relative change in an iteration is below `tol`, the paper's ε.
     n_init, n_iter_init : default 4 and 3, published 10 and 80, exact 24 and 60
         The number of starts, and the iterations after which the best is chosen. The exact method
-        stops sooner, once three starts agree.
+        stops sooner, once a start fits to the noise or three agree.
     coupling : CouplingGraph, or its edges
         All pairs of unfoldings by default.
     coupling_strength : default "noise", published "snr"

@@ -51,6 +51,23 @@ def test_an_exact_model_is_recovered(n_modes, rank, non_negative):
     assert not non_negative or min(model.profiles.min(), model.spectra.min()) >= 0
 
 
+@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize(("n_modes", "rank"), [(1, 5), (1, 8), (2, 6)])
+def test_the_first_starts_are_enough_for_a_clear_model(n_modes, rank, seed):
+    truth = exact_model(*GRIDS[n_modes], rank, seed)
+    model = exact(truth.samples, rank)
+    assert len(model.diagnostics.start_losses) == 3
+    assert model.diagnostics.start_agreement > 0.99
+    assert congruence(truth, fitted(model)) > 0.99
+
+
+@pytest.mark.filterwarnings("ignore::p2xn.ConvergenceWarning", "ignore::p2xn.DataWarning")
+@pytest.mark.parametrize("rank", [2, 4])
+def test_more_starts_are_tried_if_the_rank_is_wrong(rank):
+    samples = exact_model((30,), 16, 3, seed=5).samples
+    assert len(exact(samples, rank, n_iter_max=5).diagnostics.start_losses) > 3
+
+
 @settings(max_examples=12)
 @given(
     st.sets(st.sampled_from([0, 1, 2])),

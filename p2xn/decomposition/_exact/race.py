@@ -73,8 +73,11 @@ def _noise_floor(problem: Problem, rank: int, grid: tuple[int, ...]) -> float:
     strengths = np.linalg.eigvalsh(torch.stack(grams).numpy(force=True))[:, ::-1] / problem.energy
     if strengths.shape[1] <= rank or (strengths[:, rank - 1] < _CLEAR * strengths[:, rank]).any():
         return 0.0
-    expected = rank * (rank - 1) / 2 * np.sum(strengths[:, rank] / grid[::-1])
-    return float(1 - strengths[:, :rank].sum() + _LEEWAY * expected + RESOLUTION)
+    # The mean of the other directions: the next one may be a component that the rank leaves out.
+    least = 1 - strengths[:, :rank].sum()
+    noise = max(least, 0) / (problem.basis.shape[1] - rank)
+    expected = rank * (rank - 1) / 2 * noise * np.mean(1 / np.array(grid))
+    return float(least + _LEEWAY * expected + RESOLUTION)
 
 
 def _enough_reach(losses: np.ndarray, lowest: float) -> bool:
