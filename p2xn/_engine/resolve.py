@@ -38,10 +38,12 @@ _RELAXED_SWEEPS, _RELAXED = 4, 0.3  # at the end, and the share of the noise tha
 
 
 class Solver:
-    """Given components on a given background. Arrays (P, J) are over the covered pixels.
+    """Given components on a given background.
 
     Attributes
     ----------
+    pixels, noise
+        The readings that the components cover, and what is needed to weigh them.
     precision, shared
         The profiles' normal matrix: its diagonal (E,), and its value at each couple.
     """
@@ -87,7 +89,7 @@ class Solver:
         entries = cover.by_peak.columns
         heads, self._order = torch.cat([entries, *cover.couples]).int().sort(stable=True)
         tails = torch.cat([entries, *cover.couples.flip(0)]).int().index_select(0, self._order)
-        self._normal = Links(Links.of(heads, tails, len(entries)).starts.int(), tails)
+        self._normal = Links.of(heads, tails, len(entries))
         self.precision = torch.zeros_like(self.profiles.values)
         self.shared = self.precision.new_zeros(cover.couples.shape[1])
 

@@ -18,8 +18,9 @@ class Links(NamedTuple):
 
     @classmethod
     def of(cls, rows: Tensor, columns: Tensor, n_rows: int) -> Self:
-        """From links that are sorted by row."""
-        return cls(torch.searchsorted(rows, torch.arange(n_rows + 1, device=rows.device)), columns)
+        """From links that are sorted by row. The `columns` say which integers to use."""
+        every = torch.arange(n_rows + 1, dtype=rows.dtype, device=rows.device)
+        return cls(torch.searchsorted(rows, every).to(columns.dtype), columns)
 
     def sums(self, weights: Tensor | None, table: Tensor) -> Tensor:
         """For each row, Σ weight · table[column]."""

@@ -24,7 +24,7 @@ _CLEAR, _LEEWAY = 10.0, 3.0  # the last direction over the next, and a shortfall
 
 
 def race(space: Subspace, request: Request, is_positive: bool = False) -> Swept:
-    """The starts' results, a batch at a time until enough agree. Some slabs may be left out.
+    """The results of as many starts as it takes. Some slabs may be left out.
 
     With `is_positive`, no weight is negative, whatever the constraints allow.
     """
@@ -35,18 +35,24 @@ def race(space: Subspace, request: Request, is_positive: bool = False) -> Swept:
     spectra = _first_spectra(space.problem, request).to(problem.basis)
     if request.init is not None or len(request.fixed) == request.rank:
         return _raced(problem, completed(problem, spectra, _given(request, problem)), n_iter)
-    unmixed = []
-    if request.rank and request.rank > 1 and not len(request.fixed):
-        first = unmixed_spectra(easier, request.rank, len(spectra[:_ENOUGH]), request.rng)
-        # They take the amounts to be positive, which with one drifting mode are the weights.
-        starts = completed(problem, first, is_positive=len(problem.scores) == 1)
-        floor = _noise_floor(problem, request.rank, space.data.grid)
-        unmixed = [_raced(problem, starts, n_iter, floor)]
-        if unmixed[0].losses.min() < floor or len(spectra) <= _ENOUGH:
-            return unmixed[0]
-    # Those would all end alike, right or wrong, so the others have to agree among themselves.
+    if request.rank == 1 or len(request.fixed):
+        return _at_random(problem, easier, spectra, n_iter)
+    n_starts, rank = spectra.shape[:2]
+    first = unmixed_spectra(easier, rank, min(n_starts, _ENOUGH), request.rng)
+    # They take the amounts to be positive, which with one drifting mode are the weights.
+    starts = completed(problem, first, is_positive=len(problem.scores) == 1)
+    floor = _noise_floor(problem, rank, space.data.grid)
+    unmixed = _raced(problem, starts, n_iter, floor)
+    if unmixed.losses.min() < floor or n_starts <= _ENOUGH:
+        return unmixed
+    # Those end alike, right or wrong, so the others have to agree among themselves.
+    return Swept.joined([_at_random(problem, easier, spectra[:-_ENOUGH], n_iter), unmixed])
+
+
+def _at_random(problem: Problem, easier: Problem, spectra: Tensor, n_iter: int) -> Swept:
+    """Race from these `spectra` (S, R, J), a batch at a time until enough agree."""
     results = []
-    for batch in spectra[: len(spectra) - _ENOUGH * len(unmixed)].split(_BATCH):
+    for batch in spectra.split(_BATCH):
         starts = _plain_starts(problem, batch)
         if len(problem.scores) > 1 or problem.non_negative_spectra:
             # Signs make local minima. So most starts first meet a problem that has fewer of them.
@@ -60,7 +66,7 @@ def race(space: Subspace, request: Request, is_positive: bool = False) -> Swept:
         losses = Swept.joined(results).losses.numpy(force=True)
         if _enough_reach(losses, losses.min()):
             break
-    return Swept.joined([*results, *unmixed])
+    return Swept.joined(results)
 
 
 def _noise_floor(problem: Problem, rank: int, grid: tuple[int, ...]) -> float:

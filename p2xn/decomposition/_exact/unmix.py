@@ -55,8 +55,6 @@ def _unlikeness(flat: Floats, grams: Floats) -> tuple[float, Floats]:
         return np.inf, np.zeros_like(flat)
     precisions, mixing = np.linalg.inv(both)
     slopes = precisions * scales
-    diagonals(slopes)[:] += ((1 - (precisions * correlations).sum(3, keepdims=True)) / variances)[
-        ..., 0
-    ]
+    diagonals(slopes)[:] += (1 - (precisions * correlations).sum(3)) / variances[..., 0]
     gradient = 2 * ((slopes @ halves).mean(1, keepdims=True) - mixing.swapaxes(2, 3))
     return float(value), gradient.ravel()

@@ -39,11 +39,10 @@ def faint_spectra(resolved: Resolved, weights: Tensor, most: int) -> Tensor:
     else:
         model = first_model(readings, resolved.spectra, weights)
         readings = readings.with_noise(noise_from_model(readings, model, resolved.widths[-1], True))
-    parts = []
-    for smoothed, in_errors in _residuals(readings, model, resolved.widths):
-        stands_out = in_errors.amax(2) > OUTLIER
-        rows = to_host(smoothed[stands_out]), to_host(in_errors[stands_out])
-        parts.append((*rows, _evidence_by_chance(in_errors)))
+    parts = [
+        (*_candidates(smoothed, in_errors), _evidence_by_chance(in_errors))
+        for smoothed, in_errors in _residuals(readings, model, resolved.widths)
+    ]
     heights, scores, by_chance = map(np.concatenate, zip(*parts, strict=True))
     if not len(heights) or are_bands(model.spectra if len(model.spectra) else heights):
         return none
@@ -85,6 +84,14 @@ def _residuals(
         faults = allowances(nearby, around.minimum(peaks.amax(1, True)), response.threshold)
         faults += _OF_BASE_PEAK * nearby.amax(2, keepdim=True)
         yield smoothed, smoothed / noise.addcmul_(faults, faults, value=OUTLIER**-2).sqrt_()
+
+
+def _candidates(smoothed: Tensor, scores: Tensor) -> tuple[Floats, Floats]:
+    """The same (n, J) on the host, wherever the evidence passes the price."""
+    stands_out = scores.amax(2) > OUTLIER
+    heights, own = to_host(smoothed[stands_out]), to_host(scores[stands_out])
+    passes = evidence_of(own) > PRICE
+    return heights[passes], own[passes]
 
 
 def _evidence_by_chance(scores: Tensor) -> Floats:
