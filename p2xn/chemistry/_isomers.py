@@ -55,6 +55,14 @@ def _noise(maps: Floats, component: xr.Dataset) -> Floats:
     return maps.max(axis=(1, 2)) / np.maximum(component["signal_to_noise"].values.ravel(), 1)
 
 
+def _local_noise(maps: Floats, at_tops: Floats) -> Floats:
+    """The noise at each position. It falls from a map's top as that of counts does, but not below
+    that of the quietest sample."""
+    shares = maps / (maps.max(axis=(1, 2), keepdims=True) + np.finfo(float).tiny)
+    quietest = min(at_tops[at_tops > 0], default=0)
+    return np.maximum(at_tops[:, None, None] * np.sqrt(shares), quietest)
+
+
 def _widths(maps: Floats) -> Floats:
     """The σ along each axis, from where the tallest peak first falls to half its height."""
     sample, *apex = np.unravel_index(maps.argmax(), maps.shape)
@@ -72,7 +80,7 @@ def _summits(maps: Floats, data: xr.Dataset) -> list[list[Floats]]:
         component, widths = data.isel(component=r), _widths(own)
         smooth, others = smoothed(own, widths), smoothed(maps.sum(axis=0) - own, widths)
         found.append([])
-        for sample, noise in enumerate(_noise(own, component)):
+        for sample, noise in enumerate(_local_noise(smooth, _noise(own, component))):
             tops = find_summits(smooth[sample], 2 * noise, widths[1])
             at, last = (sample, *tops.T.astype(int)), np.array(own.shape[1:]) - 1
             # At the window's edge it is the flank of something else.
@@ -80,7 +88,8 @@ def _summits(maps: Floats, data: xr.Dataset) -> list[list[Floats]]:
             is_peak = is_inside & (
                 smooth[at] > np.maximum(_LEAST * smooth.max(), _LEAK * others[at])
             )
-            is_peak[0] |= not is_peak.any()
+            # But the tallest is listed in any case, or it would be added to another's area.
+            is_peak[0] |= not is_peak.any() or not is_inside[0]
             tops = tops[is_peak & component["detected"].values[sample]]
             found[-1].append(tops[np.lexsort(tops.T[::-1])])
     return found

@@ -62,10 +62,10 @@ def _reach(width: float) -> int:
     return int(np.ceil(width))
 
 
-def find_summits(image: Floats, noise: float, width: float) -> Floats:
+def find_summits(image: Floats, noise: Floats, width: float) -> Floats:
     """The tallest summit of one map, and each other that a valley parts from all taller ones."""
     is_top = image == ndimage.maximum_filter(image, (3, 2 * _reach(width) + 1))
-    is_top &= image >= min(max(_CLEAR * noise, _LEAST * image.max()), image.max())
+    is_top &= image >= np.clip(_CLEAR * noise, _LEAST * image.max(), image.max())
     tops = np.argwhere(is_top)[np.argsort(-image[is_top], kind="stable")]
     kept = [tops[0]]
     # A row between each two modulations lets a slanted ridge pass from one to the next.
@@ -74,7 +74,7 @@ def find_summits(image: Floats, noise: float, width: float) -> Floats:
     ridges[1::2] = np.minimum(wide[:-1], wide[1:])
     for number, top in enumerate(tops[1:], start=1):
         height = image[tuple(top)]
-        level = height - max(_VALLEY * height, _CLEAR * noise)
+        level = height - max(_VALLEY * height, _CLEAR * noise[tuple(top)])
         islands = ndimage.label(ridges > level, np.ones((3, 3)))[0][::2]
         if islands[tuple(top)] not in islands[tuple(tops[:number].T)]:
             kept.append(top)

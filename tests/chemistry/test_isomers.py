@@ -60,3 +60,16 @@ def test_a_model_of_the_first_format_keeps_its_labels():
     model = p2xn.parafac2xn(isomers(AMOUNTS, [0, 2, -2, 1])[0])
     old = replace(model, diagnostics=replace(model.diagnostics, instrument=None))
     assert table_like(model, old).compounds.index.tolist() == ["P1", "P2"]
+
+
+@pytest.mark.parametrize("apex", [-1, 12])
+def test_a_small_isomer_is_judged_by_its_own_noise_even_beside_a_flank(apex):
+    rng, scans = np.random.default_rng(0), np.arange(60)[:, None]
+    peaks = np.exp(-0.5 * ((scans - [apex, 40]) / 1.5) ** 2)
+    amounts = np.array([[1500, 100], [1200, 60], [0, 80], [0, 0]])
+    spectrum = p2xn.simulate.random_spectra(60, 1)[:, 0]
+    tensor = rng.poisson(np.einsum("ip,j,lp->ijl", peaks, spectrum / spectrum.sum(), amounts) + 0.1)
+    table = p2xn.peak_table(p2xn.parafac2xn(tensor))
+    assert in_order(table) == ["P1a", "P1b"]
+    truth = amounts[:, 1].sum() * peaks[:, 1].sum()
+    assert table.areas["P1b"].sum() == pytest.approx(truth, rel=0.15)
