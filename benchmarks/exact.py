@@ -29,6 +29,7 @@ FIRST_SEED = 100  # lower ones were used in development
 RECOVERED = 0.99
 _GRIDS = {1: ((30,), 24), 2: ((14, 12), 8), 3: ((10, 9, 9), 4)}  # and the samples, by N
 _PEER_STARTS = 3
+_PATIENCE = 20.0  # seconds
 
 
 class Truth(NamedTuple):
@@ -167,7 +168,7 @@ def hard(n_seeds: int) -> str:
 
 
 def speed(_: int) -> str:
-    """100 slices of 200 × 300, at rank 5."""
+    """100 slices of 200 × 300, at rank 5. The times are medians."""
     rows = []
     for name, peer in {"TensorLy": tensorly, "MatCoupLy, non-negative": matcouply}.items():
         non_negative = peer is matcouply
@@ -175,7 +176,7 @@ def speed(_: int) -> str:
         samples = truth.samples
         ours(samples[:8], 5, non_negative)
         (own, seconds), (other, theirs) = (
-            _timed(partial(method, samples, 5, non_negative)) for method in (ours, peer)
+            _timed(partial(method, samples, 5, non_negative), 5) for method in (ours, peer)
         )
         rows.append([name, f"{seconds:.2f}", f"{theirs:.1f}", f"{theirs / seconds:.0f}"])
         rows[-1].append(f"{loss(samples, own) / loss(samples, other):.4f}")
@@ -225,9 +226,14 @@ def _masked(samples: list[Array]) -> tuple[list[Array], list[Array] | None]:
     return [np.where(np.isnan(each), means, each) for each in samples], masks
 
 
-def _timed(work: Callable[[], Any]) -> tuple[Any, float]:
-    start = time.perf_counter()
-    return work(), time.perf_counter() - start
+def _timed(work: Callable[[], Any], most: int = 1) -> tuple[Any, float]:
+    """The result, and the median time of up to so many calls, as far as `_PATIENCE` allows."""
+    times = list[float]()
+    while len(times) < most and sum(times) < _PATIENCE:
+        start = time.perf_counter()
+        result = work()
+        times.append(time.perf_counter() - start)
+    return result, float(np.median(times))
 
 
 def _peak_bytes(work: Callable[[], Any]) -> int:

@@ -103,8 +103,10 @@ def _take_list(samples: Sequence[Any], masks: Any, spectral_mode: Mode) -> Input
     arrays = [to_numpy(part.values) for part in parts]
     dtype = np.result_type(np.float32, *{each.dtype for each in arrays})
     # With the channels innermost, the passes over the data need no copy of it.
-    stacked = np.moveaxis(np.full([*shape[1:], shape[0]], np.nan, dtype), -1, 0)
+    stacked = np.moveaxis(np.empty([*shape[1:], shape[0]], dtype), -1, 0)
     for number, (part, array) in enumerate(zip(parts, arrays, strict=True)):
+        for axis, length in enumerate(array.shape[2:]):
+            np.moveaxis(stacked[:, number], 1 + axis, 0)[length:] = np.nan
         place = (slice(None), slice(number, number + 1), *map(slice, array.shape[2:]))
         stacked[place] = (
             array if part.mask is None else np.where(to_numpy(part.mask) > 0, array, np.nan)

@@ -135,7 +135,7 @@ def _sharpen(maps: Tensor, refiner: Refiner, norms: Tensor, size: int) -> None:
     """Turn full least-squares `maps` into the fitted peaks, but for where those do not fit."""
     n_bins, raw = refiner.noise.shape[-1], refiner.raw() * norms
     peaks = refiner.shapes.unbinned(refiner.state.parameters, maps.shape[-1], size).mul_(norms)
-    peaks = hardshrink(peaks, _NOTHING).to(maps.dtype)
+    peaks = hardshrink(peaks.to(maps.dtype), _NOTHING)
 
     def by_scan(values: Tensor) -> Tensor:
         """The scans that are left over go with the last bin."""

@@ -191,7 +191,7 @@ def lifts(maps: Tensor, norms: Tensor | float = 1.0) -> Tensor:
 
     Such a map swings about its offset. `norms` are those of their spectra.
     """
-    below = (maps.flatten(1).clamp_max(0).norm(dim=1) * norms) ** 2
+    below = (torch.stack([each.clamp_max(0).norm() for each in maps]) * norms) ** 2
     energies = (maps.flatten(1).norm(dim=1) * norms) ** 2
     swings = (below > NEGLIGIBLE * energies.sum()) & (below > 0.02 * energies)
     depths = -maps.flatten(2).amin(2).clamp_max(0) * swings[:, None]
