@@ -10,7 +10,7 @@ from p2xn._engine.overlaps import Traces
 from p2xn._engine.plane import Floats
 from p2xn._engine.resolve import Solver
 from p2xn._engine.signal import on_host
-from p2xn.kernels import Links
+from p2xn.kernels import Links, residuals_of
 
 _CLIPPED = 0.7  # of the ceiling: a pixel this high may hold scans that reach it
 _WATCHED = 0.1  # of a spectrum is enough to measure it
@@ -37,16 +37,18 @@ def measure(solver: Solver) -> Measures:
     """Measure the peaks that `solver` has fitted."""
     cover, profiles, instrument = solver.cover, solver.profiles, solver.instrument
     pixels, painting = solver.pixels, solver.painting()
-    residuals = pixels.residuals(painting, *solver.noise)[0].mul_(pixels.is_watched())
-    baseline, floors = pixels.baseline(), pixels.floors()
-    model = painting.as_read().add_(baseline).clamp_min_(0)
+    values, baseline, floors = pixels.values(), pixels.baseline(), pixels.floors()
+    peaks = painting.as_read(), painting.envelopes()
+    residuals = residuals_of(values, pixels.zeros(), (baseline, floors), peaks, *solver.noise)[0]
+    residuals *= pixels.is_watched()
+    model = peaks[0].add_(baseline).clamp_min_(0)
     if instrument.clips:
         residuals *= model < _CLIPPED * instrument.ceiling
 
     form, watched = profiles.unit_shape, solver.watched_shares()
     size = cover.total(form) + TINY
     quiet = cover.by_component.dots(solver.spectra.square(), 1 / floors)
-    energies = torch.stack([each.norm(dim=1).square() for each in (residuals, pixels.values())], 1)
+    energies = torch.stack([each.norm(dim=1).square() for each in (residuals, values)], 1)
     arrays = {
         "parameters": profiles.parameters,
         "volumes": _integrals(solver, residuals, model, floors),

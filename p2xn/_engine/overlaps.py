@@ -51,7 +51,8 @@ def overlaps_of(solver: Solver) -> Overlaps:
     cover, profiles, regression = solver.cover, solver.profiles, solver.regression()
     baseline, quiet = solver.pixels.baseline().clamp_min_(0), solver.pixels.floors().reciprocal_()
     # Through a peak's main ions. A valley counts only if it is both in the model and in the data.
-    highest = solver.painting().at_one_moment().add_(baseline).clamp_min_(solver.pixels.values())
+    peaks = cover.by_pixel.sums(profiles.values[cover.pixel_order], solver.spectra)
+    highest = peaks.add_(baseline).clamp_min_(solver.pixels.values())
     squares = solver.spectra.square()
     totals = cover.by_component.dots(
         solver.spectra / (squares.sum(1, keepdim=True) + TINY), highest

@@ -156,9 +156,7 @@ class Solver:
 
     def from_neighbours(self) -> Tensor:
         """The normal matrix times the profiles, without its diagonal."""
-        values = torch.cat([0 * self.precision, self.shared, self.shared]).index_select(
-            0, self._order
-        )
+        values = self._normal_values(0 * self.precision)
         return self._normal.sums(values, self.profiles.values[:, None])[:, 0]
 
     def watched_shares(self, lag: int = 0) -> Tensor:
@@ -223,15 +221,16 @@ class Solver:
 
     def _normal_equations(self, weighted: Weighted) -> tuple[Tensor, Tensor]:
         """Of the profiles, for the present spectra."""
-        cover, (one, other) = (
-            self.cover,
-            (self.spectra.index_select(0, n) for n in self.cover.pairs),
-        )
+        cover = self.cover
+        one, other = (self.spectra.index_select(0, components) for components in cover.pairs)
         self.precision = cover.by_component.dots(self.spectra.square(), weighted.weights)
         self.shared = cover.by_pair.dots(one.mul_(other), weighted.weights)
-        values = torch.cat([self.precision, self.shared, self.shared]).index_select(0, self._order)
         target = cover.by_component.dots(self.spectra, weighted.data)
-        return self._normal.matrix(values, len(target)), target
+        return self._normal.matrix(self._normal_values(self.precision), len(target)), target
+
+    def _normal_values(self, diagonal: Tensor) -> Tensor:
+        """Those of the normal matrix with this diagonal, in the order of its links."""
+        return torch.cat([diagonal, self.shared, self.shared]).index_select(0, self._order)
 
     def _set_spectra(self, spectra: Tensor, errors: Tensor) -> None:
         """Keep each sum at 1."""

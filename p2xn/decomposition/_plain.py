@@ -21,7 +21,7 @@ from p2xn.decomposition._signal.data import Data, Index
 from p2xn.decomposition._signal.missing import Gaps
 from p2xn.kernels import normalise, solve, tiny
 
-_ROUNDINGS = 1e4
+_ROUNDINGS = 1e4  # times the precision: a loss above that is good to four digits
 
 
 def exact_model(

@@ -38,12 +38,13 @@ class Painting(NamedTuple):
         """The signal as a perfect instrument would read it."""
         return self.links.sums(self.profiles, self.spectra)
 
-    def as_read(self) -> Tensor:
-        """The signal with each channel at its own moment."""
+    def as_read(self, at_one_moment: Tensor | None = None) -> Tensor:
+        """The signal with each channel at its own moment. The other may be given, to save work."""
+        signal = self.at_one_moment() if at_one_moment is None else at_one_moment
         if self.skew is None:
-            return self.at_one_moment()
+            return signal
         lags, slopes, bends = self.skew
-        signal = self.at_one_moment().add_(self.links.sums(slopes, self.spectra * lags))
+        signal = self.links.sums(slopes, self.spectra * lags).add_(signal)
         return signal.add_(self.links.sums(bends, self.spectra * lags.square())).clamp_min_(0)
 
     def envelopes(self) -> Tensor:
@@ -66,6 +67,9 @@ class Pixels(NamedTuple):
     def values(self) -> Tensor:
         return self.all_values.index_select(0, self.numbers)
 
+    def zeros(self) -> Tensor | None:
+        return None if self.all_zeros is None else self.all_zeros.index_select(0, self.numbers)
+
     def is_watched(self) -> Tensor:
         return self.all_watched.index_select(0, self.numbers)
 
@@ -76,15 +80,6 @@ class Pixels(NamedTuple):
         """The variance without any peaks."""
         floors = self.knots.sums(self.hats, self.variances)
         return floors.masked_fill_(self.is_watched().logical_not_(), _UNWATCHED)
-
-    def residuals(
-        self, painting: Painting, law: NoiseLaw, limits: Limits, outlier: float
-    ) -> tuple[Tensor, Tensor]:
-        """As `residuals_of`."""
-        zeros = None if self.all_zeros is None else self.all_zeros.index_select(0, self.numbers)
-        background = self.baseline(), self.floors()
-        peaks = painting.as_read(), painting.envelopes()
-        return residuals_of(self.values(), zeros, background, peaks, law, limits, outlier)
 
 
 class Weighted(NamedTuple):
@@ -114,9 +109,14 @@ def _weighted(
     painting: Painting,
     noise: tuple[NoiseLaw, Limits, float],
 ) -> Weighted:
-    residuals, weights = pixels.residuals(painting, *noise)
-    data = residuals.add_(painting.at_one_moment()).mul_(weights)
-    return Weighted(weights, data, pixels.baseline().sub_(offsets).mul_(weights))
+    signal, baseline = painting.at_one_moment(), pixels.baseline()
+    background, peaks = (
+        (baseline, pixels.floors()),
+        (painting.as_read(signal), painting.envelopes()),
+    )
+    residuals, weights = residuals_of(pixels.values(), pixels.zeros(), background, peaks, *noise)
+    data = residuals.add_(signal).mul_(weights)
+    return Weighted(weights, data, baseline.sub_(offsets).mul_(weights))
 
 
 def _fused_weighted(

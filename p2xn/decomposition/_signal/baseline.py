@@ -81,8 +81,8 @@ def quiet_fit(scores: Tensor, totals: Tensor, terms: Tensor) -> Tensor:
     """
     if not len(terms):
         return moments_of(scores, terms)
-    rows, sums = scores.flatten(2).double(), totals.flatten(1).double()
-    fit, weights = _WeightedFit(terms.double()), (sums <= _lower_quantile(sums, 0.5)).double()
+    rows, sums = scores.flatten(2).cpu().double(), totals.flatten(1).cpu().double()
+    fit, weights = _WeightedFit(terms.cpu().double()), (sums <= _lower_quantile(sums, 0.5)).double()
     for _ in range(_QUIET_ROUNDS):
         coefficients = fit(rows, weights[None])
         distances = (rows - coefficients @ fit.terms).square_().sum(0) + 0 * sums

@@ -13,7 +13,7 @@ from p2xn.kernels import tiny
 # The ions of one compound stray from its profile by this share, however strong they are: isotopes
 # elute a little apart, and some ions tail more than others.
 ION_SCATTER = 0.03
-_SMOOTH = 0.3
+_SMOOTH = 0.3  # roughness: mass spectra lie near 1, and UV spectra far below
 
 
 def roughness(spectra: np.ndarray) -> float:

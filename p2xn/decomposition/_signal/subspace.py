@@ -40,7 +40,7 @@ class Subspace:
     n_known: int
 
 
-def smoother(widths: tuple[float, ...], like: Tensor | np.ndarray) -> Blur:
+def smoother(widths: tuple[float, ...], like: Tensor) -> Blur:
     """It calms the noise, and hardly merges two peaks."""
     return Blur([width / 2 for width in widths], like)
 
