@@ -22,6 +22,7 @@ LAYERS = [
     "io",
     "decomposition",
     "_engine",
+    "_solver",
     "kernels",
 ]
 STEPS = ["_arguments", "_signal", "_coupled", "_exact", "_peaks"]

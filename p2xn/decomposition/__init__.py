@@ -4,8 +4,8 @@
 before it: `_arguments`, `_signal`, `_coupled`, `_exact` and `_peaks`.
 """
 
+from p2xn._solver.graph import CouplingGraph
 from p2xn.decomposition._api import Parafac2xN, parafac2xn
-from p2xn.decomposition._arguments.graph import CouplingGraph
 from p2xn.decomposition._arguments.input import take as take
 from p2xn.decomposition._arguments.input import to_numpy as to_numpy
 from p2xn.decomposition._diagnostics import Diagnostics, Flag, Instrument, RankEvidence

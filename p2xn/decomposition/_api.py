@@ -5,9 +5,9 @@ from typing import Any
 from tensorly.decomposition._base_decomposition import DecompositionMixin
 
 from p2xn._errors import InputError
+from p2xn._solver.settings import METHODS
 from p2xn.decomposition._arguments.input import take
 from p2xn.decomposition._arguments.request import Callback, Options
-from p2xn.decomposition._arguments.settings import METHODS
 from p2xn.decomposition._model import Parafac2xNModel
 from p2xn.decomposition._run import run
 

@@ -9,11 +9,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from p2xn._solver.starts import valid
 from p2xn.decomposition import _flags
 from p2xn.decomposition._arguments.layout import Layout
 from p2xn.decomposition._arguments.request import Request
 from p2xn.decomposition._coupled.iterate import Progress
-from p2xn.decomposition._coupled.starts import valid
 from p2xn.decomposition._diagnostics import Diagnostics, Flag
 from p2xn.decomposition._fit import Fit
 from p2xn.decomposition._peaks.count import DETECTABLE

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
+from p2xn._solver.data import CHEAP_PASS, Data
 from p2xn.decomposition._arguments.request import Request, weighted
 from p2xn.decomposition._coupled.iterate import Progress
 from p2xn.decomposition._coupled.race import Outcome, coupled_fit
@@ -13,7 +14,6 @@ from p2xn.decomposition._peaks.faint import faint_spectra
 from p2xn.decomposition._peaks.measure import Measured, measure_peaks
 from p2xn.decomposition._peaks.resolve import Resolved, resolve
 from p2xn.decomposition._peaks.unmodelled import unmodelled_peaks
-from p2xn.decomposition._signal.data import CHEAP_PASS, Data
 from p2xn.decomposition._signal.excerpt import take_excerpt
 from p2xn.decomposition._signal.readings import Readings
 from p2xn.decomposition._signal.survey import Survey

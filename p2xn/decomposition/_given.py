@@ -6,8 +6,8 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
+from p2xn._solver.settings import Settings
 from p2xn.decomposition._arguments.layout import Layout
-from p2xn.decomposition._arguments.settings import Settings
 from p2xn.decomposition._diagnostics import Diagnostics
 from p2xn.decomposition._model import Parafac2xNModel
 from p2xn.decomposition._signal.baseline import n_terms

@@ -14,16 +14,17 @@ from tensorly.parafac2_tensor import Parafac2Tensor
 
 from p2xn._errors import InputError
 from p2xn._files import PathLike
+from p2xn._solver.backend import backend_for, on_backend
+from p2xn._solver.settings import Settings
+from p2xn._solver.slabs import unfold
 from p2xn.decomposition import _storage
 from p2xn.decomposition._arguments.input import as_tensor, take
 from p2xn.decomposition._arguments.layout import Layout, permute
 from p2xn.decomposition._arguments.request import Options
-from p2xn.decomposition._arguments.settings import Settings
-from p2xn.decomposition._coupled.slabs import unfold
 from p2xn.decomposition._diagnostics import Diagnostics
 from p2xn.decomposition._run import run
 from p2xn.decomposition._signal import baseline as _baseline
-from p2xn.decomposition._tensorly import backend_for, nearest_parafac2, on_backend
+from p2xn.decomposition._tensorly import nearest_parafac2
 
 
 @dataclass(frozen=True, eq=False, repr=False)

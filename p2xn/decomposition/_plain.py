@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from p2xn._errors import InputError
+from p2xn._solver.data import Data, Index
 from p2xn.decomposition import _flags
 from p2xn.decomposition._arguments.request import Request
 from p2xn.decomposition._assemble import elution_order, unimodal
@@ -17,7 +18,6 @@ from p2xn.decomposition._exact.diagnose import core_consistency, directions_abov
 from p2xn.decomposition._exact.fit import Descent, Outcome, exact_fit
 from p2xn.decomposition._exact.subspace import Subspace, folded
 from p2xn.decomposition._peaks.count import DETECTABLE
-from p2xn.decomposition._signal.data import Data, Index
 from p2xn.decomposition._signal.missing import Gaps
 from p2xn.kernels import normalise, solve, tiny
 

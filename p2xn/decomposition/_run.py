@@ -14,10 +14,11 @@ from torch import Tensor
 from p2xn._devices import full_precision, is_out_of_memory
 from p2xn._errors import ConvergenceWarning, DataWarning, InputError
 from p2xn._memory import require_memory
+from p2xn._solver.backend import in_callers_backend, on_backend
+from p2xn._solver.settings import Settings
 from p2xn.decomposition._arguments.device import choose_dtype, devices_for, memory_budget
 from p2xn.decomposition._arguments.input import Input
 from p2xn.decomposition._arguments.request import Options, Request, checked_request
-from p2xn.decomposition._arguments.settings import Settings
 from p2xn.decomposition._assemble import assemble
 from p2xn.decomposition._coupled.iterate import Progress
 from p2xn.decomposition._fit import fit
@@ -27,7 +28,6 @@ from p2xn.decomposition._signal.missing import Gaps
 from p2xn.decomposition._signal.placement import place
 from p2xn.decomposition._signal.survey import Survey, survey
 from p2xn.decomposition._signal.traces import read_traces
-from p2xn.decomposition._tensorly import in_callers_backend, on_backend
 from p2xn.kernels import one_blas_thread, same_kernels, threads_for
 
 # The survey holds a few channels × channels matrices.

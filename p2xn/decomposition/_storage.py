@@ -19,10 +19,10 @@ from p2xn._errors import InputError
 from p2xn._files import PathLike, atomic_path
 from p2xn._memory import require_memory
 from p2xn._netcdf4 import as_netcdf4
+from p2xn._solver.settings import Settings
 from p2xn._version import __version__
 from p2xn.decomposition._arguments.input import to_numpy
 from p2xn.decomposition._arguments.layout import Layout
-from p2xn.decomposition._arguments.settings import Settings
 from p2xn.decomposition._diagnostics import Diagnostics, Flag, Instrument, RankEvidence
 from p2xn.decomposition._signal.baseline import baseline_terms
 

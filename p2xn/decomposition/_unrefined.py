@@ -6,6 +6,7 @@ import torch
 from tensorly.tenalg import mode_dot
 from torch import Tensor
 
+from p2xn._solver.data import Compressed, Data
 from p2xn.decomposition._arguments.request import Request, weighted
 from p2xn.decomposition._coupled.iterate import Progress
 from p2xn.decomposition._coupled.race import Outcome, coupled_fit
@@ -14,7 +15,6 @@ from p2xn.decomposition._peaks.candidates import SPARE, Candidates
 from p2xn.decomposition._peaks.measure import Measured, measure_maps
 from p2xn.decomposition._peaks.resolve import Resolved
 from p2xn.decomposition._signal.baseline import evaluate, quiet_level
-from p2xn.decomposition._signal.data import Compressed, Data
 from p2xn.decomposition._signal.subspace import leading_directions
 from p2xn.decomposition._signal.survey import Survey
 from p2xn.kernels import normalise

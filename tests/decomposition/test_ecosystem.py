@@ -19,7 +19,7 @@ from tensorly import parafac2_tensor
 from tensorly.metrics import congruence_coefficient
 
 import p2xn
-from p2xn.decomposition._tensorly import on_backend
+from p2xn._solver.backend import on_backend
 
 
 @pytest.mark.parametrize("backend", ["numpy", "pytorch"])

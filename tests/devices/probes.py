@@ -4,7 +4,7 @@ import warnings
 from unittest.mock import patch
 
 import p2xn
-from p2xn.decomposition._coupled.solver import Solver
+from p2xn._solver.solver import Solver
 from tests.devices.stand_in import DEVICE, recording
 
 

@@ -8,9 +8,9 @@ import torch
 
 import p2xn
 from p2xn import _devices
+from p2xn._solver.settings import METHODS
 from p2xn.decomposition import _run
 from p2xn.decomposition._arguments.device import devices_for
-from p2xn.decomposition._arguments.settings import METHODS
 
 SMALL, LARGE = (np.broadcast_to(1.0, (300, n, 20, 200)) for n in (3, 100))
 TENSOR = p2xn.simulate.region((40, 60, 12, 3), 2, dtype="float32").tensor

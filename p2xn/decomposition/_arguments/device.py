@@ -9,8 +9,8 @@ from torch import Tensor
 
 from p2xn._devices import choose_device, free_memory, is_left_open
 from p2xn._errors import InputError
+from p2xn._solver.settings import Settings
 from p2xn.decomposition._arguments.layout import Array
-from p2xn.decomposition._arguments.settings import Settings
 
 _DTYPES = {"float32": torch.float32, "float64": torch.float64}
 

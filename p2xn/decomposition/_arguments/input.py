@@ -12,8 +12,8 @@ from numpy.typing import NDArray
 
 from p2xn._errors import InputError
 from p2xn._memory import require_memory
+from p2xn._solver.settings import is_count
 from p2xn.decomposition._arguments.layout import Array, Layout, permute
-from p2xn.decomposition._arguments.settings import is_count
 
 Mode = int | str
 

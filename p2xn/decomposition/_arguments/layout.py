@@ -8,7 +8,7 @@ import torch
 from numpy.typing import NDArray
 
 from p2xn._errors import InputError
-from p2xn.decomposition._arguments.settings import Constraints, Settings
+from p2xn._solver.settings import Constraints, Settings
 
 Array = NDArray[Any] | torch.Tensor
 

@@ -10,8 +10,8 @@ import torch
 from torch import Tensor
 
 from p2xn._errors import InputError
+from p2xn._solver.settings import MAX_RANK, Constraints, Settings, is_count
 from p2xn.decomposition._arguments.input import Input
-from p2xn.decomposition._arguments.settings import MAX_RANK, Constraints, Settings, is_count
 from p2xn.decomposition._arguments.spectra import given_reference, given_spectra
 from p2xn.kernels import normalise
 

@@ -1,1 +1,1 @@
-"""The paper, and nothing else: unfoldings, μ, starts and Algorithm 1. It knows no peaks."""
+"""Driving the paper's solver on a window: its starts, their race, and when to stop."""

@@ -10,9 +10,9 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
+from p2xn._solver.settings import Settings
+from p2xn._solver.solver import Solver
 from p2xn.decomposition._arguments.request import Callback
-from p2xn.decomposition._arguments.settings import Settings
-from p2xn.decomposition._coupled.solver import Solver
 
 _CHECK_EVERY = 5
 _MOST_ROUNDS = 6

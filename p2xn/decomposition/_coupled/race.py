@@ -6,12 +6,13 @@ import numpy as np
 from numpy.typing import NDArray
 from torch import Tensor
 
+from p2xn._solver.data import Compressed, Data
+from p2xn._solver.slabs import FullSlabs
+from p2xn._solver.solver import Problem, Solver
+from p2xn._solver.starts import random_start, start_from_spectra
 from p2xn.decomposition._arguments.request import Request, weighted
-from p2xn.decomposition._coupled import starts as _starts
 from p2xn.decomposition._coupled.iterate import Progress
-from p2xn.decomposition._coupled.slabs import FullSlabs
-from p2xn.decomposition._coupled.solver import Problem, Solver
-from p2xn.decomposition._signal.data import Compressed, Data
+from p2xn.decomposition._coupled.spectra import purest_spectra, reseeded
 from p2xn.kernels import normalise
 
 # Before a refinement, a later start must fit this much better than the first to win: the purest
@@ -42,7 +43,7 @@ def coupled_fit(
     """Fit `rank` components to `rows`, and finish on the `full` data if that is given."""
     settings, fixed = request.settings, weighted(request.fixed, weights)
     problem = Problem(rows, settings, request.constraints, len(fixed))
-    starts = _begin(problem, rank, weights, request)
+    starts = _begin(problem, rows, rank, weights, request)
     losses = progress.race(starts)
     handicaps = 1 + _CLEARLY_BETTER * (np.arange(len(losses)) > 0) * settings.refine
     best = int(np.argmin(losses * handicaps))
@@ -51,10 +52,10 @@ def coupled_fit(
     progress.converge(solver)
 
     for _ in range(_MAX_RESEEDS if settings.starts == "purest" and progress.converged else 0):
-        spectra = _starts.reseeded(rows, solver.mean_spectra()[0], len(fixed))
+        spectra = reseeded(rows, solver.mean_spectra()[0], len(fixed))
         if spectra is None:
             break
-        retry, was = _starts.start_from_spectra(problem, spectra[None], fixed), progress.converged
+        retry, was = start_from_spectra(problem, spectra[None], fixed), progress.converged
         progress.converge(retry)
         if retry.residuals > (1 - _CLEARLY_BETTER) * solver.residuals or not progress.converged:
             progress.converged = was and not progress.is_stopped
@@ -67,14 +68,16 @@ def coupled_fit(
     return Outcome(solver, losses, normalise(rivals / weights.cpu(), -1)[0])
 
 
-def _begin(problem: Problem, rank: int, weights: Tensor, request: Request) -> Solver:
+def _begin(
+    problem: Problem, rows: Compressed, rank: int, weights: Tensor, request: Request
+) -> Solver:
     fixed, settings = weighted(request.fixed, weights), request.settings
     if rank == len(fixed):
         spectra = fixed[None]
     elif request.init is not None:
         spectra = weighted(request.init, weights)[None]
     elif settings.starts == "random":
-        return _starts.random_start(problem, rank, fixed, request.rng)
+        return random_start(problem, rank, fixed, request.rng)
     else:
-        spectra = _starts.purest_spectra(problem.compressed, rank, settings.n_init, request.rng)
-    return _starts.start_from_spectra(problem, spectra, fixed)
+        spectra = purest_spectra(rows, rank, settings.n_init, request.rng)
+    return start_from_spectra(problem, spectra, fixed)

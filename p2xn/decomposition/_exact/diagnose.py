@@ -8,10 +8,10 @@ from numpy.typing import NDArray
 from scipy.optimize import linear_sum_assignment
 from tensorly.tenalg import multi_mode_dot
 
+from p2xn._solver.data import Data
 from p2xn.decomposition._diagnostics import RankEvidence
 from p2xn.decomposition._exact.factors import RESOLUTION, Factors, Problem
 from p2xn.decomposition._exact.sweep import products_of
-from p2xn.decomposition._signal.data import Data
 from p2xn.kernels import gram_of, normalise, polar, solve
 
 

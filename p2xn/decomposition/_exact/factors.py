@@ -8,8 +8,8 @@ from typing import NamedTuple, Self
 import torch
 from torch import Tensor
 
-from p2xn.decomposition._arguments.settings import Constraints
-from p2xn.decomposition._signal.data import along_first
+from p2xn._solver.data import along_first
+from p2xn._solver.settings import Constraints
 
 ROUNDING = 1e-14  # of a Gram matrix's trace
 RESOLUTION = 1e-13  # of a loss, as a share of the data's sum of squares

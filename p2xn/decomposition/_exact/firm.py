@@ -9,18 +9,18 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from p2xn._solver.data import Compressed, Data, along_first
+from p2xn._solver.settings import METHODS
+from p2xn._solver.slabs import FullSlabs
+from p2xn._solver.solver import Problem
+from p2xn._solver.starts import solver_of
+from p2xn._solver.strength import from_scale
+from p2xn._solver.unfolding import Unfolding
 from p2xn.decomposition._arguments.request import Request, weighted
-from p2xn.decomposition._arguments.settings import METHODS
 from p2xn.decomposition._coupled.iterate import Progress
 from p2xn.decomposition._coupled.race import Outcome
-from p2xn.decomposition._coupled.slabs import FullSlabs
-from p2xn.decomposition._coupled.solver import Problem
-from p2xn.decomposition._coupled.starts import solver_of
-from p2xn.decomposition._coupled.strength import from_scale
-from p2xn.decomposition._coupled.unfolding import Unfolding
 from p2xn.decomposition._exact.fit import exact_fit
 from p2xn.decomposition._exact.subspace import Subspace
-from p2xn.decomposition._signal.data import Compressed, Data, along_first
 
 
 def firm_fit(full: Data, inside: Tensor, request: Request, progress: Progress) -> Outcome:

@@ -12,10 +12,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from p2xn._solver.data import Data
 from p2xn.decomposition._arguments.request import Request
 from p2xn.decomposition._exact.factors import Factors, Limits, Problem, roots_of, total
 from p2xn.decomposition._exact.sweep import pulled
-from p2xn.decomposition._signal.data import Data
 from p2xn.kernels import polar
 
 _POWER_STEPS = 3

@@ -9,8 +9,8 @@ from math import ceil, prod
 import torch
 from torch import Tensor
 
+from p2xn._solver.data import Data
 from p2xn.decomposition._signal.baseline import evaluate
-from p2xn.decomposition._signal.data import Data
 from p2xn.decomposition._signal.faults import find_threshold
 from p2xn.decomposition._signal.instrument import Response
 from p2xn.decomposition._signal.noise import noise_from_neighbours

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from p2xn.decomposition._signal.data import Data, Index
+from p2xn._solver.data import Data, Index
 from p2xn.decomposition._signal.traces import Traces, read_traces
 
 # Beside its neighbours' own spread, a spike jumps this far. A peak with σ of half a scan does not.

@@ -13,8 +13,8 @@ from math import prod
 import torch
 from torch import Tensor
 
+from p2xn._solver.data import Data, Index
 from p2xn.decomposition._signal import baseline as _baseline
-from p2xn.decomposition._signal.data import Data, Index
 from p2xn.decomposition._signal.regression import filters_of
 from p2xn.decomposition._signal.survey import peak_widths
 from p2xn.kernels import Blur, normalise, solve, tiny

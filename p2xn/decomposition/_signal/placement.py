@@ -9,9 +9,9 @@ import torch
 from torch import Tensor
 
 from p2xn._errors import InputError
+from p2xn._solver.data import Data, Index
 from p2xn.decomposition._arguments.input import Input
 from p2xn.decomposition._arguments.layout import Array
-from p2xn.decomposition._signal.data import Data, Index
 from p2xn.decomposition._signal.traces import Traces, read_traces
 
 _MOST_OF_A_DEVICE = 0.8

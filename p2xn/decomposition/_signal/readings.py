@@ -9,8 +9,8 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from p2xn._solver.data import Data
 from p2xn.decomposition._signal.baseline import baseline_terms
-from p2xn.decomposition._signal.data import Data
 from p2xn.decomposition._signal.instrument import Response
 from p2xn.kernels import bin_sums
 

@@ -14,8 +14,8 @@ import torch
 from scipy import fft
 from torch import Tensor
 
+from p2xn._solver.data import Data
 from p2xn.decomposition._signal.baseline import baseline_moments, baseline_terms, evaluate
-from p2xn.decomposition._signal.data import Data
 from p2xn.decomposition._signal.traces import Traces
 from p2xn.kernels import gram_of, mode_product
 

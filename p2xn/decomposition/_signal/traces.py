@@ -6,8 +6,8 @@ from math import prod
 import torch
 from torch import Tensor
 
+from p2xn._solver.data import Data
 from p2xn.decomposition._signal.baseline import ramp
-from p2xn.decomposition._signal.data import Data
 from p2xn.kernels import summarise
 
 

@@ -6,20 +6,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from p2xn.decomposition._arguments.settings import Constraints
-from p2xn.decomposition._coupled import strength as _strength
-from p2xn.decomposition._coupled.slabs import unfold
-from p2xn.decomposition._coupled.solver import Problem, Solver
-from p2xn.decomposition._coupled.unfolding import Unfolding
-from p2xn.decomposition._signal.data import Compressed
-from p2xn.decomposition._signal.instrument import are_bands
-from p2xn.decomposition._signal.regression import filters_of
+from p2xn._solver import strength as _strength
+from p2xn._solver.settings import Constraints
+from p2xn._solver.slabs import unfold
+from p2xn._solver.solver import Problem, Solver
+from p2xn._solver.unfolding import Unfolding
 from p2xn.kernels import inverse_sqrt, nnls, normalise, solve, tiny
 
 # A row or a channel counts as pure only if it stands this many σ above the noise.
 _CLEAR = 10.0
-# A component is re-seeded if the residual holds this many times what it alone explains.
-_WORTH_RESEEDING = 2.0
 # The paper's first μ_s ignores the data's units. It is taken as for the paper's data, which
 # reaches this value where ours reaches 1.
 _PAPERS_SCALE = 1e4
@@ -62,7 +57,7 @@ def start_from_spectra(problem: Problem, spectra: Tensor, fixed: Tensor) -> Solv
         others = (spectra @ known).argsort(-1)[:, :-1, None]
         spectra = spectra.gather(1, others.expand(-1, -1, spectra.shape[-1]))
     spectra = torch.cat([fixed.expand(len(spectra), -1, -1), spectra], dim=1)
-    products = problem.compressed.project(spectra.flatten(0, 1)).unflatten(0, spectra.shape[:2])
+    products = problem.data.maps(spectra)
     solver = nnls if any(problem.constraints.non_negative_profiles) else solve
     maps = solver(spectra @ spectra.mT, products.flatten(2)).view(products.shape)
     unfoldings = []
@@ -77,53 +72,6 @@ def start_from_spectra(problem: Problem, spectra: Tensor, fixed: Tensor) -> Solv
     return solver_of(problem, unfoldings, spectra)
 
 
-def purest_spectra(rows: Compressed, rank: int, n_starts: int, rng: np.random.Generator) -> Tensor:
-    """Spectra (S, R, J) from the purest channels, from the purest positions, and at random.
-
-    Selective ions give the right answer for most mass spectra, and positions where a compound
-    elutes alone for the rest. The random starts take positions in proportion to their signal.
-    Smooth spectra get only the purest positions: any other mixture of them would fit as well.
-    """
-    scores, basis = rows.scores.flatten(1).cpu().double().numpy(), rows.basis.cpu().double().numpy()
-    strengths, axes = np.linalg.eigh(scores @ scores.T)
-    strengths, axes = strengths[::-1].clip(1e-14 * strengths[-1] + 1e-100), axes.T[::-1]
-    size = min(rank, len(axes))
-    directions = axes[:size] @ basis
-    positions = axes[:size] @ scores / np.sqrt(strengths[:size, None])
-    noise = (
-        np.sum(strengths[-1] / scores.shape[1] / strengths[:size]) if size < len(axes) else 1e-12
-    )
-
-    starts = rng.random((n_starts, rank, basis.shape[1]))
-    chances = np.square(positions).sum(0) ** 2 + 1e-100
-    order = chances.argsort()  # so that the order of the samples does not matter
-    picks = rng.choice(order, (n_starts, size), p=chances[order] / chances.sum())
-    picks[:2] = _purest(positions, noise)
-    starts[:, :size] = scores.T[picks] @ axes[:size].T @ directions
-    if are_bands(directions[:1]):
-        return torch.from_numpy(starts[:1]).to(rows.basis)
-    starts[0, :size] = np.linalg.pinv(directions[:, _purest(directions, noise)]) @ directions
-    return torch.from_numpy(starts).to(rows.basis)
-
-
-def reseeded(rows: Compressed, spectra: Tensor, n_fixed: int) -> Tensor | None:
-    """Replace a dead or duplicated spectrum by the residual's strongest scan, if worth it."""
-    scores, basis = rows.scores.flatten(1), rows.basis
-    loadings, gram = (spectra @ basis.T).cpu().double(), (scores @ scores.T).cpu().double()
-    filters = filters_of(loadings)
-    own_energies = (filters @ gram * filters).sum(1) / filters.square().sum(1).clamp_min(1e-300)
-    outside = torch.eye(len(gram), dtype=gram.dtype, device="cpu") - loadings.T @ filters
-    missed, directions = torch.linalg.eigh(outside @ gram @ outside.T)
-    if n_fixed == len(spectra) or missed[-1] <= _WORTH_RESEEDING * own_energies[n_fixed:].min():
-        return None
-    place = (directions[:, -1].to(scores) @ scores).abs().argmax(0, keepdim=True)
-    spectra = spectra.clone()
-    spectra[n_fixed + int(own_energies[n_fixed:].argmin())] = (
-        scores.index_select(1, place)[:, 0] @ basis
-    )
-    return spectra
-
-
 def valid(spectra: Tensor, constraints: Constraints) -> Tensor:
     """Unit spectra that meet the constraints, from ones of any sign and size."""
     if constraints.non_negative_spectra:
@@ -132,25 +80,39 @@ def valid(spectra: Tensor, constraints: Constraints) -> Tensor:
     return torch.where(norms[..., None] > tiny(norms), spectra, spectra.shape[-1] ** -0.5)
 
 
-def _purest(points: np.ndarray, noise: float) -> list[int]:
-    """The columns whose directions span the largest volume, by successive projection."""
-    points = points / np.sqrt(np.square(points).sum(0) + _CLEAR**2 * noise)
-    lengths = np.square(points).sum(0)
-    picks: list[int] = []
-    n_kept = 0
-    for _ in range(3 * len(points)):  # the first picks were made blind, so each is made again
-        before, picks = picks[:1], picks[len(picks) == len(points) :]
-        others = np.linalg.qr(points[:, picks]).Q.T @ points if picks else points[:0]
-        picks.append(int((lengths - np.einsum("ij,ij->j", others, others)).argmax()))
-        n_kept = n_kept + 1 if picks[-1:] == before else 0
-        if n_kept == len(picks) == len(points):
+def of_purest_channels(directions: np.ndarray, noise: np.ndarray) -> np.ndarray:
+    """The spectra (S, R, J) that `directions` span, if each has a channel of its own.
+
+    `noise` (S,) is the variance of a channel's R coordinates together.
+    """
+    columns = np.take_along_axis(directions, purest(directions, noise)[:, None], axis=2)
+    return np.linalg.pinv(columns) @ directions
+
+
+def purest(points: np.ndarray, noise: np.ndarray) -> np.ndarray:
+    """The columns (S, R) of `points` whose directions span the largest volume.
+
+    They are found by successive projection. The first picks are made blind, so each is made again.
+    """
+    squares = np.square(points).sum(1)
+    lengths = squares / (squares + _CLEAR**2 * noise[:, None])
+    points = points / np.sqrt(squares + _CLEAR**2 * noise[:, None])[:, None]
+    size, n_kept = points.shape[1], 0
+    picks = lengths.argmax(1)[:, None]
+    for _ in range(3 * size - 1):
+        before, picks = picks[:, 0], picks[:, int(picks.shape[1] == size) :]
+        basis = np.linalg.qr(np.take_along_axis(points, picks[:, None], axis=2)).Q
+        pick = (lengths - np.square(basis.swapaxes(1, 2) @ points).sum(1)).argmax(1)
+        picks = np.column_stack([picks, pick])
+        n_kept = n_kept + 1 if (pick == before).all() else 0
+        if n_kept == picks.shape[1] == size:
             break
     return picks
 
 
 def solver_of(problem: Problem, unfoldings: list[Unfolding], spectra: Tensor) -> Solver:
     """Give every unfolding the same spectra, and μ_A = 10^ω · Σ‖X − B·D·Aᵀ‖² / ‖A‖²."""
-    products = problem.compressed.project(spectra.flatten(0, 1)).unflatten(0, spectra.shape[:2])
+    products = problem.data.maps(spectra)
     gram = (spectra @ spectra.mT)[:, None]
     misfits = []
     for unfolding, energies in zip(unfoldings, problem.energies, strict=True):

@@ -6,37 +6,41 @@ import torch
 from tensorly.tenalg import kronecker
 from torch import Tensor
 
-from p2xn.decomposition._arguments.settings import Constraints, Settings
-from p2xn.decomposition._coupled import strength as _strength
-from p2xn.decomposition._coupled.slabs import CompressedSlabs, Slabs, all_maps
-from p2xn.decomposition._coupled.unfolding import Unfolding
-from p2xn.decomposition._signal.data import Compressed
+from p2xn._solver import strength as _strength
+from p2xn._solver.data import Compressed
+from p2xn._solver.settings import Constraints, Settings
+from p2xn._solver.slabs import CompressedSlabs, Patches, Slabs, all_maps
+from p2xn._solver.unfolding import Unfolding
 from p2xn.kernels import nnls, normalise, solve, tiny
 
 
 class Problem:
     """What stays the same during a fit: the data, and what follows from it and the settings.
 
-    `slabs` are what is fitted, `compressed` or the full data. The first `n_fixed` spectra are held.
+    `slabs` are what is fitted: the `data`, or the full data that it was compressed from. The first
+    `n_fixed` spectra are held.
     """
 
     def __init__(
-        self, compressed: Compressed, settings: Settings, constraints: Constraints, n_fixed: int = 0
+        self,
+        data: Compressed | Patches,
+        settings: Settings,
+        constraints: Constraints,
+        n_fixed: int = 0,
     ) -> None:
         assert settings.coupling is not None
-        self.compressed = compressed
-        self.slabs: Slabs = CompressedSlabs(compressed)
+        self.data = data
+        self.slabs: Slabs = CompressedSlabs(data) if isinstance(data, Compressed) else data
         self.settings, self.constraints, self.n_fixed = settings, constraints, n_fixed
         self.graph, self.modes = settings.coupling, range(settings.coupling.n_modes)
-        self.shape = tuple(compressed.scores.shape[1:])
-        self.n_channels = compressed.basis.shape[1]
+        self.n_channels, self.shape = data.shape[0], data.shape[1:]
         self._links: Tensor | None = None
-        self._laplacian = torch.from_numpy(self.graph.laplacian()).to(compressed.scores.device)
-        energies = compressed.energies
-        self.energies = [_strength.slab_energies(energies, mode) for mode in self.modes]
-        self.total_energy = torch.cat(self.energies).sum() + tiny(energies)
+        self._laplacian = torch.from_numpy(self.graph.laplacian()).to(data.energies.device)
+        self.energies = [_strength.slab_energies(data, mode) for mode in self.modes]
+        self.total_energy = torch.cat(self.energies, -1).sum(-1) + tiny(data.energies)
         if settings.coupling_strength == "snr":
-            self.snr = [_strength.slab_snr(compressed, mode) for mode in self.modes]
+            assert isinstance(data, Compressed)
+            self.snr = [_strength.slab_snr(data, mode) for mode in self.modes]
 
     def links(self, n_free: int) -> Tensor:
         """Laplacian ⊗ I, which ties `n_free` spectra of each unfolding to the others'."""

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from p2xn._errors import InputError
-from p2xn.decomposition._arguments.graph import CouplingGraph
+from p2xn._solver.graph import CouplingGraph
 
 # The solver's work grows with the fourth power of the rank; regions are meant to be cut smaller.
 MAX_RANK = 64

@@ -3,9 +3,9 @@
 import torch
 from torch import Tensor
 
-from p2xn.decomposition._coupled.slabs import unfold
-from p2xn.decomposition._coupled.unfolding import Unfolding
-from p2xn.decomposition._signal.data import Compressed
+from p2xn._solver.data import Compressed
+from p2xn._solver.slabs import Patches, unfold
+from p2xn._solver.unfolding import Unfolding
 
 # The paper's rule underflows on clean slabs and is 0/0 on empty ones. These floors, relative to
 # the slab's own mean d² and to the mean over all slabs, keep every system well posed.
@@ -24,7 +24,7 @@ def slab_snr(rows: Compressed, mode: int) -> Tensor:
     once, on the host, where small eigenproblems are batched at any size.
     """
     slabs = unfold(rows.scores[None], mode)[0].double()
-    left_out = slab_energies(rows.energies, mode) - slabs.square().sum((1, 2))
+    left_out = slab_energies(rows, mode) - slabs.square().sum((1, 2))
     centred = slabs - slabs.mean(-1, keepdim=True)
     grams = centred @ centred.mT if slabs.shape[1] <= slabs.shape[2] else centred.mT @ centred
     squares = torch.nn.functional.pad(torch.linalg.eigvalsh(grams.cpu()), (1, 0))[:, -2:]
@@ -34,9 +34,10 @@ def slab_snr(rows: Compressed, mode: int) -> Tensor:
     return (squares[:, 1] / squares[:, 0].clamp_min(1e-300)).sqrt()
 
 
-def slab_energies(energies: Tensor, mode: int) -> Tensor:
-    """‖X_s‖² from the sums of squares at each position."""
-    return energies.double().sum(-1 - mode).flatten()
+def slab_energies(data: Compressed | Patches, mode: int) -> Tensor:
+    """‖X_s‖², from the sums of squares at each position."""
+    n_axes = len(data.shape) - 2  # of the samples, and of the other drifting modes
+    return data.energies.double().sum(-1 - mode).flatten(-n_axes)
 
 
 def from_snr(unfolding: Unfolding, residuals: Tensor, snr: Tensor) -> Tensor:

@@ -6,8 +6,8 @@ import tensorly as tl
 import torch
 from torch import Tensor
 
-from p2xn.decomposition._coupled.unfolding import Unfolding
-from p2xn.decomposition._signal.data import Compressed, Data
+from p2xn._solver.data import Compressed, Data
+from p2xn._solver.unfolding import Unfolding
 from p2xn.kernels import matmul, mode_product
 
 
@@ -49,6 +49,25 @@ class FullSlabs:
     def accumulate(self, unfoldings: list[Unfolding]) -> Tensor:
         maps = all_maps(unfoldings, self._data.shape[1:])
         return self._data.accumulate(maps.flatten(0, 2)).unflatten(0, maps.shape[:3])
+
+
+class Patches:
+    """Small tensors side by side, `values` (S, J, L, …): each start has its own data."""
+
+    def __init__(self, values: Tensor) -> None:
+        self._rows, self.shape = values.flatten(2), tuple(values.shape[1:])
+        self.energies = values.square().sum(1)
+
+    def maps(self, spectra: Tensor) -> Tensor:
+        """X·A: spectra (S, R, J) give maps (S, R, L, …)."""
+        return (spectra @ self._rows).unflatten(2, self.shape[1:])
+
+    def project(self, spectra: Tensor) -> list[Tensor]:
+        return [unfold(self.maps(each), mode) for mode, each in enumerate(spectra.unbind(1))]
+
+    def accumulate(self, unfoldings: list[Unfolding]) -> Tensor:
+        maps = all_maps(unfoldings, self.shape[1:])
+        return (maps.flatten(3).flatten(1, 2) @ self._rows.mT).unflatten(1, maps.shape[1:3])
 
 
 class CompressedSlabs:

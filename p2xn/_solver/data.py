@@ -39,8 +39,15 @@ class Compressed:
     basis: Tensor
     energies: Tensor
 
-    def project(self, spectra: Tensor) -> Tensor:
-        return tl.tenalg.mode_dot(self.scores, spectra @ self.basis.T, 0)
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """That of the full data, (J, L, …)."""
+        return self.basis.shape[1], *self.scores.shape[1:]
+
+    def maps(self, spectra: Tensor) -> Tensor:
+        """X·A: spectra (S, R, J) give maps (S, R, L, …)."""
+        maps = tl.tenalg.mode_dot(self.scores, spectra.flatten(0, 1) @ self.basis.T, 0)
+        return maps.unflatten(0, spectra.shape[:2])
 
 
 @dataclass(frozen=True)
