@@ -69,7 +69,7 @@ def make(name: str, seed: int, library: bool = False) -> SimulatedRegion:
     """Simulate a scenario, with random spectra or with real ones from the public library."""
     scenario = SCENARIOS[name]
     rng = np.random.default_rng([seed, list(SCENARIOS).index(name), library])
-    draw = _draw_real if library else _draw_random
+    draw = draw_real if library else _draw_random
     spectra = draw(scenario.rank, scenario.cosines, rng)
     simulate = paper_region if scenario.is_paper else region
     return simulate(rank=scenario.rank, spectra=spectra, random_state=rng, **scenario.options)
@@ -161,7 +161,7 @@ def _draw_random(rank: int, bounds: tuple[float, float], rng: np.random.Generato
             return spectra
 
 
-def _draw_real(rank: int, bounds: tuple[float, float], rng: np.random.Generator) -> Array:
+def draw_real(rank: int, bounds: tuple[float, float], rng: np.random.Generator) -> Array:
     names, spectra = real_spectra()
     compounds = np.array([name.split(";")[0].casefold() for name in names])
     while True:

@@ -10,6 +10,7 @@ from p2xn._engine.plane import Floats, Integers, distance
 _N_PARAMETERS = {True: 10, False: 5}  # of a shape, in folded runs and in others
 POSITIONS, WIDTHS = slice(1, 9, 4), slice(2, 9, 4)  # among those: see `shapes`
 NEW, BACKGROUND = -1, -2  # in place of a parent: not yet judged, and no part of any compound
+CLEAR = 20.0  # errors of its volume, from which a peak shows a shape of its own
 TINY = 1e-30
 
 

@@ -5,7 +5,8 @@ from numpy.typing import NDArray
 
 from p2xn._engine import shapes
 from p2xn._engine.background import Background
-from p2xn._engine.components import POSITIONS, Components, Peaks
+from p2xn._engine.components import CLEAR, POSITIONS, Components, Peaks
+from p2xn._engine.coupled import resolved
 from p2xn._engine.decide import DETECTED, decide, decided
 from p2xn._engine.find import adopt, candidates_in
 from p2xn._engine.measure import Measures, measure
@@ -19,7 +20,6 @@ _FEWEST_SEARCHES = 3  # until the scatter has come down, a search may find nothi
 # The errors by which a sweep may still move the volumes, and the most sweeps: while compounds are
 # still being found, and for the last decisions.
 _ROUGHLY, _CLOSELY = (1.0, 3), (0.3, 8)
-_CLEAR = 20.0  # errors by which a peak must stand out to have a say in the typical shape
 
 
 def search(signal: Signal, known: Components, n_fixed: int) -> Components:
@@ -38,7 +38,7 @@ def search(signal: Signal, known: Components, n_fixed: int) -> Components:
         # A tail is its own peak's, if that has the first claim.
         for _ in range(0 if number else 2):
             fit.resolve_profiles(1)
-        fit.resolve(*_ROUGHLY)
+        fit.resolve(*_ROUGHLY, with_clusters=number % 2 == 1)
         fit.decide(keeps_parts=number >= n_searches - 2)
     else:
         fit.follow_background()
@@ -93,10 +93,14 @@ class _Fit:
             self.solver.sweep(with_spectra=False)
         self.peaks = self.solver.result()
 
-    def resolve(self, tolerance: float, most_sweeps: int) -> None:
+    def resolve(self, tolerance: float, most_sweeps: int, with_clusters: bool = False) -> None:
         self._renew_solver()
         self.solver.sweep(with_spectra=True)
-        self.solver.unmix()
+        if with_clusters:
+            peaks, n_known = self.solver.result(), len(self._known[0].places)
+            self.peaks = resolved(self.solver, peaks, self._priors[0], n_known)
+            if self.peaks is not peaks:
+                self._renew_solver()
         self.solver.converge(tolerance, most_sweeps)
         self.peaks = self.solver.result()
 
@@ -128,7 +132,7 @@ class _Fit:
 
     def _learn_typical_shape(self, overlaps: Overlaps) -> None:
         """A smooth median (Weiszfeld) of the clear components' shapes and the shape so far."""
-        trust = ((overlaps.volumes / overlaps.errors).max(axis=1) / _CLEAR - 1).clip(0, 1)
+        trust = ((overlaps.volumes / overlaps.errors).max(axis=1) / CLEAR - 1).clip(0, 1)
         typical = self._priors[0]
         usual, weights = np.vstack([self.peaks.components.shapes, typical]), np.append(trust, 2)
         for _ in range(10):

@@ -18,13 +18,13 @@ import torch
 from torch import Tensor
 
 from p2xn._engine.background import Background
-from p2xn._engine.components import TINY, Components, Peaks
+from p2xn._engine.components import POSITIONS, TINY, Components, Peaks
 from p2xn._engine.cover import Cover
 from p2xn._engine.instrument import OUTLIER, Painted
 from p2xn._engine.plane import Floats
 from p2xn._engine.profiles import Profiles
 from p2xn._engine.signal import on_host
-from p2xn._engine.spectra import Momentum, Regression, unmixed
+from p2xn._engine.spectra import Momentum, Regression
 from p2xn.kernels import Links, Painting, Weighted, weighted_pixels
 
 _DEPTHS = (6.0, 12.0)  # q down to which the faintest and the tallest peaks are covered
@@ -68,12 +68,13 @@ class Solver:
         new = (0, n_components - len(leeway)), (0, 0)
         self._told = [put(np.pad(each, new)) for each in told]
 
-        parameters, anchors = put(peaks.parameters), put(signal.drift.anchors(components.places))
+        parameters = put(peaks.parameters)
+        self.anchors = put(signal.drift.anchors(components.places))
         sharpness = (self.spectra.square() / instrument.floors).sum(1, keepdim=True)
         depths = (parameters[..., 0] * (sharpness * signal.n_scans).sqrt()).log().add(3)
         shape = signal.values.shape[1] // signal.n_bins, signal.n_bins
         self.cover = cover = Cover.of(
-            parameters, depths.clamp(*_DEPTHS), anchors, put(signal.sigmas), shape
+            parameters, depths.clamp(*_DEPTHS), self.anchors, put(signal.sigmas), shape
         )
         self.profiles = Profiles(cover, parameters, put(components.shapes), put(priors), is_settled)
         self._fidelity = min(_FAITHFUL / instrument.scatter, 1) ** 2
@@ -123,13 +124,6 @@ class Solver:
             moves = (volumes - before) / errors
             if moves.square().mean().sqrt() * self._fidelity <= tolerance:
                 return
-
-    def unmix(self) -> None:
-        """Step along the directions in which the data does not change."""
-        if self.cover.pairs.numel():
-            spectra = unmixed(self.spectra, self.errors, self.cover.pairs)
-            self._set_spectra(torch.where(self._is_fixed, self.spectra, spectra), self.errors)
-            self._momentum = Momentum(self._fidelity)
 
     def keep_weak_ions(self) -> None:
         """End a search with spectra that are fit for measuring.
@@ -213,10 +207,20 @@ class Solver:
             skew = lags, slopes[order], bends[order]
         return Painting(cover.by_pixel, self.spectra, profiles.values[order], tops[order], skew)
 
-    def _reweighed(self) -> Weighted:
+    def weighted(self, outlier: float = OUTLIER) -> Weighted:
         """The weights, and the weighted data as a perfect instrument would have read it."""
+        noise = *self.noise[:2], outlier
+        return weighted_pixels(self._offsets, self.pixels, self.painting(), noise)
+
+    def apexes(self) -> Tensor:
+        """Each peak's pixel, (R, L, 2)."""
+        offsets = self.profiles.by_run(self.profiles.parameters)[..., POSITIONS]
+        offsets = torch.nn.functional.pad(offsets, (0, 2 - self.signal.n_axes))
+        return self.anchors + offsets * self._put(self.signal.sigmas)
+
+    def _reweighed(self) -> Weighted:
         self._weighted = None  # its memory serves the next
-        self._weighted = weighted_pixels(self._offsets, self.pixels, self.painting(), self.noise)
+        self._weighted = self.weighted()
         return self._weighted
 
     def _normal_equations(self, weighted: Weighted) -> tuple[Tensor, Tensor]:

@@ -15,9 +15,6 @@ _ION = 0.3  # the σ of an ion, as a share of its spectrum
 _MOMENTUM, _STILL = 0.9, 3.0  # the share of a move that is repeated, and the χ² of a slight one
 _LEAST_CUT, _CLEAR = 0.5, 4.0  # errors, for the garrotte
 _SHARED = 3.0  # errors of a neighbour's ion, from which the two overlap there
-# A multiple of a neighbour's spectrum is taken out if so many ions show it, each to this share.
-_VOTES, _AGREEMENT = 3.0, 0.15
-_MOSTLY = 0.8  # what is so much a neighbour's is its isomer, or a part of it
 
 
 class Regression:
@@ -130,29 +127,3 @@ class Momentum:
 
 def _garrotte(scores: Tensor, cut: Tensor) -> Tensor:
     return (scores - cut.square() / scores.clamp_min(TINY)).clamp_min(0)
-
-
-def unmixed(spectra: Tensor, errors: Tensor, pairs: Tensor) -> Tensor:
-    """Take out of each spectrum the largest multiple of a neighbour's that it holds whole.
-
-    The data cannot tell s₁ + α·s₂ from s₁, since the second profile can give way, and a gradient
-    hardly moves along that valley. But the loss drops sharply where many ions vanish at one α.
-    """
-    own, other = torch.cat([pairs, pairs.flip(0)], 1)
-    held, theirs, errors = spectra[own], spectra[other], errors[own]
-    shares = ((held + errors) / (theirs + TINY)).amin(1, keepdim=True)
-    # Most pairs are far from having enough ions that could vote.
-    hopeful = ((shares * theirs > errors).sum(1) >= _VOTES).nonzero()[:, 0]
-    own, held, theirs, errors, shares = (a[hopeful] for a in (own, held, theirs, errors, shares))
-    for _ in range(2):
-        taken = shares * theirs
-        variances = errors.square() + (_AGREEMENT * taken).square()
-        agreement = ((held - taken).square() / (-2 * variances)).exp()
-        weights = agreement * theirs / variances
-        precision = (weights * theirs).sum(1, keepdim=True) + TINY
-        shares = (weights * held).sum(1, keepdim=True) / precision
-    votes = (agreement * (taken / errors - 2).clamp(0, 1)).sum(1, keepdim=True)
-    shares *= (votes / _VOTES - 1).clamp(0, 1) * (10 * (_MOSTLY - shares)).clamp(0, 1)
-    owners = own[:, None].expand_as(held)
-    removed = torch.zeros_like(spectra).scatter_reduce_(0, owners, shares * theirs, "amax")
-    return (spectra - removed).clamp_min(0)

@@ -1,0 +1,138 @@
+"""Resolving the clusters afresh, with the paper's solver.
+
+Compounds that elute together are first found as one blend, and then as its differences from them.
+Updates that take turns creep from there, or never arrive. But where a cluster's patch has a clear
+rank, that is the number of its compounds, and its purest channels lead straight to them.
+"""
+
+from functools import reduce
+
+import numpy as np
+from numpy.typing import NDArray
+from torch import Tensor
+
+from p2xn._engine.clusters import Clusters, clusters_of
+from p2xn._engine.components import NEW, POSITIONS, TINY, Components, Peaks
+from p2xn._engine.plane import Floats, Integers
+from p2xn._engine.resolve import Solver
+from p2xn._engine.signal import Signal, on_host
+from p2xn._solver.backend import on_backend
+from p2xn._solver.settings import Constraints, Settings
+from p2xn._solver.slabs import Patches
+from p2xn._solver.solver import Problem
+from p2xn._solver.starts import of_purest_channels, start_from_spectra
+from p2xn.kernels import normalise, solve
+
+SETTINGS = Settings(n_iter_max=10)
+# What an instrument does to ions comes as ever weaker directions, and compounds end with a gap. The
+# last singular value is so many times the next, and has this share of the first.
+_GAP, _WEAKEST = 2.5, 0.03
+_MOSTLY = 0.7  # of a member's signal must go to the new components, or it stays beside them
+_SAME = 0.99  # the cosine at which a member is already what the patch gives
+
+
+def resolved(solver: Solver, peaks: Peaks, typical: Floats, n_known: int) -> Peaks:
+    """The solver's `peaks`, with new ones of the `typical` shape for the clusters that differ.
+
+    All clusters of one rank are one batch. The first `n_known` components stay as they are.
+    """
+    clusters = clusters_of(solver, n_known)
+    if clusters is None:
+        return peaks
+    grams = on_host(clusters.values @ clusters.values.mT)
+    strengths, directions = (each[..., ::-1] for each in np.linalg.eigh(grams))
+    ranks, stays, added = _ranks(clusters, strengths), np.ones(len(peaks.parameters), bool), []
+    for rank in np.unique(ranks[ranks > 1]):
+        which = np.flatnonzero(ranks == rank)
+        batch, leading = clusters.select(which), directions[which, :, :rank].swapaxes(1, 2)
+        starts = of_purest_channels(leading, (1 / strengths[which, :rank]).sum(axis=1))
+        maps, spectra = _fitted(batch, solver.spectra.new_tensor(starts), solver.signal.n_axes)
+        is_replaced = _are_replaced(batch, solver.spectra, maps, spectra)
+        stays[on_host(batch.members)[is_replaced]] = False
+
+        spectra = _in_all_channels(batch, solver.spectra, is_replaced, maps, spectra)
+        new = _started(batch, solver.signal, on_host(maps), on_host(spectra), peaks, typical)
+        added.append(new.select(np.repeat(is_replaced.any(axis=1), rank)))
+    return peaks if stays.all() else reduce(Peaks.joined, added, peaks.select(stays))
+
+
+def _ranks(clusters: Clusters, strengths: Floats) -> Integers:
+    """From the patches' squared singular values (C, n): the last gap above the noise, or 0."""
+    n_pixels, n_members = (
+        on_host(clusters.profiles.any(1).sum(1)),
+        on_host(clusters.is_member.sum(1)),
+    )
+    edges = np.square(np.sqrt(n_pixels) + np.sqrt(strengths.shape[1]))  # of white noise
+    least = np.maximum(edges, _WEAKEST**2 * strengths[:, 0])[:, None]
+    is_gap = strengths[:, :-1] > np.maximum(_GAP**2 * strengths[:, 1:], least)
+    ranks = np.arange(1, strengths.shape[1])
+    return (ranks * (is_gap & (ranks <= n_members[:, None] + 2))).max(axis=1, initial=0)
+
+
+def _fitted(batch: Clusters, starts: Tensor, n_axes: int) -> tuple[Tensor, Tensor]:
+    """The patches' maps (C, R, P) and unit spectra (C, R, n)."""
+    sizes = batch.values.amax((1, 2), keepdim=True)
+    patches = Patches((batch.values / sizes).unflatten(2, (-1, *batch.grid[:n_axes])))
+    constraints = Constraints(True, True, (True,) * n_axes, (False,) * n_axes)
+    with on_backend("pytorch"):
+        problem = Problem(patches, SETTINGS.changed({}, n_axes), constraints)
+        solver = start_from_spectra(problem, starts, fixed=starts[0, :0])
+        for _ in range(SETTINGS.n_iter_max):
+            solver.step()
+        return solver.mean_maps().flatten(2) * sizes, solver.mean_spectra()
+
+
+def _are_replaced(batch: Clusters, old: Tensor, maps: Tensor, spectra: Tensor) -> NDArray[np.bool_]:
+    """The members (C, M) whose signal the new components take, unless those are the same."""
+    own = old[batch.members].take_along_dim(batch.channels[:, None], 2)
+    own, norms = normalise(own * batch.weights[:, None], 2)
+    cosines = own @ spectra.mT
+    in_data = ((own @ batch.values) * batch.profiles).sum(2)
+    in_fit = (cosines * (batch.profiles @ maps.mT)).sum(2)
+    taken = batch.profiles.square().sum(2) - (in_data - in_fit) / (norms + TINY)
+    is_taken = on_host(taken > _MOSTLY * batch.energies)
+    is_kept = is_taken & on_host(cosines.amax(2) > _SAME)
+    is_same = (is_kept == is_taken).all(axis=1) & (is_taken.sum(axis=1) == spectra.shape[1])
+    return is_taken & ~is_same[:, None]
+
+
+def _in_all_channels(
+    batch: Clusters, old: Tensor, is_replaced: NDArray[np.bool_], maps: Tensor, spectra: Tensor
+) -> Tensor:
+    """The spectra (C, R, J) in the data's units. Their other ions come from the old members."""
+    profiles = batch.profiles * maps.new_tensor(is_replaced)[..., None]
+    shares = solve(maps @ maps.mT, maps @ profiles.mT)
+    whole = (shares @ old[batch.members]).clamp_min_(0)
+    channels = batch.channels[:, None].expand_as(spectra)
+    return whole.scatter_(2, channels, spectra / batch.weights[:, None])
+
+
+def _started(
+    batch: Clusters, signal: Signal, maps: Floats, spectra: Floats, old: Peaks, typical: Floats
+) -> Peaks:
+    """New components at the place of their cluster's first member, with peaks at their summits."""
+    rank, n_runs = maps.shape[1], len(signal.values)
+    sums = spectra.sum(axis=2, keepdims=True) + TINY
+    images = (maps * sums).reshape(len(maps) * rank, n_runs, -1, 1)
+    pixels = on_host(batch.corners).repeat(rank, axis=0)[:, :, None]
+    pixels = pixels + np.indices(batch.grid).reshape(2, -1).T
+    places = (pixels / signal.sigmas[:, None])[..., : signal.n_axes]
+    summits = np.take_along_axis(places, images.argmax(axis=2, keepdims=True), axis=2)
+    nearness = np.exp(-np.square(places - summits).sum(axis=3, keepdims=True) / 2)
+    apexes, heights = _mean(places, nearness * images**2, axis=2), images.max(axis=2)
+
+    usual = np.tile(typical, (len(images), 1))
+    usual[:, POSITIONS] = _mean(apexes, heights**2, axis=1)
+    firsts = on_host(batch.members[:, 0]).repeat(rank)
+    components = Components._make(column[firsts] for column in old.components)._replace(
+        shapes=usual, spectra=np.vstack(spectra / sums), parents=np.full(len(firsts), NEW)
+    )
+    new = Peaks.absent(components, n_runs)
+    is_seen = heights > _WEAKEST * heights.max(axis=1, keepdims=True)
+    new.parameters[..., POSITIONS] = np.where(is_seen, apexes, usual[:, None, POSITIONS])
+    new.parameters[..., :1] = heights
+    return new
+
+
+def _mean(values: Floats, weights: Floats, axis: int) -> Floats:
+    return (values * weights).sum(axis) / (weights.sum(axis) + TINY)
