@@ -28,7 +28,9 @@ _CATCHING_UP = 2  # iterations for the slabs that the race left out, before any 
 # change of the loss.
 _FIRST_PULL, _GROWTH, _HARDEST = 0.3, 1.5, 1e6
 _CLOSING, _LAGGING = 0.9, 10.0
-_LOOSER = 1000  # times the tolerance for such a fit, whose last digits only follow the noise
+# The last digits of such a fit only follow the noise. So its tolerance applies to so many times the
+# loss, and to a share of the data's sum of squares.
+_LOOSER, _OF_THE_DATA = 1000, 0.1
 
 
 class Descent:
@@ -48,7 +50,7 @@ class Descent:
     def __init__(self, space: Subspace, factors: Factors, progress: Progress) -> None:
         self.space, self.losses, self.converged = space, list[float](), False
         self._progress, self._change = progress, np.inf
-        self._pull, self._gap = 0.0, np.inf
+        self._pull, self._gap, self._n_falls = 0.0, np.inf, 0
         self._damping = torch.full_like(factors.spectra[:, 0, 0], FIRST_DAMPING / 100)
         self._set(factors)
 
@@ -86,7 +88,8 @@ class Descent:
         return factors, list(map(feasible, profiles, ones, problem.limits))
 
     def _iterate(self) -> None:
-        before = self.space.follow(self.factors.spectra[0], self.slabs())
+        momentum = self._n_falls / (self._n_falls + 3)
+        before = self.space.follow(self.factors.spectra[0], self.slabs(), momentum)
         problem = self.space.with_whole_slabs(self._pull) if self._pull else self.space.problem
         tries_signs = not self._pull and len(self.losses) % _SIGNS_EVERY == 0
         state = sweep(problem, self.factors)
@@ -94,6 +97,7 @@ class Descent:
         loss, gap = torch.cat([state.losses, state.gaps]).tolist()
         self._change = min(abs(before - loss), max(loss, 0)) + gap
         self.losses.append(max(loss, 0) * problem.energy / self.space.observed_energy)
+        self._n_falls = self._n_falls + 1 if self.loss == min(self.losses[-2:]) else 0
         self._set(state.factors)
         is_lagging = gap > max(_CLOSING * self._gap, np.ptp(self.losses[-2:]) / _LAGGING)
         if is_lagging and self._pull < _HARDEST:
@@ -110,8 +114,8 @@ class Descent:
         self.factors, self._pull = self.factors._replace(splits=splits), self._pull * _GROWTH
 
     def _is_settled(self, tol: float) -> bool:
-        tol *= _LOOSER if self._pull else 1
-        return bool(self.losses) and self._change < tol * self.losses[-1] + RESOLUTION
+        size = _LOOSER * self.loss + _OF_THE_DATA if self._pull else self.loss
+        return bool(self.losses) and self._change < tol * size + RESOLUTION
 
     def _set(self, factors: Factors) -> None:
         self.factors = factors

@@ -2,7 +2,7 @@
 
 They span the spectra and the data's products with the profiles. So the loss has the same gradient
 on them as on all channels, and the iterations cost the same however many there are. A missing value
-stands for what the model last predicted (expectation–maximisation).
+stands for what the model is about to predict (expectation–maximisation, with Nesterov's momentum).
 """
 
 from dataclasses import replace
@@ -55,6 +55,7 @@ class Subspace:
                 break
         given = [] if request.init is None else [request.init]
         self._spectra = basis[:0]
+        self._model: tuple[list[Tensor], Tensor] | None = None
         self._project(torch.cat([basis, request.fixed, *given]))
 
     def by_samples(self) -> Problem:
@@ -84,15 +85,21 @@ class Subspace:
         crossed += (sizes + (sizes == 0)) * torch.from_numpy(jitter).to(crossed)
         return polar(crossed * unfolded(self._inside[None], mode), 3) @ reference
 
-    def follow(self, spectra: Tensor, slabs: list[Tensor]) -> float:
+    def follow(self, spectra: Tensor, slabs: list[Tensor], momentum: float) -> float:
         """Fill the gaps from a model, and turn the directions to it. Gives its loss there.
 
-        It has the `spectra` (R, J), and for each unfolding the `slabs` B_s·D_s.
+        It has the `spectra` (R, J), and for each unfolding the `slabs` B_s·D_s. The gaps are
+        filled further on the way from the model before, by the share `momentum` of that step.
         """
         data = self.data
         maps = [folded(each, mode, data.shape[1:]) for mode, each in enumerate(slabs)]
         if self.has_gaps:
-            self._filled = [self._filled_from(each, spectra) for each in maps]
+            old_maps, old_spectra = self._model or (maps, spectra)
+            both, self._model = torch.cat([spectra, old_spectra]), (maps, spectra)
+            self._filled = [
+                self._filled_from(torch.cat([(1 + momentum) * new, -momentum * old]), both)
+                for new, old in zip(maps, old_maps, strict=True)
+            ]
             self._energy = float(sum(each.total_energy() for each in self._filled))
         pairs = zip(self._filled, maps, strict=True)
         products = total(filled.accumulate(each.to(data.weights)) for filled, each in pairs)
