@@ -168,18 +168,23 @@ def hard(n_seeds: int) -> str:
 
 
 def speed(_: int) -> str:
-    """100 slices of 200 × 300, at rank 5. The times are medians."""
+    """100 slices of 200 × 300, at rank 5. A time is a median, and a row has three seeds' median."""
     rows = []
     for name, peer in {"TensorLy": tensorly, "MatCoupLy, non-negative": matcouply}.items():
-        non_negative = peer is matcouply
-        truth = exact_model((200,), 100, 5, FIRST_SEED, n_channels=300, non_negative=non_negative)
-        samples = truth.samples
-        ours(samples[:8], 5, non_negative)
-        (own, seconds), (other, theirs) = (
-            _timed(partial(method, samples, 5, non_negative), 5) for method in (ours, peer)
-        )
-        rows.append([name, f"{seconds:.2f}", f"{theirs:.1f}", f"{theirs / seconds:.0f}"])
-        rows[-1].append(f"{loss(samples, own) / loss(samples, other):.4f}")
+        non_negative, results = peer is matcouply, []
+        for seed in range(FIRST_SEED, FIRST_SEED + 3):
+            truth = exact_model((200,), 100, 5, seed, n_channels=300, non_negative=non_negative)
+            samples = truth.samples
+            ours(samples[:8], 5, non_negative)
+            (own, seconds), (other, theirs) = (
+                _timed(partial(method, samples, 5, non_negative), 5) for method in (ours, peer)
+            )
+            ratio = loss(samples, own) / loss(samples, other)
+            results.append([seconds, theirs, theirs / seconds, ratio])
+        seconds, theirs, gain, _ = np.median(results, axis=0)
+        (*_, least, _), (*_, most, ratio) = np.min(results, axis=0), np.max(results, axis=0)
+        gains = f"{gain:.0f} ({least:.0f}–{most:.0f})"
+        rows.append([name, f"{seconds:.2f}", f"{theirs:.1f}", gains, f"{ratio:.4f}"])
     return reporting.table(["peer", "seconds", "theirs", "ratio", "loss ÷ theirs"], rows)
 
 

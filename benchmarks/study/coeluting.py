@@ -1,4 +1,4 @@
-"""Simulated studies of compounds that elute together, with real spectra that resemble each other."""
+"""Simulated studies of compounds that elute together, and whose real spectra are alike."""
 
 from pathlib import Path
 

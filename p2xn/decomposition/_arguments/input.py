@@ -1,7 +1,8 @@
 """Taking whatever the caller gives as a tensor, without copying or changing it."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from math import prod
 from typing import Any
 
@@ -14,8 +15,11 @@ from p2xn._errors import InputError
 from p2xn._memory import require_memory
 from p2xn._solver.settings import is_count
 from p2xn.decomposition._arguments.layout import Array, Layout, permute
+from p2xn.kernels import side_by_side
 
 Mode = int | str
+
+_BYTES_A_THREAD = 2**23  # of a copy, from which another thread helps
 
 
 @dataclass(frozen=True)
@@ -104,14 +108,17 @@ def _take_list(samples: Sequence[Any], masks: Any, spectral_mode: Mode) -> Input
     dtype = np.result_type(np.float32, *{each.dtype for each in arrays})
     # With the channels innermost, the passes over the data need no copy of it.
     stacked = np.moveaxis(np.empty([*shape[1:], shape[0]], dtype), -1, 0)
-    for number, (part, array) in enumerate(zip(parts, arrays, strict=True)):
-        for axis, length in enumerate(array.shape[2:]):
-            np.moveaxis(stacked[:, number], 1 + axis, 0)[length:] = np.nan
-        place = (slice(None), slice(number, number + 1), *map(slice, array.shape[2:]))
-        stacked[place] = (
-            array if part.mask is None else np.where(to_numpy(part.mask) > 0, array, np.nan)
-        )
 
+    def put(numbers: Iterable[int]) -> None:
+        for number in numbers:
+            array, mask = arrays[number], parts[number].mask
+            for axis, length in enumerate(array.shape[2:]):
+                np.moveaxis(stacked[:, number], 1 + axis, 0)[length:] = np.nan
+            place = (slice(None), slice(number, number + 1), *map(slice, array.shape[2:]))
+            stacked[place] = array if mask is None else np.where(to_numpy(mask) > 0, array, np.nan)
+
+    shares = np.array_split(range(len(parts)), 1 + stacked.nbytes // _BYTES_A_THREAD)
+    side_by_side([partial(put, each) for each in shares], len(shares))
     restore = np.argsort(first.inner_order)[:-1]
     spectral_dim = first.dims[first.spectral_mode]
     layout = replace(

@@ -23,7 +23,6 @@ _FINALISTS, _NEAR = 3, 0.1
 _SAME = 0.99  # the agreement of two starts that found one minimum
 _TRIAL, _TRIAL_TOL = 15, 1e-6  # the iterations and the tolerance that a finalist gets
 _SIGNS_EVERY = 5
-_CATCHING_UP = 2  # iterations for the slabs that the race left out, before any pass over the data
 # The pull on constrained profiles grows while their gap neither closes nor lies far below the
 # change of the loss.
 _FIRST_PULL, _GROWTH, _HARDEST = 0.3, 1.5, 1e6
@@ -163,10 +162,9 @@ def _tried(space: Subspace, factors: Factors, progress: Progress) -> Descent:
     problem = space.problem
     if [len(each) for each in problem.scores] != [each.shape[1] for each in factors.weights]:
         state = sweep(problem, completed(problem, factors.spectra, factors.references))
+        # The slabs that the race left out catch up, before any pass over the data.
         damping = torch.full_like(state.losses, NEAR_DAMPING)
-        for number in range(_CATCHING_UP):
-            state, damping = iterate(problem, state, damping, tries_signs=not number)
-        factors = state.factors
+        factors = iterate(problem, state, damping, tries_signs=True)[0].factors
     descent = Descent(copy(space), factors, progress)
     if any(limits.binds_profiles for limits in problem.limits):
         descent.bind_profiles()

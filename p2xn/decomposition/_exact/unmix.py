@@ -46,7 +46,8 @@ def _unlikeness(flat: Floats, grams: Floats) -> tuple[float, Floats]:
     halves = unmixing @ grams
     unmixed = halves @ unmixing.swapaxes(2, 3)
     variances = diagonals(unmixed)[..., None]
-    scales = (variances * variances.swapaxes(2, 3)) ** -0.5
+    roots = 1 / np.sqrt(variances)
+    scales = roots * roots.swapaxes(2, 3)
     correlations = unmixed * scales
     both = np.stack([correlations.mean(1, keepdims=True), unmixing])
     of_means, of_unmixing = np.linalg.slogdet(both)[1]
