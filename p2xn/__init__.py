@@ -6,7 +6,7 @@ Names are imported on first use, so that reading a file or asking for help does 
 from importlib import import_module
 from typing import Any
 
-from p2xn import _shared  # noqa: F401  (it must see the process before any fork)
+from p2xn import _shared  # it must see the process before any fork
 from p2xn._errors import ConvergenceWarning, DataWarning, InputError
 from p2xn._version import __version__
 
@@ -38,7 +38,8 @@ def __getattr__(name: str) -> Any:
     if name in _MODULES:
         return import_module(f"p2xn.{name}")
     if name in _HOMES:
-        return getattr(import_module(f"p2xn.{_HOMES[name]}"), name)
+        with _shared.quick_import:
+            return getattr(import_module(f"p2xn.{_HOMES[name]}"), name)
     raise AttributeError(f"module 'p2xn' has no attribute {name!r}")
 
 

@@ -1,5 +1,6 @@
-"""What belongs to the whole process: a setting that threads share, and whether it was forked."""
+"""What belongs to the whole process: settings that threads share, and whether it was forked."""
 
+import gc
 import os
 import threading
 from collections.abc import Callable
@@ -29,3 +30,13 @@ class SharedSetting:
             self._n_inside -= 1
             if not self._n_inside:
                 self._restore()
+
+
+def _pause_collection() -> Callable[[], object]:
+    was_enabled = gc.isenabled()
+    gc.disable()
+    return gc.enable if was_enabled else gc.disable
+
+
+# Large libraries make many objects and no garbage. Looking for it takes a quarter of their import.
+quick_import = SharedSetting(_pause_collection)

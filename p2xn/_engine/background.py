@@ -7,17 +7,17 @@ import torch
 from torch import Tensor
 
 from p2xn._engine.baseline import Baseline
-from p2xn._engine.instrument import OUTLIER, Painted
-from p2xn._engine.signal import Signal
-from p2xn.kernels import Pixels, residuals_of, variances_of
+from p2xn._engine.signal import Batch, Signal
+from p2xn.kernels import Painting, Pixels, Residuals, residuals_of
 
 _PROBED_PIXELS = 600  # from which the noise is learnt
 _UNDER_PEAKS = 0.2  # of the peaks' signal: how wrong a baseline read beneath them may be
 
 
 class Residual(NamedTuple):
-    """One run's residual (T, J), smoothed to the width of a peak, with its variance."""
+    """The residual (l, T, J) of some runs, smoothed to the width of a peak, with its variance."""
 
+    runs: slice
     values: Tensor
     variances: Tensor
     peaks: Tensor  # their signal, not smoothed
@@ -32,61 +32,54 @@ class Background:
         self.instrument = signal.instrument
         self.baseline = Baseline(signal)
 
-    def at(self, numbers: Tensor) -> Pixels:
-        """The signal and its present background at pixels, which count through all runs."""
+    def at(self, numbers: Tensor, runs: slice = slice(None)) -> Pixels:
+        """The signal and its present background at pixels, which count through the `runs`."""
         baseline, signal = self.baseline, self.signal
-        floors = self._floors(slice(None), signal.n_scans) * baseline.excess
+        floors = self._floors(runs, signal.n_scans) * baseline.excess[runs]
         return Pixels(
             numbers,
-            signal.values.flatten(0, 1),
-            None if signal.zeros is None else signal.zeros.flatten(0, 1),
-            signal.is_watched.flatten(0, 1),
+            signal.values[runs].flatten(0, 1),
+            None if signal.zeros is None else signal.zeros[runs].flatten(0, 1),
+            signal.is_watched[runs].flatten(0, 1),
             *baseline.knots_of(numbers),
-            baseline.levels.flatten(0, 2).clone(),
+            baseline.levels[runs].flatten(0, 2).clone(),
             floors.flatten(0, 2),
         )
 
-    def update(self, painted: Iterator[Painted], is_fitted: bool) -> Iterator[Residual]:
-        """Follow what each run's `painted` peaks leave, and yield that residual."""
+    def update(self, paintings: Iterator[Painting], is_fitted: bool) -> Iterator[Residual]:
+        """Follow what the peaks leave in each batch of runs, and yield that residual."""
         signal, instrument, baseline, probes = self.signal, self.instrument, self.baseline, []
-        n_pixels = signal.values.shape[1]
-        step = len(signal.values) * n_pixels // _PROBED_PIXELS | 1
-        picked = torch.arange(0, n_pixels, step, device=signal.values.device)
-        knots, hats = baseline.knots_of(picked)
-        for run, peaks in enumerate(painted):
-            smoothed, left = signal.smooth(self._follow_baseline(run, peaks))
+        step = signal.values[..., 0].numel() // _PROBED_PIXELS | 1
+        for batch, painting in zip(signal.batches, paintings, strict=True):
+            runs, (residuals, _, *peaks) = batch.runs, self._follow_baseline(batch, painting)
+            smoothed, left = signal.smooth(residuals)
             n_scans = signal.n_scans / left
-            floors = self._floors(run, n_scans)
-            law = instrument.noise_law(n_scans, is_pixel=False)
-            variances = variances_of(baseline.of_run(floors), *peaks, law)
-            plain = smoothed[::step] * variances[::step].sqrt()
+            floors, law = self._floors(runs, n_scans), instrument.noise_law(n_scans, is_pixel=False)
+            variances = law.variances(baseline.lines(floors), *peaks)
+            plain = smoothed[:, ::step] * variances[:, ::step].sqrt()
             if is_fitted:
-                baseline.update_excess(run, smoothed.square().div_(variances), instrument)
-            baseline.add_to(variances, floors * (baseline.excess[run] - 1))
-            plain *= variances[::step].rsqrt()  # without the local excess
-            levels = knots.sums(hats, baseline.levels[run].flatten(0, 1))
-            probes.append([plain, levels, *(each[picked] for each in peaks)])
-            yield Residual(smoothed, variances, peaks.signal, n_scans)
-        residuals, levels, *probed = (torch.cat(each) for each in zip(*probes, strict=True))
-        self.instrument = instrument.learnt(residuals, Painted(*probed), levels, n_scans, is_fitted)
+                baseline.update_excess(runs, smoothed.square().div_(variances), instrument)
+            baseline.add_to(variances, floors * (baseline.excess[runs] - 1))
+            plain *= variances[:, ::step].rsqrt()  # without the local excess
+            levels = baseline.sampled(runs, step)
+            probes.append(torch.stack([plain, *(each[:, ::step] for each in peaks), levels]))
+            yield Residual(runs, smoothed, variances, peaks[0], n_scans)
+        self.instrument = instrument.learnt(torch.cat(probes, 1).flatten(1, 2), n_scans, is_fitted)
 
-    def _follow_baseline(self, run: int, peaks: Painted) -> Tensor:
-        """Move one run's baseline, and give the residual (T, J) that is then left."""
+    def _follow_baseline(self, batch: Batch, painting: Painting) -> Residuals:
+        """Move the baseline of some runs, and give what is then left, as (l, T, J)."""
         signal, instrument, baseline = self.signal, self.instrument, self.baseline
-        before, unwatched = baseline.levels[run].clone(), signal.unwatched[run]
-        zeros = None if signal.zeros is None else signal.zeros[run]
-        floors = self._floors(run, signal.n_scans) * baseline.excess[run]
-        background = baseline.of_run(before), baseline.of_run(floors)
+        shape, before = signal.values[batch.runs].shape, baseline.levels[batch.runs].clone()
+        pixels = self.at(torch.arange(shape[0] * shape[1], device=before.device), batch.runs)
         law = instrument.noise_law(signal.n_scans, is_pixel=True)._replace(square=_UNDER_PEAKS**2)
-        residual, weights = residuals_of(
-            signal.values[run], zeros, background, peaks, law, instrument.limits(), OUTLIER
-        )
-        weights.view(-1).index_fill_(0, unwatched, 0)
-        baseline.update(run, residual, weights)
-        baseline.add_to(residual, before - baseline.levels[run])
-        residual.view(-1).index_fill_(0, unwatched, 0)
-        return residual
+        read = residuals_of(pixels, painting, law, instrument.limits())
+        left = Residuals._make(each.view(shape) for each in read)
+        left.weights.view(-1).index_fill_(0, batch.unwatched, 0)
+        baseline.update(batch.runs, left.values, left.weights)
+        baseline.add_to(left.values, before - baseline.levels[batch.runs])
+        left.values.view(-1).index_fill_(0, batch.unwatched, 0)
+        return left
 
-    def _floors(self, runs: int | slice, n_scans: float) -> Tensor:
+    def _floors(self, runs: slice, n_scans: float) -> Tensor:
         """The variance at the knots, before any local excess."""
         return self.instrument.background_variances(self.baseline.levels[runs]).div_(n_scans)

@@ -7,7 +7,7 @@ from torch import Tensor
 from p2xn._engine.components import TINY
 from p2xn._engine.instrument import Instrument
 from p2xn._engine.plane import Floats
-from p2xn._engine.signal import Signal
+from p2xn._engine.signal import Batch, Signal
 from p2xn.kernels import Links
 
 _KNOT_SPACING = {True: 14.0, False: 30.0}  # σ, folded and not: first columns tail for longer
@@ -41,22 +41,29 @@ class Baseline:
         self._kernels = signal.values.new_tensor(_kernels(n_bins))
         self.levels = signal.values.new_zeros((n_runs, n_knots, n_bins, n_channels))
         self._streaks = torch.zeros_like(self.levels)  # 1 where it may vary from bin to bin
-        for run, values in enumerate(signal.values):
-            self._start(run, signal.smooth(values)[0], signal.unwatched[run])
+        self._rough = torch.empty_like(self.levels)
+        for batch in signal.batches:
+            self._start(batch, signal.smooth(signal.values[batch.runs])[0])
+            self._rough[batch.runs] = self._roughness(signal.values[batch.runs]) * signal.n_scans
         if signal.instrument.hidden:
             self.levels.clamp_min_(signal.instrument.hidden)
-        self._rough = (
-            torch.stack([self._roughness(each) for each in signal.values]) * signal.n_scans
-        )
         self.excess = self._least_excess(slice(None), signal.instrument)
 
-    def of_run(self, knots: Tensor) -> Tensor:
-        """One run's line through (knots, bins, J), as (T, J)."""
-        return (self._hats @ knots.flatten(1)).view(-1, knots.shape[-1])
+    def lines(self, knots: Tensor) -> Tensor:
+        """Some runs' lines through (l, knots, bins, J), as (l, T, J)."""
+        return (self._hats @ knots.flatten(2)).view(len(knots), -1, knots.shape[-1])
 
-    def add_to(self, image: Tensor, knots: Tensor) -> None:
-        """Add such a line."""
-        image.view(len(self._hats), -1).addmm_(self._hats, knots.flatten(1))
+    def sampled(self, runs: slice, step: int) -> Tensor:
+        """Their baseline (l, ·, J) at every so many pixels."""
+        levels, n_pixels = self.levels[runs], len(self._hats) * self.levels.shape[2]
+        pixels = torch.arange(len(levels) * n_pixels, device=levels.device).view(len(levels), -1)
+        knots, hats = self.knots_of(pixels[:, ::step].flatten())
+        return knots.sums(hats, levels.flatten(0, 2)).unflatten(0, (len(levels), -1))
+
+    def add_to(self, images: Tensor, knots: Tensor) -> None:
+        """Add such lines."""
+        hats = self._hats.expand(len(knots), -1, -1)
+        images.view(*hats.shape[:2], -1).baddbmm_(hats, knots.flatten(2))
 
     def knots_of(self, pixels: Tensor) -> tuple[Links, Tensor]:
         """Links from pixels to their knots, and their weights. Both count through all runs."""
@@ -67,30 +74,30 @@ class Baseline:
         starts = torch.arange(len(pixels) + 1, device=pixels.device) * cells.shape[1]
         return Links(starts, cells.flatten()), weights[rows].flatten()
 
-    def update(self, run: int, residual: Tensor, weights: Tensor) -> None:
-        """Move the levels towards the `residual` (T, J). Its `weights` are spent."""
+    def update(self, runs: slice, residual: Tensor, weights: Tensor) -> None:
+        """Move the levels towards the `residual` (l, T, J). Its `weights` are spent."""
         precision = self._at_knots(weights)
-        moment = self._at_knots(weights.mul_(residual)).addcmul_(precision, self.levels[run])
+        moment = self._at_knots(weights.mul_(residual)).addcmul_(precision, self.levels[runs])
         for sums in (precision, moment):
-            own = sums.clone()
-            sums[1:] += _BORROWED * own[:-1]
-            sums[:-1] += _BORROWED * own[1:]
+            own = sums * _BORROWED
+            sums[:, 1:] += own[:, :-1]
+            sums[:, :-1] += own[:, 1:]
         # From the whole modulation down to one bin, each scale adds what is clear of its error.
         level = torch.zeros_like(moment)
         for scale, kernel in enumerate(self._kernels):
             gap = kernel @ (moment - precision * level)
             if scale:
                 doubt = _CLEAR**2 * (kernel.square() @ precision) / (gap.square() + TINY)
-                gap *= self._streaks[run] * (1 - doubt.square()).clamp_min(0)
+                gap *= self._streaks[runs] * (1 - doubt.square()).clamp_min(0)
             level += gap / (kernel @ precision + TINY)
-        self.levels[run] = level.clamp_min(self.levels[run].clamp_max(0))
+        self.levels[runs] = level.clamp_min(self.levels[runs].clamp_max(0))
 
-    def update_excess(self, run: int, squared_scores: Tensor, instrument: Instrument) -> None:
-        """From the z² (T, J) of a residual, which is spent. Its few peaks hardly count."""
-        excess = _SLOPE * (self._means(squared_scores.log1p_()).exp() - _INTERCEPT)
-        self.excess[run] = excess.maximum(self._least_excess(run, instrument))
+    def update_excess(self, runs: slice, squared_scores: Tensor, instrument: Instrument) -> None:
+        """From the z² (l, T, J) of a residual, which is spent. Its few peaks hardly count."""
+        excess = _SLOPE * (self._means(squared_scores.add_(1).log_()).exp() - _INTERCEPT)
+        self.excess[runs] = excess.maximum(self._least_excess(runs, instrument))
 
-    def _least_excess(self, runs: int | slice, instrument: Instrument) -> Tensor:
+    def _least_excess(self, runs: slice, instrument: Instrument) -> Tensor:
         return (self._rough[runs] / instrument.background_variances(self.levels[runs])).clamp_min(1)
 
     def _roughness(self, values: Tensor) -> Tensor:
@@ -99,45 +106,42 @@ class Baseline:
         It is taken from the raw values, since a fit could explain such noise by many components.
         """
         jumps = torch.zeros_like(values)
-        if len(values) > 4:
-            middle, near, far = (
-                values[2:-2],
-                (values[1:-3], values[3:-1]),
-                (values[:-4], values[4:]),
-            )
+        if values.shape[1] > 4:
+            middle = values[:, 2:-2]
+            near, far = (values[:, 1:-3], values[:, 3:-1]), (values[:, :-4], values[:, 4:])
             differences = torch.add(*far).add_(torch.add(*near), alpha=-4).add_(middle, alpha=6)
             heights = torch.maximum(*near).clamp_min_(middle).abs_()
-            jumps[2:-2] = differences.abs_().mul_(70**-0.5).sub_(heights, alpha=_SHARPEST)
+            jumps[:, 2:-2] = differences.abs_().mul_(70**-0.5).sub_(heights, alpha=_SHARPEST)
         return (_TO_SIGMA * self._means(jumps.clamp_min_(0).sqrt_()).square()).square()
 
-    def _means(self, image: Tensor) -> Tensor:
+    def _means(self, images: Tensor) -> Tensor:
         """Round each knot and bin."""
-        means = self._at_knots(image) / self._hats.sum(0)[:, None, None]
-        return (means.roll(1, 1) + 2 * means + means.roll(-1, 1)) / 4
+        means = self._at_knots(images) / self._hats.sum(0)[:, None, None]
+        return (means.roll(1, 2) + 2 * means + means.roll(-1, 2)) / 4
 
-    def _at_knots(self, image: Tensor) -> Tensor:
-        return (self._hats.T @ image.view(len(self._hats), -1)).view(self.levels.shape[1:])
+    def _at_knots(self, images: Tensor) -> Tensor:
+        sums = self._hats.T @ images.view(len(images), len(self._hats), -1)
+        return sums.view(-1, *self.levels.shape[1:])
 
-    def _start(self, run: int, smoothed: Tensor, unwatched: Tensor) -> None:
+    def _start(self, batch: Batch, smoothed: Tensor) -> None:
         """Begin at the lowest value round each knot, or on a streak."""
-        rows = smoothed.flatten().index_fill(0, unwatched, torch.nan)
-        rows = rows.view(len(self._hats), *self.levels.shape[2:])
-        n_knots, n_bins = self.levels.shape[1:3]
-        crests = rows
+        n_rows, (n_knots, n_bins) = len(self._hats), self.levels.shape[1:3]
+        rows = smoothed.flatten().index_fill(0, batch.unwatched, torch.nan)
+        crests = rows = rows.view(-1, n_rows, *self.levels.shape[2:])
         for _ in range(_SAG if n_bins > 1 else 0):
-            crests = torch.maximum(crests.roll(1, 1), crests.roll(-1, 1)).clamp_min_(crests)
-        length = -(-len(rows) // max(n_knots - 1, 1))
+            crests = torch.maximum(crests.roll(1, 2), crests.roll(-1, 2)).clamp_min_(crests)
+        length = -(-n_rows // max(n_knots - 1, 1))
         for knot in range(n_knots):
-            first = min(max(knot * length - length // 2, 0), len(rows) - length)
-            near = slice(first, first + length)
-            level = rows[near].nan_to_num(torch.inf).amin(0)
+            first = min(max(knot * length - length // 2, 0), n_rows - length)
+            near, tops = rows[:, first : first + length], crests[:, first : first + length]
+            level = near.nan_to_num(torch.inf).amin(1)
             if n_bins > 1:
-                lowest = crests[near].nan_to_num(torch.inf).amin(0)
-                steadiness = _STEADY * lowest.clamp_min(0) / crests[near].nanmean(0)
+                lowest = tops.nan_to_num(torch.inf).amin(1)
+                steadiness = _STEADY * lowest.clamp_min(0) / tops.nanmean(1)
                 streak = (10 * (steadiness - 1) + 0.5).nan_to_num_(0, 0, 0).clamp_(0, 1)
-                level = level + (streak * (rows[near].nanmean(0) - level)).nan_to_num_(0, 0, 0)
-                self._streaks[run, knot] = streak
-            self.levels[run, knot] = level.nan_to_num_(posinf=0)
+                level = level + (streak * (near.nanmean(1) - level)).nan_to_num_(0, 0, 0)
+                self._streaks[batch.runs, knot] = streak
+            self.levels[batch.runs, knot] = level.nan_to_num_(posinf=0)
 
 
 def _hats(n_rows: int, n_knots: int) -> Floats:

@@ -31,13 +31,13 @@ _REACH = {1: 30.0, 2: 8.0}  # σ that are searched for a peak's foot, by the num
 _UNSMOOTHED = 1.2  # a peak's height over that of the smoothed peak, for each axis
 
 
-def candidates_in(background: Background, run: int, residual: Residual) -> Candidates:
-    """The ions that peak together in one run's residual, at their places in the reference run."""
+def candidates_in(background: Background, residual: Residual) -> list[Candidates]:
+    """The ions that peak together in each run's residual, at their places in the reference run."""
     signal, instrument, image = background.signal, background.instrument, residual.values
     cells = _summits(residual, signal.n_bins)
-    tops, channels = image.take(cells), cells % image.shape[1]
+    tops, channels = image.take(cells), cells % image.shape[2]
     strides = (signal.n_bins, 1)[: signal.n_axes]
-    lengths = np.ceil(_REACH[signal.n_axes] * signal.sigmas[run]).astype(int).tolist()
+    lengths = np.ceil(_REACH[signal.n_axes] * signal.sigmas[0]).astype(int).tolist()
     walks = [_walk(image, cells, *axis) for axis in zip(strides, lengths, strict=False)]
     descents = [_descent(walk) for walk in walks]
 
@@ -57,8 +57,15 @@ def candidates_in(background: Background, run: int, residual: Residual) -> Candi
     offsets[-1] += instrument.delays[channels]
     half_widths = torch.stack([_half_width(each, tops, valleys) for each in descents])
     columns = cells, tops, scores, offsets, half_widths
-    ions = _ion_peaks(signal, run, *(on_host(each[..., scores > _LEAST]) for each in columns))
-    return gather(ions, signal.widths, signal.drift.period, _LEAST)
+    clear = (scores > _LEAST).nonzero()[:, 0]
+    numbers, *others = (on_host(each[..., clear]) for each in columns)
+    runs, numbers = np.divmod(numbers, image[0].numel())
+    found = []
+    for run in range(len(image)):
+        own = (each[..., runs == run] for each in (numbers, *others))
+        ions = _ion_peaks(signal, residual.runs.start + run, *own)
+        found.append(gather(ions, signal.widths, signal.drift.period, _LEAST))
+    return found
 
 
 def adopt(
@@ -159,10 +166,12 @@ def _ion_peaks(
 
 def _walk(image: Tensor, cells: Tensor, stride: int, length: int) -> Tensor:
     """Values (2, n, 1 + length) from each cell on, forwards and backwards by `stride` pixels."""
-    n_pixels, n_channels = image.shape
-    steps = stride * torch.arange(length + 1, device=cells.device)
-    pixels = (cells // n_channels)[:, None] + torch.stack([steps, -steps])[:, None]
-    return image.take(pixels.clamp_(0, n_pixels - 1) * n_channels + (cells % n_channels)[:, None])
+    _, n_pixels, n_channels = image.shape
+    steps = stride * n_channels * torch.arange(length + 1, device=cells.device)
+    cells = cells[:, None]
+    first = cells - cells % (n_pixels * n_channels) + cells % n_channels  # in the same run
+    ends = first, first + (n_pixels - 1) * n_channels
+    return image.take((cells + torch.stack([steps, -steps])[:, None]).clamp_(*ends))
 
 
 def _descent(walk: Tensor) -> Tensor:

@@ -76,13 +76,13 @@ class _Fit:
         self.solver = Solver(self.background, self.peaks, self._priors, known, n_fixed)
 
     def follow_background(self) -> None:
-        for _ in self.background.update(self.solver.painted(), self._is_fitted):
+        for _ in self.background.update(self.solver.paintings(), self._is_fitted):
             pass
 
     def find(self, with_new: bool) -> int:
         """Follow the background, and adopt the residual's peaks. Gives the number born."""
-        residuals = self.background.update(self.solver.painted(), self._is_fitted)
-        candidates = [candidates_in(self.background, *each) for each in enumerate(residuals)]
+        residuals = self.background.update(self.solver.paintings(), self._is_fitted)
+        candidates = [found for each in residuals for found in candidates_in(self.background, each)]
         typical, n_before = self._priors[0] if with_new else None, len(self.is_vacant)
         self.peaks = adopt(self.peaks, self.is_vacant, candidates, self.signal, typical)
         return len(self.peaks.parameters) - n_before

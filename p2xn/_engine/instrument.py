@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, replace
 from math import inf
-from typing import NamedTuple, Self
+from typing import Self
 
 from torch import Tensor
 
@@ -24,13 +24,6 @@ _AT_CEILING = 0.9  # for a pixel, of whose scans some may lie below it
 _CLIPPED_SQUARE = 0.92  # the mean of min(z², 4) for normal noise
 _MANY = 5.0  # counts, from which their noise is about normal
 _STEPS = 3
-
-
-class Painted(NamedTuple):
-    """The peaks at some pixels, (…, J)."""
-
-    signal: Tensor
-    envelopes: Tensor  # Σ top · signal, over the peaks: the square of a wider peak
 
 
 @dataclass(frozen=True)
@@ -85,25 +78,27 @@ class Instrument:
         scatter = self.scatter**2 + is_pixel * _PIXEL_SCATTER**2
         return NoiseLaw(self.gain / n_scans, 0.0, doubt**2, scatter)
 
-    def limits(self) -> Limits:
+    def limits(self, outlier: float = OUTLIER) -> Limits:
         """Where the readings are cut off and dropped."""
         # Close to E[x | x ≤ dropped] for Poisson counts, and exact if only ones are dropped.
         bend = 2 * max(self.lowest / self.dropped - 1, 0) ** 1.5 if self.dropped > 0 else 0.0
-        return Limits(_AT_CEILING * self.ceiling if self.clips else inf, self.dropped, bend)
+        return Limits(
+            _AT_CEILING * self.ceiling if self.clips else inf, self.dropped, bend, outlier
+        )
 
-    def learnt(
-        self, residuals: Tensor, peaks: Painted, baseline: Tensor, n_scans: float, is_fitted: bool
-    ) -> Self:
-        """The noise in `residuals` (n, J), which are means of `n_scans` and 0 where nothing counts.
+    def learnt(self, probes: Tensor, n_scans: float, is_fitted: bool) -> Self:
+        """With the noise of residuals that are means of `n_scans`, and 0 where nothing counts.
 
+        `probes` (4, n, J) are those, and the peaks, their squared envelope and the baseline there.
         Each term of the variance moves by the mean of z² where it has a share (Fisher scoring).
         Until the peaks are fitted, only the floors can be told.
         """
-        squares, strays = residuals.square().mul_(n_scans), peaks.envelopes * n_scans
-        is_normal = (peaks.signal / _MANY).clamp_max_(1)
+        residuals, peaks, envelopes, baseline = probes
+        squares, strays = residuals.square().mul_(n_scans), envelopes * n_scans
+        is_normal = (peaks / _MANY).clamp_max_(1)
         now = self
         for _ in range(_STEPS):
-            background, counted = now.background_variances(baseline), peaks.signal * now.gain
+            background, counted = now.background_variances(baseline), peaks * now.gain
             inverse = (background + counted).add_(strays, alpha=now.scatter**2).reciprocal_()
             scores = (squares * inverse).clamp_max_(4).div_(_CLIPPED_SQUARE).sub_(1)
             weights = background.mul_(inverse).square_().mul_(inverse)

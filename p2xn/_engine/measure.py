@@ -36,12 +36,13 @@ class Measures(NamedTuple):
 def measure(solver: Solver) -> Measures:
     """Measure the peaks that `solver` has fitted."""
     cover, profiles, instrument = solver.cover, solver.profiles, solver.instrument
-    pixels, painting = solver.pixels, solver.painting()
+    pixels = solver.pixels
     values, baseline, floors = pixels.values(), pixels.baseline(), pixels.floors()
-    peaks = painting.as_read(), painting.envelopes()
-    residuals = residuals_of(values, pixels.zeros(), (baseline, floors), peaks, *solver.noise)[0]
+    residuals, _, peaks, _ = residuals_of(
+        pixels, solver.painting(), solver.law, instrument.limits()
+    )
     residuals *= pixels.is_watched()
-    model = peaks[0].add_(baseline).clamp_min_(0)
+    model = peaks.add_(baseline).clamp_min_(0)
     if instrument.clips:
         residuals *= model < _CLIPPED * instrument.ceiling
 

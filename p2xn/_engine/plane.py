@@ -15,14 +15,17 @@ Integers = NDArray[np.intp]
 
 def step(start: Floats, end: Floats, period: float) -> Floats:
     """The shortest move from `start` to `end`, across the fold if need be. Arrays broadcast."""
-    move = end - start
-    turns = np.round(move[..., 1:] / period)
-    return move + turns * [period, -period]
+    move = np.subtract(end, start, dtype=float)
+    folds = np.rint(move[..., 1] / period) * period
+    move[..., 0] += folds
+    move[..., 1] -= folds
+    return move
 
 
 def distance(start: Floats, end: Floats, widths: Floats, period: float) -> Floats:
     """The length of the shortest move, in units of `widths`."""
-    return np.linalg.norm(step(start, end, period) / widths, axis=-1)
+    squares = np.square(step(start, end, period) / widths)
+    return np.sqrt(squares[..., 0] + squares[..., 1])
 
 
 def unwrap(places: Floats, period: float) -> Floats:

@@ -20,7 +20,7 @@ from torch import Tensor
 from p2xn._engine.background import Background
 from p2xn._engine.components import POSITIONS, TINY, Components, Peaks
 from p2xn._engine.cover import Cover
-from p2xn._engine.instrument import OUTLIER, Painted
+from p2xn._engine.instrument import OUTLIER
 from p2xn._engine.plane import Floats
 from p2xn._engine.profiles import Profiles
 from p2xn._engine.signal import on_host
@@ -42,8 +42,8 @@ class Solver:
 
     Attributes
     ----------
-    pixels, noise
-        The readings that the components cover, and what is needed to weigh them.
+    pixels, law
+        The readings that the components cover, and the law of their noise.
     precision, shared
         The profiles' normal matrix: its diagonal (E,), and its value at each couple.
     """
@@ -80,8 +80,7 @@ class Solver:
         self._fidelity = min(_FAITHFUL / instrument.scatter, 1) ** 2
         self._momentum = Momentum(self._fidelity)
         self.pixels = background.at(cover.pixels)
-        law = instrument.noise_law(signal.n_scans, is_pixel=True)
-        self.noise = law, instrument.limits(), OUTLIER
+        self.law = instrument.noise_law(signal.n_scans, is_pixel=True)
         # What all runs have everywhere may be an offset, which does not stray.
         self._offsets = self.pixels.levels.amin(0)
         self._weighted: Weighted | None = None
@@ -155,7 +154,7 @@ class Solver:
 
     def watched_shares(self, lag: int = 0) -> Tensor:
         """For each entry, the share of its spectrum that was watched `lag` pixels earlier."""
-        if not any(map(len, self.signal.unwatched)):
+        if not any(len(batch.unwatched) for batch in self.signal.batches):
             return self.spectra.sum(1)[self.cover.components]
         pixels = (self.cover.pixels - lag).clamp_min(0)
         is_watched = self.signal.is_watched.flatten(0, 1).index_select(0, pixels)
@@ -180,14 +179,13 @@ class Solver:
         )
         return Peaks(components, on_host(profiles.by_run(profiles.parameters)))
 
-    def painted(self) -> Iterator[Painted]:
-        """The peaks in each run, (T, J)."""
+    def paintings(self) -> Iterator[Painting]:
+        """The peaks at all pixels, for each batch of runs."""
         painting, (n_runs, n_pixels, _) = self.painting(), self.signal.values.shape
         every = torch.arange(n_runs * n_pixels + 1, device=self.spectra.device)
         starts = painting.links.starts[torch.searchsorted(self.cover.pixels, every)]
-        for run in range(n_runs):
-            of_run = painting.of_rows(starts[run * n_pixels : (run + 1) * n_pixels + 1])
-            yield Painted(of_run.as_read(), of_run.envelopes())
+        for runs, _ in self.signal.batches:
+            yield painting.of_rows(starts[runs.start * n_pixels : runs.stop * n_pixels + 1])
 
     def painting(self) -> Painting:
         """The peaks at the covered pixels.
@@ -209,8 +207,8 @@ class Solver:
 
     def weighted(self, outlier: float = OUTLIER) -> Weighted:
         """The weights, and the weighted data as a perfect instrument would have read it."""
-        noise = *self.noise[:2], outlier
-        return weighted_pixels(self._offsets, self.pixels, self.painting(), noise)
+        limits = self.instrument.limits(outlier)
+        return weighted_pixels(self.pixels, self.painting(), self.law, limits, self._offsets)
 
     def apexes(self) -> Tensor:
         """Each peak's pixel, (R, L, 2)."""

@@ -2,14 +2,25 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from p2xn._engine.candidates import SMOOTHING
 from p2xn._engine.instrument import Instrument
 from p2xn._engine.plane import Floats
+
+# In a batch of runs, on a CPU and elsewhere: its cache holds them, or they keep a GPU busy.
+_BATCH_VALUES = {True: 2**19, False: 2**24}
+
+
+class Batch(NamedTuple):
+    """Some `runs`, and the flat numbers of their values that were not read."""
+
+    runs: slice
+    unwatched: Tensor
 
 
 class Drift(Protocol):
@@ -60,31 +71,38 @@ class Signal:
         return 1 + (self.n_bins > 1)
 
     @cached_property
-    def unwatched(self) -> list[Tensor]:
-        """For each run, the flat numbers of the values that were not read."""
-        return [(~each).view(-1).nonzero()[:, 0] for each in self.is_watched]
+    def batches(self) -> list[Batch]:
+        """The runs that are taken at once where every pixel counts."""
+        size = max(_BATCH_VALUES[self.values.is_cpu] // self.values[0].numel(), 1)
+        runs = [slice(first, first + size) for first in range(0, len(self.values), size)]
+        return [Batch(some, (~self.is_watched[some]).view(-1).nonzero()[:, 0]) for some in runs]
 
     @cached_property
     def tallest(self) -> Tensor:
         """The highest total of all ions in a pixel."""
         return self.values.sum(2).amax()
 
-    def smooth(self, image: Tensor) -> tuple[Tensor, float]:
-        """Blur (T, J) by passes of three-point filters. Also gives the share of variance left."""
+    def smooth(self, images: Tensor) -> tuple[Tensor, float]:
+        """Blur (l, T, J) by three-point filters. Also gives the share of variance that is left."""
         left = 1.0
         for stride, sigma in zip((self.n_bins, 1), self.sigmas[0, : self.n_axes], strict=False):
             variance = (SMOOTHING * sigma) ** 2
             passes = int(np.ceil(variance / 0.6))  # more than 0.6 a pass would no longer be a bell
             side, kernel = variance / passes / 2, np.ones(1)
-            for _ in range(passes if len(image) > 2 * stride else 0):
-                blurred = image * (1 - 2 * side)
-                blurred[stride:].add_(image[:-stride], alpha=side)
-                blurred[:-stride].add_(image[stride:], alpha=side)
-                blurred[:stride].add_(image[:stride], alpha=side)
-                blurred[-stride:].add_(image[-stride:], alpha=side)
-                image, kernel = blurred, np.convolve(kernel, [side, 1 - 2 * side, side])
+            for _ in range(passes if images.shape[1] > 2 * stride else 0):
+                images = _beside(images, stride).mul_(side).add_(images, alpha=1 - 2 * side)
+                kernel = np.convolve(kernel, [side, 1 - 2 * side, side])
             left *= float(kernel @ kernel)
-        return image, left
+        return images, left
+
+
+def _beside(images: Tensor, stride: int) -> Tensor:
+    """The sum of each pixel's two neighbours. At an end, it stands in for the one that it lacks."""
+    sums = torch.empty_like(images)
+    torch.add(images[:, : -2 * stride], images[:, 2 * stride :], out=sums[:, stride:-stride])
+    sums[:, :stride] = images[:, :stride] + images[:, stride : 2 * stride]
+    sums[:, -stride:] = images[:, -stride:] + images[:, -2 * stride : -stride]
+    return sums
 
 
 def on_host(array: Tensor) -> np.ndarray:

@@ -15,9 +15,13 @@ from p2xn.kernels._curves import peak_values as peak_values
 from p2xn.kernels._links import Links as Links
 from p2xn.kernels._nnls import NNLS, SOLVE, nnls, solve
 from p2xn.kernels._nnls import ridge_solve as ridge_solve
+from p2xn.kernels._pixels import Limits as Limits
+from p2xn.kernels._pixels import NoiseLaw as NoiseLaw
 from p2xn.kernels._pixels import Painting as Painting
 from p2xn.kernels._pixels import Pixels as Pixels
+from p2xn.kernels._pixels import Residuals as Residuals
 from p2xn.kernels._pixels import Weighted as Weighted
+from p2xn.kernels._pixels import residuals_of as residuals_of
 from p2xn.kernels._pixels import weighted_pixels as weighted_pixels
 from p2xn.kernels._polar import INVERSE_SQRT, inverse_sqrt, polar_by_svd
 from p2xn.kernels._polar import eigenpairs as eigenpairs
@@ -27,10 +31,6 @@ from p2xn.kernels._products import bin_sums as bin_sums
 from p2xn.kernels._products import gram_of as gram_of
 from p2xn.kernels._products import matmul as matmul
 from p2xn.kernels._products import mode_gram, mode_product, normalise, tiny
-from p2xn.kernels._readings import Limits as Limits
-from p2xn.kernels._readings import NoiseLaw as NoiseLaw
-from p2xn.kernels._readings import residuals_of as residuals_of
-from p2xn.kernels._readings import variances_of as variances_of
 from p2xn.kernels._resample import resample
 from p2xn.kernels._robust import weighed_residuals as weighed_residuals
 from p2xn.kernels._slabs import PULLED_NNLS, pulled_nnls, pulled_system, summed

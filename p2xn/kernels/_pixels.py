@@ -1,8 +1,9 @@
-"""Sparse peaks at some pixels of a signal, and the weighted data for fitting them.
+"""Sparse peaks at some pixels of a signal, and what a detector's readings leave of them.
 
 Arrays are (pixels, channels), in single precision.
 """
 
+from math import inf
 from typing import NamedTuple
 
 import torch
@@ -10,9 +11,37 @@ from torch import Tensor
 
 from p2xn.kernels._dispatch import Kernel, Launch
 from p2xn.kernels._links import Links
-from p2xn.kernels._readings import TINY, Limits, NoiseLaw, residuals_of
 
+_TINY = 1e-30
 _UNWATCHED = 1e24  # the variance of a value that was not read
+
+
+class NoiseLaw(NamedTuple):
+    """A signal a with the squared envelope e adds to a variance these times a, a², a⁴ and e."""
+
+    linear: float
+    square: float
+    quartic: float
+    envelope: float
+
+    def variances(self, floors: Tensor, signal: Tensor, envelopes: Tensor) -> Tensor:
+        """The `floors`, and what the signal adds."""
+        variances = signal.square().mul_(self.quartic).add_(self.square).mul_(signal)
+        variances.add_(self.linear).mul_(signal)
+        return variances.add_(envelopes, alpha=self.envelope).add_(floors)
+
+
+class Limits(NamedTuple):
+    """Readings are cut off from the `ceiling` on, and are zero up to `dropped`.
+
+    Behind a zero lies, on average, dropped · m / √(1 + bend · m + m²), where m is the model over
+    `dropped`. A residual of more than `outlier` errors loses weight.
+    """
+
+    ceiling: float
+    dropped: float
+    bend: float
+    outlier: float
 
 
 class Painting(NamedTuple):
@@ -38,18 +67,13 @@ class Painting(NamedTuple):
         """The signal as a perfect instrument would read it."""
         return self.links.sums(self.profiles, self.spectra)
 
-    def as_read(self, at_one_moment: Tensor | None = None) -> Tensor:
-        """The signal with each channel at its own moment. The other may be given, to save work."""
-        signal = self.at_one_moment() if at_one_moment is None else at_one_moment
+    def as_read(self, at_one_moment: Tensor) -> Tensor:
+        """That signal with each channel at its own moment."""
         if self.skew is None:
-            return signal
+            return at_one_moment
         lags, slopes, bends = self.skew
-        signal = self.links.sums(slopes, self.spectra * lags).add_(signal)
+        signal = self.links.sums(slopes, self.spectra * lags).add_(at_one_moment)
         return signal.add_(self.links.sums(bends, self.spectra * lags.square())).clamp_min_(0)
-
-    def envelopes(self) -> Tensor:
-        """Σ top · signal over the peaks: the square of a wider peak."""
-        return self.links.sums(self.profiles * self.tops, self.spectra.square())
 
 
 class Pixels(NamedTuple):
@@ -67,9 +91,6 @@ class Pixels(NamedTuple):
     def values(self) -> Tensor:
         return self.all_values.index_select(0, self.numbers)
 
-    def zeros(self) -> Tensor | None:
-        return None if self.all_zeros is None else self.all_zeros.index_select(0, self.numbers)
-
     def is_watched(self) -> Tensor:
         return self.all_watched.index_select(0, self.numbers)
 
@@ -82,65 +103,92 @@ class Pixels(NamedTuple):
         return floors.masked_fill_(self.is_watched().logical_not_(), _UNWATCHED)
 
 
+class Residuals(NamedTuple):
+    """From the model to what would have been read without the detector's limits."""
+
+    values: Tensor
+    weights: Tensor
+    signal: Tensor  # the peaks, as they are read
+    envelopes: Tensor  # Σ top · signal over the peaks: the square of a wider peak
+
+
 class Weighted(NamedTuple):
     """The `weights`, and those times the peaks' `data` and the `baseline`."""
 
-    weights: Tensor
     data: Tensor
+    weights: Tensor
     baseline: Tensor
 
 
-def weighted_pixels(
-    offsets: Tensor,
-    pixels: Pixels,
-    painting: Painting,
-    noise: tuple[NoiseLaw, Limits, float],
-) -> Weighted:
-    """The data is the peaks at one moment plus the residual. The baseline is above `offsets` (J,).
+def residuals_of(pixels: Pixels, painting: Painting, law: NoiseLaw, limits: Limits) -> Residuals:
+    """A weight is an inverse variance, but lower for an outlier.
 
-    `noise` is as for `residuals_of`.
+    At an apex, a reading may first exceed the model by about its height, or a fit could settle on
+    the tail and take the top for outliers.
     """
-    return _WEIGHTED(offsets, pixels, painting, noise)
+    return Residuals._make(_READ(pixels.all_values, pixels, painting, law, limits, None))
 
 
-def _weighted(
-    offsets: Tensor,
+def weighted_pixels(
+    pixels: Pixels, painting: Painting, law: NoiseLaw, limits: Limits, offsets: Tensor
+) -> Weighted:
+    """The data is the peaks at one moment plus the residual. The baseline is above `offsets`."""
+    return Weighted._make(_READ(pixels.all_values, pixels, painting, law, limits, offsets))
+
+
+def _read(
+    _: Tensor,
     pixels: Pixels,
     painting: Painting,
-    noise: tuple[NoiseLaw, Limits, float],
-) -> Weighted:
-    signal, baseline = painting.at_one_moment(), pixels.baseline()
-    background, peaks = (
-        (baseline, pixels.floors()),
-        (painting.as_read(signal), painting.envelopes()),
-    )
-    residuals, weights = residuals_of(pixels.values(), pixels.zeros(), background, peaks, *noise)
-    data = residuals.add_(signal).mul_(weights)
-    return Weighted(weights, data, baseline.sub_(offsets).mul_(weights))
+    law: NoiseLaw,
+    limits: Limits,
+    offsets: Tensor | None,
+) -> tuple[Tensor, ...]:
+    values, baseline, at_one_moment = pixels.values(), pixels.baseline(), painting.at_one_moment()
+    signal = painting.as_read(at_one_moment)
+    envelopes = painting.links.sums(painting.profiles * painting.tops, painting.spectra.square())
+    model = baseline + signal
+    residuals = values - model
+    if limits.ceiling < inf:
+        residuals = torch.where(values < limits.ceiling, residuals, residuals.clamp_min(0))
+    if pixels.all_zeros is not None:
+        zeros = pixels.all_zeros.index_select(0, pixels.numbers)
+        ratio = model.clamp_min_(0).div_(limits.dropped)
+        behind = (ratio + limits.bend).mul_(ratio).add_(1).rsqrt_().mul_(ratio)
+        residuals.addcmul_(behind, zeros, value=limits.dropped / 255)
+    heights = signal.square().div_(envelopes + _TINY).clamp_max_(2)  # over the peaks' tops
+    allowed = heights.square_().mul_(signal).div_(2).clamp_max_(residuals).clamp_min_(0)
+    excess = allowed.sub_(residuals).square_().mul_(limits.outlier**-2)
+    weights = law.variances(pixels.floors(), signal, envelopes).clamp_min_(excess).reciprocal_()
+    if offsets is None:
+        return residuals, weights, signal, envelopes
+    data = residuals.add_(at_one_moment).mul_(weights)
+    return data, weights, baseline.sub_(offsets).mul_(weights)
 
 
-def _fused_weighted(
+def _fused_read(
     launch: Launch,
-    offsets: Tensor,
+    values: Tensor,
     pixels: Pixels,
     painting: Painting,
-    noise: tuple[NoiseLaw, Limits, float],
-) -> Weighted:
-    shape, (law, limits, outlier) = (len(pixels.numbers), len(offsets)), noise
-    found = Weighted._make(offsets.new_empty(shape) for _ in Weighted._fields)
+    law: NoiseLaw,
+    limits: Limits,
+    offsets: Tensor | None,
+) -> tuple[Tensor, ...]:
+    shape, kind = (len(pixels.numbers), values.shape[1]), Residuals if offsets is None else Weighted
+    found = tuple(values.new_empty(shape) for _ in kind._fields)
     is_watched, profiles = pixels.all_watched.view(torch.uint8), painting.profiles
     zeros = is_watched[:0] if pixels.all_zeros is None else pixels.all_zeros
     lags, slopes, bends = painting.skew or (painting.spectra[:0], profiles, profiles)
     arrays = (
-        *(pixels.numbers, pixels.all_values, zeros, is_watched),
-        *(*pixels.knots, pixels.hats, pixels.levels, pixels.variances, offsets),
+        *(pixels.numbers, values, zeros, is_watched),
+        *(*pixels.knots, pixels.hats, pixels.levels, pixels.variances),
         *(*painting.links, torch.stack([profiles, painting.tops, slopes, bends], 1)),
-        *(painting.spectra, lags),
+        *(painting.spectra, lags, profiles[:0] if offsets is None else offsets),
+        values.new_tensor([*law, *limits, _TINY, _UNWATCHED]),
     )
-    numbers = tuple(map(float, law)), tuple(map(float, limits)), outlier, TINY, _UNWATCHED
-    given = (each.contiguous() for each in arrays)
-    launch(shape[0], 8 * found.weights.numel(), *given, *numbers, *found)
+    launch(shape[0], 8 * found[0].numel(), *(a.contiguous() for a in arrays), *found[:3], found[-1])
     return found
 
 
-_WEIGHTED = Kernel("weighted_pixels", _weighted, _fused_weighted)
+_READ = Kernel("read_pixels", _read, _fused_read)

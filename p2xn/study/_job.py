@@ -18,6 +18,7 @@ from p2xn._engine.components import Components
 from p2xn._errors import DataWarning, InputError
 from p2xn._files import PathLike
 from p2xn._memory import recycling
+from p2xn._shared import quick_import
 from p2xn.io import (
     Binning,
     Folding,
@@ -151,6 +152,7 @@ def fit_region(
     with_detail: bool,
 ) -> tuple[Found, Detail | None]:
     """Read and fit one region of the runs in `groups`, starting from the `known` sources."""
+    warm_up()
     import torch
 
     from p2xn._devices import choose_device, full_precision, is_left_open, is_out_of_memory
@@ -207,7 +209,8 @@ def fit_region(
 
 def warm_up() -> None:
     """Load the engine, so that a helper takes no task before it can work."""
-    import p2xn.study._compounds  # noqa: F401
+    with quick_import:
+        import p2xn.study._groups  # noqa: F401
 
 
 @contextmanager

@@ -8,6 +8,7 @@ import pytest
 import torch
 from hypothesis import given
 from hypothesis import strategies as st
+from torch.utils._pytree import tree_leaves
 
 from p2xn import kernels
 from p2xn.kernels._cpu import cache
@@ -25,7 +26,7 @@ def assert_twins_agree(name, function, *arguments):
         assert calls
     with patch.dict(os.environ, P2XN_FUSED="0"):
         expected = function(*arguments)
-    is_single = any(torch.is_tensor(each) and each.dtype == torch.float32 for each in arguments)
+    is_single = torch.float32 in {getattr(each, "dtype", None) for each in tree_leaves(arguments)}
     pairs = zip(found, expected, strict=True) if isinstance(found, tuple) else [(found, expected)]
     for one, other in (map(torch.as_tensor, pair) for pair in pairs):
         slack = (2e-3 if is_single else 1e-9) * float(other.nan_to_num(0, 0, 0).abs().max())
@@ -114,20 +115,8 @@ def test_dots_over_links(seed, dtype, n_rows, width):
     torch.testing.assert_close(links.dots(by_row, table), (by_row @ table.T)[is_linked])
 
 
-@given(seeds, st.integers(1, 40), st.booleans(), st.sampled_from([0.8, np.inf]))
-def test_residuals_of_readings(seed, width, has_zeros, ceiling):
-    values, zeros, baseline, *others = drawn(seed, torch.float32)(6, 5, width, low=0.01)
-    floors, signal, envelopes = (each / 10 for each in others)
-    law, limits = kernels.NoiseLaw(0.1, 0.2, 3, 0.05), kernels.Limits(ceiling, 0.5, 0.3)
-    model = (baseline - 0.2, floors), (signal, envelopes)
-    zeros = (255 * zeros).byte() if has_zeros else None
-    assert_twins_agree(
-        "pixel_residuals", kernels.residuals_of, values, zeros, *model, law, limits, 2.0
-    )
-
-
-@given(seeds, st.integers(1, 40), st.booleans(), st.booleans())
-def test_weighted_pixels(seed, width, has_zeros, has_skew):
+@given(seeds, st.integers(1, 40), st.booleans(), st.booleans(), st.sampled_from([0.8, np.inf]))
+def test_residuals_and_weighted_pixels(seed, width, has_zeros, has_skew, ceiling):
     draw = drawn(seed, torch.float32)
     peaks = kernels.Links.of(*(draw(5, 3) > 0).nonzero().T, 5)
     knots = kernels.Links(2 * torch.arange(6), torch.tensor([0, 1] * 3 + [1, 2] * 2))
@@ -138,6 +127,8 @@ def test_weighted_pixels(seed, width, has_zeros, has_skew):
     readings = draw(8, width, low=0), zeros, draw(8, width) > -0.7
     background = knots, draw(10, low=0.1), draw(3, width), draw(3, width, low=0.1)
     pixels = kernels.Pixels(torch.tensor([0, 2, 3, 6, 7]), *readings, *background)
-    noise = kernels.NoiseLaw(0.1, 0.2, 3, 0.05), kernels.Limits(0.8, 0.5, 0.3), 2.0
-    arguments = draw(width), pixels, painting, noise
-    assert_twins_agree("weighted_pixels", kernels.weighted_pixels, *arguments)
+    noise = kernels.NoiseLaw(0.1, 0.2, 3, 0.05), kernels.Limits(ceiling, 0.5, 0.3, 2.0)
+    assert_twins_agree("read_pixels", kernels.residuals_of, pixels, painting, *noise)
+    assert_twins_agree(
+        "read_pixels", kernels.weighted_pixels, pixels, painting, *noise, draw(width)
+    )

@@ -1,26 +1,13 @@
 """A sparse product, and a detector's residuals. An item is a row of the pattern, or a pixel."""
 
-from typing import Any
+import numpy as np
 
-from p2xn.kernels._cpu.compiling import Array, inlined, twin
-from p2xn.kernels._cpu.vectors import (
-    BYTES,
-    larger,
-    load,
-    load_singles,
-    smaller,
-    some,
-    spread,
-    sqrt,
-    store,
-    total,
-    where,
-)
+from p2xn.kernels._cpu.compiling import Array, twin
+from p2xn.kernels._cpu.vectors import BYTES, load, spread, total
 
-__all__ = ["link_dots", "pixel_residuals", "weighted_pixels"]
+__all__ = ["link_dots", "read_pixels"]
 
 _IMAGE, _BYTES, _LINKS = "f4[:, ::1]", "u1[:, ::1]", "i8[::1], i8[::1]"
-_NOISE = "UniTuple(f8, 4), UniTuple(f8, 3), f8, f8"
 
 
 @twin("i8[::1], i8[::1], T[:, ::1], T[:, ::1], T[::1]")
@@ -43,60 +30,11 @@ def link_dots(
             dots[links[2]], dots[links[3]] = total(w), total(x)
 
 
-@inlined
-def _weighed(
-    value: Any, zeros: Any, background: Any, peaks: Any, envelope: Any, noise: Any
-) -> tuple[Any, Any]:
-    """A residual and its weight."""
-    (baseline, floor), (law, (ceiling, dropped, bend), outlier, tiny) = background, noise
-    model = peaks + baseline
-    residual = where(value < ceiling, value - model, larger(value - model, 0))
-    if some(zeros > 0):
-        ratio = larger(model, 0) * (1 / dropped)
-        residual += dropped / 255 * zeros * ratio / sqrt(1 + ratio * (ratio + bend))
-    height = smaller(peaks * peaks / (envelope + tiny), 2)
-    excess = residual - larger(smaller(0.5 * height * height * peaks, residual), 0)
-    variance = floor + peaks * (law[0] + peaks * (law[1] + law[2] * peaks * peaks))
-    variance += law[3] * envelope
-    return residual, 1 / larger(variance, excess * excess * outlier**-2)
-
-
-@twin(f"{_IMAGE}, {_BYTES}, {', '.join([_IMAGE] * 4)}, {_NOISE}, {_IMAGE}, {_IMAGE}")
-def pixel_residuals(
-    first: int,
-    last: int,
-    values: Array,
-    zeros: Array,
-    baseline: Array,
-    floors: Array,
-    signal: Array,
-    envelopes: Array,
-    law: Array,
-    limits: Array,
-    outlier: float,
-    tiny: float,
-    residuals: Array,
-    weights: Array,
-) -> None:
-    """Twin of `_readings.residuals_of`."""
-    noise = law, limits, outlier, tiny
-    for pixel in range(first, last):
-        for j in range(0, values.shape[1], BYTES // 4):
-            at = pixel, j
-            share = load_singles(zeros, at) if len(zeros) else spread(values, 0)
-            background = load(baseline, at), load(floors, at)
-            residual, weight = _weighed(
-                load(values, at), share, background, load(signal, at), load(envelopes, at), noise
-            )
-            store(residuals, at, residual)
-            store(weights, at, weight)
-
-
 @twin(
-    f"i8[::1], {_IMAGE}, {_BYTES}, {_BYTES}, {_LINKS}, f4[::1], {_IMAGE}, {_IMAGE}, f4[::1], "
-    f"{_LINKS}, {_IMAGE}, {_IMAGE}, {_IMAGE}, {_NOISE}, f8, f4[:, :], f4[:, :], f4[:, :]"
+    f"i8[::1], {_IMAGE}, {_BYTES}, {_BYTES}, {_LINKS}, f4[::1], {_IMAGE}, {_IMAGE}, {_LINKS}, "
+    f"{_IMAGE}, {_IMAGE}, {_IMAGE}, f4[::1], f4[::1], {', '.join([_IMAGE] * 4)}"
 )
-def weighted_pixels(
+def read_pixels(
     first: int,
     last: int,
     numbers: Array,
@@ -108,43 +46,60 @@ def weighted_pixels(
     hats: Array,
     levels: Array,
     variances: Array,
-    offsets: Array,
     starts: Array,
     components: Array,
     profiles: Array,
     spectra: Array,
     lags: Array,
-    law: Array,
-    limits: Array,
-    outlier: float,
-    tiny: float,
-    unwatched: float,
+    offsets: Array,
+    constants: Array,
+    residuals: Array,
     weights: Array,
-    weighted_data: Array,
-    weighted_baseline: Array,
+    third: Array,
+    envelopes: Array,
 ) -> None:
-    """Twin of `_pixels.weighted_pixels`. A row of `profiles` is a value, top, slope and bend."""
-    noise, zero = (law, limits, outlier, tiny), spread(values, 0)
+    """Twin of `_pixels._read`. A row of `profiles` is a value, a top, a slope and a bend."""
+    width, zero, one, two = values.shape[1], np.float32(0), np.float32(1), np.float32(2)
+    linear, square, quartic, of_envelope = constants[:4]
+    ceiling, dropped, bend, outlier, tiny, unwatched = constants[4:]
+    per_dropped, per_zero, per_outlier = one / dropped, dropped / np.float32(255), one / outlier
+    sums = np.empty((5, width), np.float32)
+    baseline, floor, peaks, envelope, signal = sums[0], sums[1], sums[2], sums[3], sums[4]
     for pixel in range(first, last):
-        for j in range(0, values.shape[1], BYTES // 4):
-            baseline = floor = peaks = envelope = skew = zero
-            for k in range(knot_starts[pixel], knot_starts[pixel + 1]):
-                baseline += hats[k] * load(levels, (knots[k], j))
-                floor += hats[k] * load(variances, (knots[k], j))
-            for k in range(starts[pixel], starts[pixel + 1]):
-                ions = load(spectra, (components[k], j))
-                own = profiles[k, 0] * ions
-                peaks += own
-                envelope += profiles[k, 1] * ions * own
-                if len(lags):
-                    lag = load(lags, (components[k], j))
-                    skew += (profiles[k, 2] + profiles[k, 3] * lag) * lag * ions
-            at = numbers[pixel], j
-            share = load_singles(zeros, at) if len(zeros) else zero
-            background = baseline, where(load_singles(is_watched, at) > 0, floor, zero + unwatched)
-            residual, weight = _weighed(
-                load(values, at), share, background, larger(peaks + skew, 0), envelope, noise
-            )
-            store(weights, (pixel, j), weight)
-            store(weighted_data, (pixel, j), weight * (peaks + residual))
-            store(weighted_baseline, (pixel, j), weight * (baseline - load(offsets, (j,))))
+        sums[:] = 0
+        for k in range(knot_starts[pixel], knot_starts[pixel + 1]):
+            hat, knot = hats[k], knots[k]
+            for j in range(width):
+                baseline[j] += hat * levels[knot, j]
+                floor[j] += hat * variances[knot, j]
+        for k in range(starts[pixel], starts[pixel + 1]):
+            r, value, top = components[k], profiles[k, 0], profiles[k, 1]
+            slope, curve = profiles[k, 2], profiles[k, 3]
+            for j in range(width):
+                peaks[j] += value * spectra[r, j]
+                envelope[j] += top * value * spectra[r, j] * spectra[r, j]
+            for j in range(width if len(lags) else 0):
+                signal[j] += (slope + curve * lags[r, j]) * lags[r, j] * spectra[r, j]
+
+        at = numbers[pixel]
+        for j in range(width):
+            signal[j] = max(signal[j] + peaks[j], zero)
+            residual = values[at, j] - (signal[j] + baseline[j])
+            residuals[pixel, j] = residual if values[at, j] < ceiling else max(residual, zero)
+        for j in range(width if len(zeros) else 0):
+            ratio = max(signal[j] + baseline[j], zero) * per_dropped
+            behind = ratio / np.sqrt(one + ratio * (ratio + bend))
+            residuals[pixel, j] += per_zero * np.float32(zeros[at, j]) * behind
+        for j in range(width):
+            a, residual = signal[j], residuals[pixel, j]
+            height = min(a * a / (envelope[j] + tiny), two)
+            excess = (residual - max(min(height * height * a / two, residual), zero)) * per_outlier
+            variance = a * (linear + a * (square + quartic * a * a)) + of_envelope * envelope[j]
+            variance += max(floor[j], zero if is_watched[at, j] else unwatched)
+            weights[pixel, j] = one / max(variance, excess * excess)
+
+        for j in range(width if len(offsets) else 0):
+            residuals[pixel, j] = weights[pixel, j] * (peaks[j] + residuals[pixel, j])
+            third[pixel, j] = weights[pixel, j] * (baseline[j] - offsets[j])
+        for j in range(0 if len(offsets) else width):
+            third[pixel, j], envelopes[pixel, j] = signal[j], envelope[j]

@@ -2,7 +2,7 @@
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy import ndimage, signal
+from scipy import ndimage
 
 from p2xn._engine.candidates import HALF_WIDTH
 from p2xn._engine.plane import Floats
@@ -44,6 +44,8 @@ def peak_widths(tic: Floats) -> Floats:
 
 def line_width(tic: Floats) -> float:
     """The typical σ in scans of the peaks in the TIC of a one-dimensional run."""
+    from scipy import signal  # slow to import
+
     smooth = ndimage.gaussian_filter1d(ndimage.median_filter(tic, 3), _SMOOTHING[0])
     noise = 1.48 * np.median(np.abs(np.diff(tic)))
     tops, measures = signal.find_peaks(smooth, prominence=_CLEAR * noise, width=0)
