@@ -8,12 +8,11 @@ import torch
 from torch import Tensor
 
 from p2xn._engine.components import CLEAR, TINY
-from p2xn._engine.overlaps import cosines_of
-from p2xn._engine.plane import Integers
+from p2xn._engine.plane import Floats, Integers
 from p2xn._engine.resolve import Solver
 from p2xn._engine.signal import on_host
 
-_OVERLAP = 0.35  # the cosine of two profiles that lie 2 σ apart
+_OVERLAP = 0.35  # the cosine of two peaks that lie 2 σ apart
 _SPAN, _MOST_MEMBERS = 100.0, 8  # the largest volume in a cluster over the smallest; its size
 _REACH = {1: 10.0, 2: 5.0}  # σ from a patch's middle to its sides, by the number of axes
 _N_CHANNELS = 64
@@ -81,10 +80,9 @@ def _seats(solver: Solver, n_known: int) -> Integers:
     volumes = on_host(by_run(solver.cover.total(solver.profiles.values)))
     is_clear = (volumes > CLEAR * on_host(by_run(solver.volume_errors()))).any(axis=1)
     is_clear[:n_known] = False
-    cosines, volumes = cosines_of(solver), volumes.sum(axis=1)
-    cosines = np.triu(np.minimum(cosines, cosines.T)) * is_clear * is_clear[:, None]
-    links, labels = np.argwhere(cosines > _OVERLAP), np.arange(len(volumes))
-    for one, other in links[np.argsort(-cosines[tuple(links.T)], kind="stable")]:
+    pairs, cosines, volumes = on_host(solver.cover.pairs).T, _cosines(solver), volumes.sum(axis=1)
+    is_linked, labels = (cosines > _OVERLAP) & is_clear[pairs].all(axis=1), np.arange(len(volumes))
+    for one, other in pairs[is_linked][np.argsort(-cosines[is_linked], kind="stable")]:
         both = (labels == labels[one]) | (labels == labels[other])
         if both.sum() <= _MOST_MEMBERS and volumes[both].max() < _SPAN * volumes[both].min():
             labels[both] = labels[one]
@@ -94,6 +92,17 @@ def _seats(solver: Solver, n_known: int) -> Integers:
     for row, cluster in zip(seats, clusters, strict=True):
         row[: len(cluster)] = cluster
     return seats
+
+
+def _cosines(solver: Solver) -> Floats:
+    """Of each pair's shapes, whatever their heights: a blend may stand for them in some runs."""
+    cover, shapes = solver.cover, solver.profiles.unit_shape
+    one, other = (shapes.index_select(0, entries) for entries in cover.couples)
+    shared = cover.by_pair.sums(
+        one * other, torch.ones_like(cover.pixels[:, None], dtype=one.dtype)
+    )
+    sizes = solver.profiles.by_run(cover.total(shapes.square())).sum(1).sqrt()
+    return on_host(shared[:, 0] / (sizes[cover.pairs].prod(0) + TINY))
 
 
 def _corners(solver: Solver, members: Tensor, grid: tuple[int, int]) -> Tensor:

@@ -68,12 +68,12 @@ def overlaps_of(solver: Solver) -> Overlaps:
         quiet_errors=on_host(
             (cover.by_component.sums(profiles.values.square(), quiet) + TINY).rsqrt()
         ),
-        cosines=cosines_of(solver),
+        cosines=_cosines(solver),
         traces=Traces.of(solver, traces),
     )
 
 
-def cosines_of(solver: Solver) -> Floats:
+def _cosines(solver: Solver) -> Floats:
     """Over the runs that watched the first one's ions.
 
     What an overloaded source or detector adds goes with the square of the signal.
