@@ -15,6 +15,7 @@ _POWERS = np.array([1, 4, 32])
 _LINEAR_BELOW = 1e-4  # of the highest reading
 _PEAKS, _IONS = 12, 12  # the tallest of a run, and of a peak
 _FEWEST = 3  # scans and ions
+_REWEIGHINGS = 20
 _CLEAR = 5.0  # errors by which the curve must differ from a straight line
 
 
@@ -40,19 +41,36 @@ def ratios_along(
 
 
 def response_of(ratios: Floats, top: float) -> Floats:
-    """The curve's (a, b, c), from `ratios_along` of all runs. They are 0 unless it is clear."""
+    """The curve's (a, b, c), from `ratios_along` of all runs. They are 0 unless it is clear.
+
+    A peak with a second compound in it bends its own way, and its readings all err together. So
+    each peak's weight falls with the χ² by which its own curve would fit it better (Cauchy).
+    """
     if not len(ratios):
         return np.zeros(len(_POWERS))
+    ratios = ratios[np.lexsort(ratios.T)]
+    tops, firsts, peaks = np.unique(ratios[:, -1], return_index=True, return_inverse=True)
     heights = (ratios[:, -1:] / top).clip(max=1)
-    ratios = np.column_stack([ratios[:, :2], ratios[:, 2:-1] * heights**_POWERS])
-    # A threshold bends the low end, which is not the detector's levelling off.
-    low = ratios[:, 1] / (np.linalg.norm(ratios[:, 1]) or 1)
-    ratios = ratios - np.outer(low, low @ ratios)
-    logs, powers = ratios[:, 0], ratios[:, 2:]
-    response = nnls(powers, -logs)[0]
-    variance = max(np.mean(np.square(logs + powers @ response)), 1)
-    evidence = np.sum(np.square(powers @ response)) / variance
+    columns = np.column_stack([ratios[:, :2], ratios[:, 2:-1] * heights**_POWERS])
+    bases = [np.linalg.qr(each).Q for each in np.split(ratios[:, 1:-1], firsts[1:])]
+    weights = np.ones(len(tops))
+    for _ in range(_REWEIGHINGS):
+        response, bends, misfits = _fitted(columns, weights[peaks])
+        pairs = zip(bases, np.split(misfits, firsts[1:]), strict=True)
+        weights = np.array([np.mean(np.square(own @ basis)) + 1 for basis, own in pairs]) ** -0.5
+    evidence = np.sum(np.square(bends)) / max(np.mean(np.square(misfits * weights[peaks])), 1)
     return response * max(1 - _CLEAR**2 / max(evidence, 1), 0)
+
+
+def _fitted(columns: Floats, weights: Floats) -> tuple[Floats, Floats, Floats]:
+    """The curve; what it adds to the weighted logarithms; and the plain misfits."""
+    weighted = columns * weights[:, None]
+    # A threshold bends the low end, which is not the detector's levelling off.
+    low = weighted[:, 1] / (np.linalg.norm(weighted[:, 1]) or 1)
+    weighted -= np.outer(low, low @ weighted)
+    response = nnls(weighted[:, 2:], -weighted[:, 0])[0]
+    bends = weighted[:, 2:] @ response
+    return response, bends, (weighted[:, 0] + bends) / weights
 
 
 def linearised(readings: np.ndarray, response: Floats, top: float) -> np.ndarray:
@@ -70,8 +88,10 @@ def linearised(readings: np.ndarray, response: Floats, top: float) -> np.ndarray
 def _centred(scans: Floats, masses: Integers, least: float) -> Floats:
     """One peak's columns."""
     weights = 1 / (1 + 10 * np.sqrt(least / scans).mean(axis=0))
+    # A reading's own noise would be taken for the threshold's bend.
+    smooth = np.outer(scans.sum(axis=1), scans.sum(axis=0)) / scans.sum()
     columns = weights * np.stack(
-        [np.log(scans), np.sqrt(least / scans), *((scans / scans.max()) ** n for n in _POWERS)]
+        [np.log(scans), np.sqrt(least / smooth), *((scans / scans.max()) ** n for n in _POWERS)]
     )
     # What is the same for all ions of a scan goes, and so does a skew, linear in the mass.
     basis = np.linalg.qr(np.column_stack([weights, weights * masses]))[0]
