@@ -39,6 +39,8 @@ class Variable:
 
     def stored(self, start: int = 0, stop: int | None = None) -> np.ndarray:
         """The values from `start` to `stop`, as they are stored."""
+        if self.data.ndim == 1:
+            return self.data[start:stop]
         axis = self.data.shape.index(len(self))
         return self.data[
             tuple(slice(start, stop) if i == axis else 0 for i in range(self.data.ndim))
