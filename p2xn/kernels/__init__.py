@@ -34,6 +34,7 @@ from p2xn.kernels._products import mode_gram, mode_product, normalise, tiny
 from p2xn.kernels._resample import resample
 from p2xn.kernels._robust import weighed_residuals as weighed_residuals
 from p2xn.kernels._slabs import PULLED_NNLS, pulled_nnls, pulled_system, summed
+from p2xn.kernels._threads import allowing_threads as allowing_threads
 from p2xn.kernels._threads import one_blas_thread as one_blas_thread
 from p2xn.kernels._threads import side_by_side as side_by_side
 from p2xn.kernels._threads import threads_for

@@ -8,6 +8,7 @@ from torch import Tensor
 from torch.nn.functional import embedding_bag
 
 from p2xn.kernels._dispatch import Kernel, Launch
+from p2xn.kernels._threads import for_rows
 
 
 class Links(NamedTuple):
@@ -24,9 +25,10 @@ class Links(NamedTuple):
 
     def sums(self, weights: Tensor | None, table: Tensor) -> Tensor:
         """For each row, Σ weight · table[column]."""
-        return embedding_bag(
-            self.columns, table, self.starts[:-1], mode="sum", per_sample_weights=weights
-        )
+        with for_rows(self.columns.numel() * table.shape[1]):
+            return embedding_bag(
+                self.columns, table, self.starts[:-1], mode="sum", per_sample_weights=weights
+            )
 
     def totals(self, table: Tensor) -> Tensor:
         """For each row, Σ table[column]."""

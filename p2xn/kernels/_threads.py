@@ -4,7 +4,7 @@ import ctypes
 import os
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from contextvars import ContextVar, copy_context
 from functools import cache
 from itertools import pairwise
@@ -95,13 +95,24 @@ def side_by_side(tasks: Sequence[Callable[[], Result]], most_threads: int) -> li
 
 
 @contextmanager
-def sparing_a_core() -> Iterator[None]:
-    """Within this, `threads_for` leaves a core to another process, or all threads would wait."""
-    token = _callers_threads.set(max(torch.get_num_threads() - 1, 1))
+def allowing_threads(n_threads: int) -> Iterator[None]:
+    """Within this, the twins and `threads_for` take up to so many, whatever PyTorch has."""
+    token = _callers_threads.set(n_threads)
     try:
         yield
     finally:
         _callers_threads.reset(token)
+
+
+def sparing_a_core() -> AbstractContextManager[None]:
+    """Within this, a core is left to another process, or all threads would wait."""
+    return allowing_threads(max(torch.get_num_threads() - 1, 1))
+
+
+def for_rows(n_values: int) -> AbstractContextManager[None]:
+    """The threads for an operation whose rows are done apart, so that they change no sum."""
+    is_worth_it = n_values >= _TWINS_WORK and _callers_threads.get() > 1
+    return threads_for(n_values) if is_worth_it else nullcontext()
 
 
 @cache

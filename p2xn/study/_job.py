@@ -150,14 +150,18 @@ def fit_region(
     scale: Scale,
     known: Known | None,
     with_detail: bool,
+    n_cores: int,
 ) -> tuple[Found, Detail | None]:
-    """Read and fit one region of the runs in `groups`, starting from the `known` sources."""
+    """Read and fit one region of the runs in `groups`, starting from the `known` sources.
+
+    The products whose sums do not depend on it take `n_cores`, and all else one.
+    """
     warm_up()
     import torch
 
     from p2xn._devices import choose_device, full_precision, is_left_open, is_out_of_memory
     from p2xn._engine.signal import Signal
-    from p2xn.kernels import same_kernels
+    from p2xn.kernels import allowing_threads, same_kernels
     from p2xn.study._compounds import compounds_of
     from p2xn.study._groups import fit_groups
     from p2xn.study._reading import read_signal
@@ -188,6 +192,7 @@ def fit_region(
     def fitted_on(device: torch.device) -> tuple[Found, Detail]:
         with (
             _one_thread(),
+            allowing_threads(n_cores),
             recycling(bytes_needed(region.n_cells(scale), len(groups[0]))),
             torch.inference_mode(),
             torch.autocast("cuda" if device.type == "cuda" else "cpu", enabled=False),

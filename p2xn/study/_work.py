@@ -93,7 +93,7 @@ class Work:
         self.progress("regions", len(outcomes), len(regions))
         # The richest runs teach the spectra, and the others inherit them.
         order = richest_first(surveys)
-        tasks = {}
+        tasks, n_cores = {}, self.workforce.cores_each(len(regions) - len(outcomes))
         for n in (n for n in range(len(regions)) if n not in outcomes):
             groups = [g.tolist() for g in np.array_split(order, -(-len(order) // sizes[n]))]
             about = (
@@ -104,7 +104,7 @@ class Work:
                 known[n] if known else None,
                 store.folder is not None,
             )
-            tasks[n] = partial(fit_region, job, *about)
+            tasks[n] = partial(fit_region, job, *about, n_cores)
         needs = [
             bytes_needed(region.n_cells(scale), min(size, len(order)))
             for region, size in zip(regions, sizes, strict=True)

@@ -11,6 +11,7 @@ import pytest
 import torch
 
 from p2xn import run_study
+from p2xn.kernels import _threads
 from p2xn.study import _job
 from p2xn.study._machinery import local as _local
 from p2xn.study._machinery.tasks import Failure
@@ -35,6 +36,15 @@ def test_a_helper_gives_the_same_table_and_is_ended(long, long_table, only_helpe
     pd.testing.assert_frame_equal(helped.peaks, long_table.peaks, check_exact=True)
     pd.testing.assert_frame_equal(helped.spectra, long_table.spectra, check_exact=True)
     assert set(psutil.Process().children()) <= before
+
+
+def test_a_lone_region_takes_the_idle_cores_and_gives_the_same_table(make, tmp_path, monkeypatch):
+    paths = make(tmp_path, 4, 30, mz=range(50, 350), band=0.1).paths
+    alone, shared, parallel = run_study(paths, period=2, workers=1), [], _threads._on_threads
+    monkeypatch.setattr(_local, "_cores", lambda: 2)
+    monkeypatch.setattr(_threads, "_on_threads", lambda *job: shared.append(parallel(*job)))
+    pd.testing.assert_frame_equal(run_study(paths, period=2).peaks, alone.peaks, check_exact=True)
+    assert shared
 
 
 def test_a_task_that_kills_its_helper_costs_no_other(only_helpers, monkeypatch):

@@ -51,6 +51,10 @@ class ClusterPool:
                 "`dask scheduler` and give its address, or give none to use this machine."
             ) from error
 
+    def cores_each(self, n_tasks: int) -> int:
+        """A worker's other cores may have other work."""
+        return 1
+
     def run(
         self,
         tasks: Mapping[int, Task],

@@ -21,6 +21,7 @@ from typing import Any
 import psutil
 
 from p2xn._memory import available_memory
+from p2xn._shared import quick_import
 from p2xn.study._machinery.tasks import ATTEMPTS, Failure, OnDone, Task, attempt
 
 _HELPER_BYTES = 5e8  # an interpreter with PyTorch
@@ -48,6 +49,10 @@ class LocalPool:
         self._device, self._asked, self._warm_up = device, workers, warm_up
         self._max_memory = max_memory
         self._helpers: list[_Helper] = []
+
+    def cores_each(self, n_tasks: int) -> int:
+        """Fewer tasks than workers share the cores of those that have none."""
+        return max(min(self._asked or _cores(), _cores()) // max(n_tasks, 1), 1)
 
     def run(
         self,
@@ -234,7 +239,8 @@ def _gpus(device: str | None) -> list[str]:
     """What CUDA_VISIBLE_DEVICES is for each GPU's helper; nothing if the work is on the CPU."""
     if device == "cpu":
         return []
-    from p2xn._devices import n_gpus
+    with quick_import:
+        from p2xn._devices import n_gpus
 
     count, listed = n_gpus(), os.environ.get("CUDA_VISIBLE_DEVICES")
     visible = listed.split(",")[:count] if listed else [str(number) for number in range(count)]
