@@ -47,11 +47,9 @@ def compounds_of(
         for name in parts[0]
     }
     places = components.usual_places(region.widths)[own]
-    # What has the baseline's spectrum makes a new row only if it rises further than the baseline
-    # is high, and a finished study has not passed it over.
+    # What has the baseline's spectrum makes no new row if a finished study has passed it over.
     is_swell = components.parents[own] == BACKGROUND
-    is_notable = (by_run["beneath"].min(axis=1) <= 1) & (own >= len(known.spectra))
-    is_clear = _is_clear(by_run) & (is_notable | ~is_swell)
+    is_clear = _is_clear(by_run) & ~(is_swell & (own < len(known.spectra)))
     n_new = len(components.parents) - len(known.spectra)
     reported = np.pad(known.spectra, ((0, n_new), (0, 0)))[own]
     kept = is_clear | reported.any(axis=1)
