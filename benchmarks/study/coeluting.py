@@ -15,6 +15,17 @@ _IN_A_GROUP, _N_RUNS = 3, 4
 _RADIUS = 0.6  # σ from a group's middle, which puts its compounds 1 σ apart
 
 
+def three_alike(folder: Path, seed: int) -> tuple[simulate.SimulatedStudy, np.ndarray]:
+    """Three short runs of one such group, which need no library; and its σ in seconds."""
+    settings = _SETTINGS | {"n_modulations": 24, "span": 3.0, "run_drift": (1, 2)}
+    *own, shared = simulate.random_spectra(60, 4, n_peaks=20, random_state=seed).T
+    spectra, positions = np.transpose(own + 2 * shared), [[23, 1], [25, 1.02], [24, 1.08]]
+    options = {"spectra": spectra, "mz": range(50, 110), "positions": positions}
+    return simulate.study(folder, 3, 3, random_state=seed, **options, **settings), widths_of(
+        settings
+    )
+
+
 def coeluting(folder: Path, seed: int) -> Score:
     """Five groups of three, in each of which the spectra have cosines of 0.80 to 0.95."""
     rng, widths = np.random.default_rng(seed), widths_of(_SETTINGS)

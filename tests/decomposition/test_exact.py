@@ -11,7 +11,7 @@ from tensorly.parafac2_tensor import parafac2_to_slices
 from tensorly.random import random_parafac2
 
 import p2xn
-from benchmarks.exact import Fitted, congruence, exact_model, loss
+from benchmarks.exact import Fitted, congruence, exact_model, loss, real_tensors
 
 GRIDS = {1: ((20,), 16), 2: ((10, 9), 6), 3: ((7, 6, 6), 4)}
 
@@ -138,6 +138,13 @@ def test_missing_values_are_predicted():
     whole = exact_model((20,), 16, 3, seed=4).samples
     truth = exact_model((20,), 16, 3, seed=4, missing=0.3)
     assert loss(whole, fitted(exact(truth.samples))) < 2 * 0.003**2
+
+
+def test_a_real_tensor_with_whole_rows_missing_converges():
+    samples, rank = real_tensors()["IL-2 responses"]
+    model = exact(samples, rank)
+    assert model.diagnostics.converged
+    assert loss(samples, fitted(model)) < 0.0138  # TensorLy's
 
 
 def test_fixed_spectra_stay_and_new_samples_get_their_amounts(plain, plain_fit):

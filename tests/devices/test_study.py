@@ -1,10 +1,14 @@
 """A study on an accelerator gives the CPU's table."""
 
+from unittest.mock import patch
+
 import numpy as np
 import pytest
 import torch
 
+from benchmarks.study.coeluting import three_alike
 from p2xn import _devices, run_study, simulate
+from p2xn._engine import coupled
 from p2xn.study import _job, _reading
 from tests.devices.stand_in import DEVICE, recording
 
@@ -28,6 +32,19 @@ def test_the_table_is_the_cpus(on_stand_in, study):
     np.testing.assert_allclose(peaks["area"], expected["area"], rtol=1e-3)
     assert "sampled_addmm" in operations
     assert not n_loops
+
+
+def blend_on_the_device(paths):
+    with patch.object(coupled, "_started", wraps=coupled._started) as started:
+        return on_the_device(paths)[0], started.call_count
+
+
+def test_the_papers_solver_parts_a_blend_on_the_device(on_stand_in, tmp_path):
+    blend, _ = three_alike(tmp_path, 0)
+    peaks, n_batches = on_stand_in(blend_on_the_device, blend.paths)
+    expected = run_study(blend.paths, period=2, workers=1, device="cpu").peaks
+    assert n_batches > 0
+    np.testing.assert_allclose(peaks["area"], expected["area"], rtol=0.01)
 
 
 def real_areas(paths, device):

@@ -6,11 +6,13 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.ndimage import gaussian_filter1d
 
+from benchmarks import study as studies
 from p2xn import DataWarning, run_study, simulate
 from p2xn._engine.plane import Neighbours, distance, step
 from p2xn.io import Folding, read_run, write_andi
 from p2xn.study import estimate_shifts
 from p2xn.study._regions import bytes_needed, draw_regions, group_size
+from p2xn.study._survey.response import response_of
 from p2xn.study._survey.scale import scale_of
 from p2xn.study._survey.shifts import align
 from p2xn.study._survey.survey import survey_run
@@ -112,6 +114,17 @@ def test_the_detector_is_measured(tmp_path, make):
     assert list(survey.dropped) == [40, 30]
     assert survey.hidden == pytest.approx(8, rel=0.4)
     assert np.median(survey.scatters) < 0.03
+
+
+@pytest.mark.usefixtures("data_dir")
+@pytest.mark.parametrize("compression", [0.0, 0.3])
+def test_the_detectors_curve_is_found_among_crowded_peaks(tmp_path, compression):
+    study = studies.make(tmp_path, 1, **studies.INSTRUMENT_LIKE | {"compression": compression})
+    surveys = [survey_run(read_run(path), Folding(study.period)) for path in study.paths]
+    top = max(survey.top for survey in surveys)
+    response = response_of(np.vstack([survey.ratios for survey in surveys]), top)
+    lost = top / studies.INSTRUMENT_LIKE["counts"] * compression / (1 - compression)
+    assert -np.expm1(-response.sum()) == pytest.approx(lost, rel=0.3)
 
 
 def test_neighbours_meet_across_the_fold():
