@@ -13,7 +13,7 @@ from tempfile import TemporaryDirectory
 import numpy as np
 
 from benchmarks import study
-from benchmarks.first_release import FIRST_RELEASE, ROOT, first_release
+from benchmarks.releases import FIRST_RELEASE, ROOT, unpacked
 from benchmarks.scenarios import make
 from benchmarks.speed.measure import Suite, Target
 from p2xn.simulate import region
@@ -61,7 +61,7 @@ def count(suite: Suite) -> None:
         command = [sys.executable, "-c", _SCRIPT, name, str(period)]
         then, now = (
             json.loads(subprocess.run(command, cwd=at, stdout=subprocess.PIPE, check=True).stdout)
-            for at in (first_release(folder / "first"), ROOT)
+            for at in (unpacked(FIRST_RELEASE, folder / "first"), ROOT)
         )
     suite.tables["counts"] = [
         {"launches (counted)": case, FIRST_RELEASE: f"{then[case]:,}", "now": f"{now[case]:,}"}

@@ -9,7 +9,7 @@ from tempfile import TemporaryDirectory
 
 import numpy as np
 
-from benchmarks.first_release import FIRST_RELEASE, ROOT, first_release
+from benchmarks.releases import FIRST_RELEASE, ROOT, unpacked
 from benchmarks.scenarios import make
 from benchmarks.speed.cases import PAPER_CASE
 from benchmarks.speed.measure import Suite, Target
@@ -39,7 +39,7 @@ def against_first_release(suite: Suite) -> None:
         command, pipe = [sys.executable, "-c", _SCRIPT, str(suite.device)], subprocess.PIPE
         workers = [
             stack.enter_context(subprocess.Popen(command, -1, None, pipe, pipe, cwd=at, text=True))
-            for at in (first_release(Path(folder)), ROOT)
+            for at in (unpacked(FIRST_RELEASE, Path(folder)), ROOT)
         ]
         for case, (truth, target) in cases.items():
             np.save(path := Path(folder) / "tensor.npy", truth.tensor)

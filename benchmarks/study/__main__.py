@@ -1,7 +1,7 @@
 """Whole studies: what `run_study` finds, how well it measures it, and how long it takes.
 
     python -m benchmarks.study [real] [spiked] [steadiness] [instrument] [accuracy] [speed] [full]
-        [ablations] [--seeds 3]
+        [ablations] [coeluting] [growth] [--seeds 3]
 
 It needs P2XN_DATA. Every study is run with defaults only.
 """
@@ -18,13 +18,15 @@ import numpy as np
 
 import p2xn
 from benchmarks import reporting
-from benchmarks.first_release import first_release
+from benchmarks.real.cases import folder as data_folder
+from benchmarks.releases import ROOT, SECOND_RELEASE, unpacked
 from benchmarks.scenarios import library_path
-from benchmarks.study import INSTRUMENT_LIKE, STUDIES, Score, make, real, score, spiked, widths_of
-from benchmarks.study.ablations import ablations
+from benchmarks.study import INSTRUMENT_LIKE, STUDIES, make, real, score, spiked, widths_of
+from benchmarks.study.ablations import SWITCHES, ablations
+from benchmarks.study.coeluting import coeluting
 from benchmarks.study.steadiness import CHANGES, steadiness
 from benchmarks.study.steadiness import STUDIES as REAL_STUDIES
-from benchmarks.study.timing import Timed, timed
+from benchmarks.study.timing import timed
 from p2xn.simulate import SimulatedStudy
 
 FIRST_SEED = 100  # lower ones were used in development
@@ -68,39 +70,44 @@ def instrument(n_seeds: int) -> str:
 
 
 def speed() -> str:
-    """The instrument-like study against the first release, and with ten times the work."""
-    widths, longer = widths_of(INSTRUMENT_LIKE), {"n_modulations": 440, "n_compounds": 800}
+    """Against p2xn 0.3.0, in turns: the medians of three times."""
+    rows = []
     with simulated(0, **INSTRUMENT_LIKE) as (study, scratch):
-        old = first_release(scratch / "old")
+        old = unpacked(SECOND_RELEASE, scratch / "old")
         timed(study.paths[:1], scratch, old, period=study.period, mz=(50, 60))  # it compiles
-        runs = {
-            name: timed(study.paths, scratch, *source, period=study.period)
-            for name, source in {"4 runs": (), "4 runs, p2xn 0.1.0": (old,)}.items()
-        }
-        rows = [_row(name, run, score(study, run.table, widths)) for name, run in runs.items()]
-    for name, changes in {
+        for name, (paths, period) in {
+            "four simulated GC×GC runs of 110 s": (study.paths, study.period),
+            "the ten propellant runs": (sorted(data_folder().glob("propellants/*.cdf")), 0),
+        }.items():
+            runs = [timed(paths, scratch, source, period=period) for source in [ROOT, old] * 3]
+            now, then = (np.median([run.seconds for run in runs[first::2]]) for first in (0, 1))
+            figures = now, then, then / now, runs[0].gigabytes
+            rows.append([name, *(f"{figure:.1f}" for figure in figures)])
+    return reporting.table(["study", "seconds", "p2xn 0.3.0", "times as fast", "GB"], rows)
+
+
+def growth() -> str:
+    """The instrument-like study, and ten times the work."""
+    kinds: dict[str, dict[str, Any]] = {
+        "4 runs": {},
         "40 runs": {"n_samples": 40},
-        "4 runs, ten times as long": longer,
-    }.items():
-        with simulated(0, **INSTRUMENT_LIKE | changes) as (study, scratch):
-            runs[name] = timed(study.paths, scratch, period=study.period)
-            rows.append(_row(name, runs[name], score(study, runs[name].table, widths)))
-    for row, run in zip(rows, runs.values(), strict=True):
-        row.insert(2, f"{run.seconds / runs['4 runs'].seconds:.1f}")
-    return reporting.table(["study", "seconds", "ratio", "GB", *_SCORES[:3]], rows)
+        "4 runs, ten times as long": {"n_modulations": 440, "n_compounds": 800},
+    }
+    return _timings(kinds)
 
 
 def full() -> str:
-    """Four runs of 45 minutes."""
-    with simulated(0, **INSTRUMENT_LIKE | _FULL) as (study, scratch):
-        run = timed(study.paths, scratch, period=study.period)
-    result = score(study, run.table, widths_of(INSTRUMENT_LIKE))
-    row = _row("4 runs of 45 minutes, 2,000 compounds", run, result)
-    return reporting.table(["study", "seconds", "GB", *_SCORES[:3]], [row])
+    return _timings({"4 runs of 45 minutes, 2,000 compounds": _FULL})
 
 
-def _row(name: str, run: Timed, result: Score) -> list[str]:
-    return [name, f"{run.seconds:.1f}", f"{run.gigabytes:.1f}", *(f"{x:.1%}" for x in result[:3])]
+def _timings(kinds: dict[str, dict[str, Any]]) -> str:
+    rows = []
+    for name, changes in kinds.items():
+        with simulated(0, **INSTRUMENT_LIKE | changes) as (study, scratch):
+            run = timed(study.paths, scratch, period=study.period)
+        shares = (f"{each:.1%}" for each in score(study, run.table, widths_of(INSTRUMENT_LIKE))[:3])
+        rows.append([name, f"{run.seconds:.1f}", f"{run.gigabytes:.1f}", *shares])
+    return reporting.table(["study", "seconds", "GB", *_SCORES[:3]], rows)
 
 
 def real_runs() -> str:
@@ -206,6 +213,18 @@ def switched_off() -> str:
     return reporting.table(header, rows)
 
 
+def eluting_together(n_seeds: int) -> str:
+    """Like compounds 1 σ apart, with and without the paper's solver: the means over the seeds."""
+    rows = []
+    for name in list(SWITCHES)[:3]:
+        results = []
+        for seed in range(FIRST_SEED, FIRST_SEED + n_seeds):
+            with tempfile.TemporaryDirectory() as folder, SWITCHES[name]():
+                results.append(coeluting(Path(folder), seed))
+        rows.append([name, *(f"{each:.1%}" for each in np.mean(results, axis=0)[:4])])
+    return reporting.table(["switched off", *_SCORES[:4]], rows)
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("parts", nargs="*", help="by default all")
@@ -217,9 +236,11 @@ def main() -> None:
         "spiked": spiked_runs,
         "steadiness": steady_runs,
         "ablations": switched_off,
+        "coeluting": lambda: eluting_together(2 * arguments.seeds),
         "instrument": lambda: instrument(arguments.seeds),
         "accuracy": lambda: scores(STUDIES, arguments.seeds),
         "speed": speed,
+        "growth": growth,
         "full": full,
     }
     if unknown := set(arguments.parts) - set(parts):
@@ -231,7 +252,7 @@ def main() -> None:
         sections[f"study-{name}"] = parts[name]()
         print(sections[f"study-{name}"], end="\n\n", flush=True)
         if arguments.update_docs:
-            for page in ("accuracy.md", "method.md"):
+            for page in ("accuracy.md", "method.md", "speed.md"):
                 reporting.update_page(reporting.DOCS / page, sections)
     print(reporting.describe(reporting.environment()))
     reporting.write_json("study", {"tables": sections, "environment": reporting.environment()})

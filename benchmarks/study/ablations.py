@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, nullcontext
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 from unittest.mock import patch
@@ -10,7 +11,7 @@ import numpy as np
 
 import p2xn
 from benchmarks.study import spiked
-from p2xn._engine import profiles, spectra
+from p2xn._engine import coupled, fit, profiles, spectra
 from p2xn._engine.resolve import Solver
 from p2xn.study._survey import scale
 
@@ -39,6 +40,10 @@ def _without_sparsity() -> AbstractContextManager[Any]:
 
 SWITCHES: dict[str, Callable[[], AbstractContextManager[Any]]] = {
     "nothing": nullcontext,
+    "the paper's solver": lambda: patch.object(fit, "resolved", lambda _, peaks, *rest: peaks),
+    "its coupling of the slabs": lambda: patch.object(
+        coupled, "SETTINGS", replace(coupled.SETTINGS, coupling_strength=0.0)
+    ),
     "the coupling of a compound's shapes between runs": lambda: _loosened(2),
     "the likeness of different compounds' shapes": lambda: _loosened(1),
     "the departure of a profile from its shape": lambda: patch.object(profiles, "_LOOSE", 1e-4),

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 
 import psutil
 
-from benchmarks.first_release import ROOT
+from benchmarks.releases import ROOT
 from p2xn.chemistry import PeakTable
 
 _SCRIPT = """
