@@ -21,9 +21,8 @@ def three_alike(folder: Path, seed: int) -> tuple[simulate.SimulatedStudy, np.nd
     *own, shared = simulate.random_spectra(60, 4, n_peaks=20, random_state=seed).T
     spectra, positions = np.transpose(own + 2 * shared), [[23, 1], [25, 1.02], [24, 1.08]]
     options = {"spectra": spectra, "mz": range(50, 110), "positions": positions}
-    return simulate.study(folder, 3, 3, random_state=seed, **options, **settings), widths_of(
-        settings
-    )
+    study = simulate.study(folder, 3, 3, random_state=seed, **options, **settings)
+    return study, widths_of(settings)
 
 
 def coeluting(folder: Path, seed: int) -> Score:
