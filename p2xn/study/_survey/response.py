@@ -49,28 +49,28 @@ def response_of(ratios: Floats, top: float) -> Floats:
     if not len(ratios):
         return np.zeros(len(_POWERS))
     ratios = ratios[np.lexsort(ratios.T)]
-    tops, firsts, peaks = np.unique(ratios[:, -1], return_index=True, return_inverse=True)
-    heights = (ratios[:, -1:] / top).clip(max=1)
-    columns = np.column_stack([ratios[:, :2], ratios[:, 2:-1] * heights**_POWERS])
-    bases = [np.linalg.qr(each).Q for each in np.split(ratios[:, 1:-1], firsts[1:])]
-    weights = np.ones(len(tops))
+    tops, firsts = np.unique(ratios[:, -1], return_index=True)
+    # A triangle stands for a peak's readings. Its last row is what no curve can explain.
+    order = [*range(1, 2 + len(_POWERS)), 0]
+    peaks = np.stack([np.linalg.qr(each, "r") for each in np.split(ratios[:, order], firsts[1:])])
+    peaks[..., 1:-1] *= (tops / top).clip(max=1)[:, None, None] ** _POWERS
+    weights = np.ones((len(tops), 1))
     for _ in range(_REWEIGHINGS):
-        response, bends, misfits = _fitted(columns, weights[peaks])
-        pairs = zip(bases, np.split(misfits, firsts[1:]), strict=True)
-        weights = np.array([np.mean(np.square(own @ basis)) + 1 for basis, own in pairs]) ** -0.5
-    evidence = np.sum(np.square(bends)) / max(np.mean(np.square(misfits * weights[peaks])), 1)
+        response, bends, misfits = _fitted(peaks, weights)
+        weights = (np.square(misfits[:, :-1]).mean(axis=1, keepdims=True) + 1) ** -0.5
+    evidence = np.sum(np.square(bends)) / max(np.sum(np.square(misfits * weights)) / len(ratios), 1)
     return response * max(1 - _CLEAR**2 / max(evidence, 1), 0)
 
 
-def _fitted(columns: Floats, weights: Floats) -> tuple[Floats, Floats, Floats]:
+def _fitted(peaks: Floats, weights: Floats) -> tuple[Floats, Floats, Floats]:
     """The curve; what it adds to the weighted logarithms; and the plain misfits."""
-    weighted = columns * weights[:, None]
+    weighted = np.vstack(peaks * weights[..., None])
     # A threshold bends the low end, which is not the detector's levelling off.
-    low = weighted[:, 1] / (np.linalg.norm(weighted[:, 1]) or 1)
+    low = weighted[:, 0] / (np.linalg.norm(weighted[:, 0]) or 1)
     weighted -= np.outer(low, low @ weighted)
-    response = nnls(weighted[:, 2:], -weighted[:, 0])[0]
-    bends = weighted[:, 2:] @ response
-    return response, bends, (weighted[:, 0] + bends) / weights
+    response = nnls(weighted[:, 1:-1], -weighted[:, -1])[0]
+    bends = weighted[:, 1:-1] @ response
+    return response, bends, (weighted[:, -1] + bends).reshape(len(peaks), -1) / weights
 
 
 def linearised(readings: np.ndarray, response: Floats, top: float) -> np.ndarray:
