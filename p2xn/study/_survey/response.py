@@ -22,12 +22,11 @@ _CLEAR = 5.0  # errors by which the curve must differ from a straight line
 def ratios_along(
     run: Run, masses: Integers, times: Floats, sigma: float, least: float, highest: float
 ) -> Floats:
-    """The columns log y, 1/√y and the powers of y for peaks at `times`, `sigma` scans wide.
+    """For the peaks at `times`, which are `sigma` scans wide, the tables of `_summed_up`.
 
-    They are without the terms of scans and ions, and in units of their error. The powers are of y
-    over the peak's top, which is a last column. Readings count from `least` to below `highest`.
+    Readings count from `least` to below `highest`.
     """
-    reach, parts = max(round(2 * sigma), _FEWEST), [np.empty((0, 3 + len(_POWERS)))]
+    reach, parts = max(round(2 * sigma), _FEWEST), []
     for apex in np.searchsorted(run.times, times[:_PEAKS]):
         scans = run.scans(slice(max(apex - reach, 0), apex + reach + 1), masses)
         scans = np.nan_to_num(scans.astype(float), posinf=0)
@@ -36,8 +35,8 @@ def ratios_along(
         ions = np.argsort(-scans.sum(axis=0), kind="stable")[:_IONS]
         ions = ions[scans[:, ions].min(axis=0, initial=np.inf) > least]
         if min(len(scans), len(ions)) >= _FEWEST:
-            parts.append(_centred(scans[:, ions], masses[ions], least))
-    return np.vstack(parts)
+            parts.append(_summed_up(scans[:, ions], masses[ions], least))
+    return np.reshape(parts, (-1, 2 + len(_POWERS), 4 + len(_POWERS)))
 
 
 def response_of(ratios: Floats, top: float) -> Floats:
@@ -48,17 +47,15 @@ def response_of(ratios: Floats, top: float) -> Floats:
     """
     if not len(ratios):
         return np.zeros(len(_POWERS))
-    ratios = ratios[np.lexsort(ratios.T)]
-    tops, firsts = np.unique(ratios[:, -1], return_index=True)
-    # A triangle stands for a peak's readings. Its last row is what no curve can explain.
-    order = [*range(1, 2 + len(_POWERS)), 0]
-    peaks = np.stack([np.linalg.qr(each, "r") for each in np.split(ratios[:, order], firsts[1:])])
+    ratios = ratios[np.lexsort(ratios[:, 0].T)]
+    peaks, (tops, counts) = ratios[..., :-2], ratios[:, 0, -2:].T
     peaks[..., 1:-1] *= (tops / top).clip(max=1)[:, None, None] ** _POWERS
     weights = np.ones((len(tops), 1))
     for _ in range(_REWEIGHINGS):
         response, bends, misfits = _fitted(peaks, weights)
         weights = (np.square(misfits[:, :-1]).mean(axis=1, keepdims=True) + 1) ** -0.5
-    evidence = np.sum(np.square(bends)) / max(np.sum(np.square(misfits * weights)) / len(ratios), 1)
+    variance = np.sum(np.square(misfits * weights)) / counts.sum()
+    evidence = np.sum(np.square(bends)) / max(variance, 1)
     return response * max(1 - _CLEAR**2 / max(evidence, 1), 0)
 
 
@@ -85,20 +82,24 @@ def linearised(readings: np.ndarray, response: Floats, top: float) -> np.ndarray
     return signal
 
 
-def _centred(scans: Floats, masses: Integers, least: float) -> Floats:
-    """One peak's columns."""
+def _summed_up(scans: Floats, masses: Integers, least: float) -> Floats:
+    """One peak's readings as a triangle of their QR factors, then their top and their number.
+
+    The columns are 1/√y, the powers of y over the top, and log y. They are without the terms of
+    scans and ions, and in units of their error. The last row is what no curve can explain.
+    """
     weights = 1 / (1 + 10 * np.sqrt(least / scans).mean(axis=0))
     # A reading's own noise would be taken for the threshold's bend.
     smooth = np.outer(scans.sum(axis=1), scans.sum(axis=0)) / scans.sum()
     columns = weights * np.stack(
-        [np.log(scans), np.sqrt(least / smooth), *((scans / scans.max()) ** n for n in _POWERS)]
+        [np.sqrt(least / smooth), *((scans / scans.max()) ** n for n in _POWERS), np.log(scans)]
     )
     # What is the same for all ions of a scan goes, and so does a skew, linear in the mass.
     basis = np.linalg.qr(np.column_stack([weights, weights * masses]))[0]
     columns -= columns @ basis @ basis.T
     columns -= columns.mean(axis=1, keepdims=True)
     columns = columns.reshape(len(columns), -1).T
-    powers = columns[:, 2:]
-    misfit = columns[:, 0] - powers @ np.linalg.lstsq(powers, columns[:, 0], rcond=None)[0]
-    columns = columns / np.sqrt(np.mean(misfit**2) + 1e-6)
-    return np.column_stack([columns, np.full(len(columns), scans.max())])
+    powers, logs = columns[:, 1:-1], columns[:, -1]
+    misfit = logs - powers @ np.linalg.lstsq(powers, logs, rcond=None)[0]
+    triangle = np.linalg.qr(columns / np.sqrt(np.mean(misfit**2) + 1e-6), "r")
+    return np.hstack([triangle, np.tile([scans.max(), scans.size], (len(triangle), 1))])
