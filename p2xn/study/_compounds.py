@@ -156,13 +156,15 @@ def _relative_errors(
     """What is uncertain in proportion to an area, (P, L).
 
     That is the sum of the spectrum, in which faint ions suggest others below the threshold;
-    what neighbours may have taken or left; and what the detector did not give.
+    what neighbours may have taken or left; what the detector did not give; and what lies beyond
+    the scans that watched it.
     """
     base_peaks = spectra.max(axis=1, keepdims=True)
     of_ions = np.minimum(errors, base_peaks / 2) * (errors < _NEVER_WATCHED)
     faint = np.sum(spectra / (1 + (spectra / (_FAINT * errors)) ** 4), axis=1)
     of_spectra = np.square(of_ions).sum(axis=1) + np.square(scale.has_threshold * faint / 2)
-    guesses = np.square(by_run["contested"]) + np.square(by_run["guessed"])
+    extrapolated = 1 / by_run["measured"].clip(_GUESS_ERROR) - 1
+    guesses = np.square([by_run["contested"], by_run["guessed"], extrapolated]).sum(axis=0)
     return np.sqrt(of_spectra[:, None] + _GUESS_ERROR**2 * guesses + _LEAST_ERROR**2)
 
 
