@@ -60,10 +60,8 @@ def clusters_of(solver: Solver, n_known: int) -> Clusters | None:
 
     # The members take the share of the residual that they have of the model and the noise.
     cells = pixels[:, None] * evidence.shape[1] + channels[..., None]
-    variances, model = (
-        1 / weighted.weights.take(cells),
-        solver.painting().at_one_moment().take(cells),
-    )
+    variances = 1 / weighted.weights.take(cells)
+    model = solver.painting().at_one_moment().take(cells)
     residuals = weighted.data.take(cells).mul_(variances).sub_(model)
     own = solver.spectra[members].take_along_dim(channels[:, None], 2).mT @ profiles
     values = own.addcmul_(residuals, own / variances.sqrt_().add_(model)).mul_(weights[..., None])
@@ -108,7 +106,7 @@ def _cosines(solver: Solver) -> Floats:
 def _corners(solver: Solver, members: Tensor, grid: tuple[int, int]) -> Tensor:
     """The first pixels (C, L, 2) of patches that lie round their members' apexes."""
     anchors = solver.anchors[members[:, :1]]
-    apexes = _beside(solver.apexes()[members], anchors, solver.signal.n_bins)
+    apexes = _unfolded(solver.apexes()[members], anchors, solver.signal.n_bins)
     middles = (apexes.amin(1) + apexes.amax(1)) / 2
     return (middles - (middles.new_tensor(grid) - 1) / 2).round()
 
@@ -124,22 +122,20 @@ def _laid_out(
     entries = (of_entries >= 0).nonzero()[:, 0]
     seat, run = of_entries[entries], cover.peaks[entries] % n_runs
     cluster = seat // seats.shape[1]
-    cells = _beside(cover.cells[:, entries].T, anchors[cluster, run], solver.signal.n_bins)
+    cells = _unfolded(cover.cells[:, entries].T, anchors[cluster, run], solver.signal.n_bins)
     cells = (cells - corners[cluster, run]).long()
 
     size, is_inside = n_runs * prod(grid), ((cells >= 0) & (cells < cells.new_tensor(grid))).all(1)
     place = (run * grid[0] + cells[:, 0]) * grid[1] + cells[:, 1]
     place = torch.where(is_inside, place, size)  # the rest goes to a spare pixel
-    profiles, pixels = (
-        values.new_zeros((seats.size, size + 1)),
-        run.new_zeros((len(seats), size + 1)),
-    )
+    profiles = values.new_zeros((seats.size, size + 1))
+    pixels = run.new_zeros((len(seats), size + 1))
     profiles[seat, place] = values[entries]
-    pixels[cluster, place] = cover.by_component.columns[entries]
+    pixels[cluster, place] = cover.by_component.columns[entries]  # members there agree on it
     return profiles[:, :-1].view(*seats.shape, size), pixels[:, :-1]
 
 
-def _beside(cells: Tensor, anchors: Tensor, n_bins: int) -> Tensor:
+def _unfolded(cells: Tensor, anchors: Tensor, n_bins: int) -> Tensor:
     """The same pixels (…, 2), counted from the side of the fold on which the `anchors` lie."""
     turns = ((cells[..., 1] - anchors[..., 1]) / n_bins).round()
     return cells + torch.stack([turns, -n_bins * turns], -1)

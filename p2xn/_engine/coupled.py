@@ -27,6 +27,8 @@ SETTINGS = Settings(n_iter_max=10)
 # What an instrument does to ions comes as ever weaker directions, and compounds end with a gap. The
 # last singular value is so many times the next, and has this share of the first.
 _GAP, _WEAKEST = 2.5, 0.03
+_MOST_ADDED = 2  # components, beyond a cluster's members
+_SEEN = 0.03  # of a component's tallest peak, from which a summit tells its place in a run
 _MOSTLY = 0.7  # of a member's signal must go to the new components, or it stays beside them
 _SAME = 0.99  # the cosine at which a member is already what the patch gives
 
@@ -52,21 +54,20 @@ def resolved(solver: Solver, peaks: Peaks, typical: Floats, n_known: int) -> Pea
 
         spectra = _in_all_channels(batch, solver.spectra, is_replaced, maps, spectra)
         new = _started(batch, solver.signal, on_host(maps), on_host(spectra), peaks, typical)
-        added.append(new.select(np.repeat(is_replaced.any(axis=1), rank)))
+        is_alive = new.parameters[..., 0].any(axis=1) & new.components.spectra.any(axis=1)
+        added.append(new.select(is_alive & np.repeat(is_replaced.any(axis=1), rank)))
     return peaks if stays.all() else reduce(Peaks.joined, added, peaks.select(stays))
 
 
 def _ranks(clusters: Clusters, strengths: Floats) -> Integers:
     """From the patches' squared singular values (C, n): the last gap above the noise, or 0."""
-    n_pixels, n_members = (
-        on_host(clusters.profiles.any(1).sum(1)),
-        on_host(clusters.is_member.sum(1)),
-    )
+    n_pixels = on_host(clusters.profiles.any(1).sum(1))
+    n_members = on_host(clusters.is_member.sum(1))
     edges = np.square(np.sqrt(n_pixels) + np.sqrt(strengths.shape[1]))  # of white noise
     least = np.maximum(edges, _WEAKEST**2 * strengths[:, 0])[:, None]
     is_gap = strengths[:, :-1] > np.maximum(_GAP**2 * strengths[:, 1:], least)
     ranks = np.arange(1, strengths.shape[1])
-    return (ranks * (is_gap & (ranks <= n_members[:, None] + 2))).max(axis=1, initial=0)
+    return (ranks * (is_gap & (ranks <= n_members[:, None] + _MOST_ADDED))).max(axis=1, initial=0)
 
 
 def _fitted(batch: Clusters, starts: Tensor, n_axes: int) -> tuple[Tensor, Tensor]:
@@ -128,7 +129,7 @@ def _started(
         shapes=usual, spectra=np.vstack(spectra / sums), parents=np.full(len(firsts), NEW)
     )
     new = Peaks.absent(components, n_runs)
-    is_seen = heights > _WEAKEST * heights.max(axis=1, keepdims=True)
+    is_seen = heights > _SEEN * heights.max(axis=1, keepdims=True)
     new.parameters[..., POSITIONS] = np.where(is_seen, apexes, usual[:, None, POSITIONS])
     new.parameters[..., :1] = heights
     return new

@@ -42,7 +42,7 @@ class Profiles:
     ) -> None:
         self.cover, self.parameters, self.usual = cover, parameters.flatten(0, 1), usual
         self._n_runs, self._priors, self._is_settled = parameters.shape[1], priors, is_settled
-        self._clusters, self._by_cluster = _clusters(cover, len(self.parameters))
+        self._chains, self._by_chain = _chains(cover, len(self.parameters))
         self._evaluate()
         self.values = self.shape.clone()
 
@@ -115,10 +115,10 @@ class Profiles:
             return torch.cat([of_shapes.flatten(), departure])
 
         def dot(x: Tensor, y: Tensor) -> Tensor:
-            """For each peak, over its cluster."""
+            """For each peak, over its chain."""
             of_shapes, departure = split(x * y)
             of_peaks = of_shapes.sum(1) + self.cover.total(departure)
-            return self._by_cluster.totals(of_peaks)[self._clusters]
+            return self._by_chain.totals(of_peaks)[self._chains]
 
         def spread(of_peaks: Tensor) -> Tensor:
             of_shapes = of_peaks.repeat_interleave(parameters.shape[1])
@@ -163,16 +163,16 @@ class Profiles:
         self.parameters = parameters.clamp(lowest, highest).flatten(0, 1)
 
 
-def _clusters(cover: Cover, n_peaks: int) -> tuple[Tensor, Links]:
-    """Each peak's cluster of peaks that overlap, and the links from clusters to their peaks."""
+def _chains(cover: Cover, n_peaks: int) -> tuple[Tensor, Links]:
+    """Each peak's chain of peaks that touch, and the links from the chains to their peaks."""
     is_first = torch.ones_like(cover.couples[0], dtype=torch.bool)
     one, other = (cover.peaks.index_select(0, entries) for entries in cover.couples)
     is_first[1:] = (one[1:] != one[:-1]) | (other[1:] != other[:-1])
     edges = torch.stack([one, other])[:, is_first].numpy(force=True)
     graph = sparse.coo_array((np.ones(edges.shape[1]), tuple(edges)), shape=(n_peaks, n_peaks))
-    n_clusters, labels = sparse.csgraph.connected_components(graph, directed=False)
-    clusters = torch.tensor(labels, dtype=torch.int64, device=one.device)
-    return clusters, Links.of(*clusters.sort(stable=True), n_clusters)
+    n_chains, labels = sparse.csgraph.connected_components(graph, directed=False)
+    chains = torch.tensor(labels, dtype=torch.int64, device=one.device)
+    return chains, Links.of(*chains.sort(stable=True), n_chains)
 
 
 def _conjugate_gradients(

@@ -78,7 +78,8 @@ def parafac2xn(
     Other Parameters
     ----------------
     n_iter_max, tol : default 200 and 1e-3, published 2000 and 2.5e-6, exact 1000 and 1e-8
-        Stop when the relative change in an iteration is below `tol`, the paper's ε.
+        Stop when the relative change in an iteration is below `tol`, the paper's ε. The exact
+        method stops sooner with constrained profiles: see docs/method.md.
     n_init, n_iter_init : default 4 and 3, published 10 and 80, exact 24 and 60
         The number of starts, and the iterations after which the best is chosen. The exact method
         stops sooner, once a start fits to the noise or three agree.

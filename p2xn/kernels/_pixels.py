@@ -113,7 +113,7 @@ class Residuals(NamedTuple):
 
 
 class Weighted(NamedTuple):
-    """The `weights`, and those times the peaks' `data` and the `baseline`."""
+    """The peaks' `data` and the `baseline` are already multiplied by the `weights`."""
 
     data: Tensor
     weights: Tensor
