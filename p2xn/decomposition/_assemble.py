@@ -15,6 +15,7 @@ from p2xn.decomposition._arguments.layout import Layout
 from p2xn.decomposition._arguments.request import Request
 from p2xn.decomposition._coupled.iterate import Progress
 from p2xn.decomposition._diagnostics import Diagnostics, Flag
+from p2xn.decomposition._exact.diagnose import directions_above_noise
 from p2xn.decomposition._fit import Fit
 from p2xn.decomposition._peaks.count import DETECTABLE
 from p2xn.decomposition._peaks.measure import Measured
@@ -50,7 +51,8 @@ def assemble(
     baseline = moments - torch.tensordot(spectra.T, _baseline.moments_of(maps, fit.seen.terms), 1)
     explained = _explained_variance(fit.seen, gaps, spectra, maps, baseline)
 
-    signs = torch.where(maps.flatten(2).sum(2) < 0, -1.0, 1.0).to(maps)
+    has_peaks = not request.settings.is_firm or all(request.constraints.non_negative_profiles)
+    signs = torch.where(_leanings(fit, maps, has_peaks) < 0, -1.0, 1.0).to(maps)
     amounts = torch.linalg.vector_norm(maps.flatten(2), dim=-1)
     flat, _ = normalise(inside.flatten(1).to(maps.dtype), -1)
     is_empty = (amounts <= tiny(amounts))[..., None]
@@ -63,17 +65,16 @@ def assemble(
     if gaps is not None:  # the share of each peak that lies in scans that were never measured
         guessed = (profiles * gaps.is_blank.flatten(1)).abs().sum(2) / profiles.abs().sum(2)
         errors = errors.hypot(_GUESS_ERROR * guessed * areas)
-    detected = (strengths >= DETECTABLE) & (areas > errors)
+    detected = (strengths >= DETECTABLE) & ((areas > errors) | (not has_peaks))
 
     order = torch.arange(len(spectra), device=spectra.device)
     if usual_unmodelled is None:
         order = elution_order(profiles, detected)
     profiles = profiles.index_select(0, order).view(maps.shape)
     spectra, detected = spectra.index_select(0, order).T, detected.index_select(0, order).T
-    edges = _flags.edge_heights(profiles, measured).T
-    flags = _all_flags(
-        fit, request, (spectra, detected, edges, guessed.index_select(0, order).T), usual_unmodelled
-    )
+    edges = _flags.edge_heights(profiles, measured).T * has_peaks
+    results = spectra, detected, edges, guessed.index_select(0, order).T
+    flags = _all_flags(fit, request, results, explained, usual_unmodelled)
     fixed_components = tuple(order.argsort().tolist()[: len(request.fixed)])
     return {
         "spectra": spectra,
@@ -102,6 +103,30 @@ def unimodal(maps: Tensor, wanted: tuple[bool, ...]) -> Tensor:
         if not (maps > before).any():
             break
     return maps.contiguous()
+
+
+def _leanings(fit: Fit, maps: Tensor, has_peaks: bool) -> Tensor:
+    """Numbers (R, L) with the amounts' signs, which a peak's sum shows.
+
+    Other profiles may have any sum. They are signed as in the exact method, by the samples' D_s.
+    """
+    if has_peaks or fit.outcome is None:
+        return maps.flatten(2).sum(2)
+    first, *others = fit.outcome.solver.unfoldings
+    weights = first.slab_weights[0].T
+    return weights.new_ones(maps.shape[:2]) if others else weights
+
+
+def _unexplained_swings(seen: Survey, explained: float) -> float:
+    """In data of both signs, the share of the sum of squares that is neither model nor noise."""
+    if explained > 1 - _flags.SHAPELESS:
+        return 0.0
+    data = seen.data
+    below = replace(data, read=lambda at: data.read(at).clamp_max(0)).total_energy()
+    if below < _flags.SHAPELESS * seen.energy:
+        return 0.0
+    evidence = directions_above_noise(data, data.n_channels)
+    return float(evidence.strengths[: evidence.rank].sum()) / seen.energy - explained
 
 
 def _explained_variance(
@@ -157,7 +182,11 @@ def elution_order(profiles: Tensor, detected: Tensor) -> Tensor:
 
 
 def _all_flags(
-    fit: Fit, request: Request, results: Iterable[Tensor], usual_unmodelled: float | None
+    fit: Fit,
+    request: Request,
+    results: Iterable[Tensor],
+    explained: float,
+    usual_unmodelled: float | None,
 ) -> tuple[Flag, ...]:
     spectra, detected, edges, guessed = (each.numpy(force=True) for each in results)
     flags = list(_flags.component_flags(spectra, detected, edges))
@@ -166,7 +195,8 @@ def _all_flags(
     if usual_unmodelled is not None:  # new samples may well lack a compound
         flags = [flag for flag in flags if flag.kind != "empty"]
     else:
-        flags += _flags.shape_flags(fit.resolved.shapelessness())
+        swings = _unexplained_swings(fit.seen, explained) if request.settings.refine else 0.0
+        flags += _flags.shape_flags(max(fit.resolved.shapelessness(), swings))
     if fit.outcome is not None:
         rivals = fit.outcome.rivals.numpy()
         doubts = _flags.start_flags(spectra, rivals, request.settings.refine)

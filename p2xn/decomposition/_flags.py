@@ -12,7 +12,7 @@ from p2xn.decomposition._diagnostics import Flag
 
 _DUPLICATE = 0.99
 # Real chromatograms stay below a third of this, unless they hold little but background.
-_SHAPELESS = 0.15
+SHAPELESS = 0.15
 _CANCELLING = -0.85  # the usual limit for a degenerate solution
 # A Gaussian cut at this share of its height has lost about 3% of its area.
 _CUT_OFF = 0.17
@@ -29,14 +29,7 @@ _BEYOND_USUAL = 2.0
 
 def component_flags(spectra: NDArray, detected: NDArray, edges: NDArray) -> Iterator[Flag]:
     """From `spectra` (J, R), and each (L, R) peak's detection and share of height at an edge."""
-    cosines = spectra.T @ spectra
-    for first, second in combinations(range(len(cosines)), 2):
-        if cosines[first, second] > _DUPLICATE:
-            message = (
-                f"Components {first + 1} and {second + 1} have nearly the same spectrum (cosine "
-                f"{cosines[first, second]:.3f}). They are isomers, or the rank is too high."
-            )
-            yield Flag("duplicate", message, second)
+    yield from duplicate_flags(spectra)
     for component in np.flatnonzero(~detected.any(axis=0)).tolist():
         message = f"Component {component + 1} is detected in no sample. The rank may be too high."
         yield Flag("empty", message, component)
@@ -46,6 +39,18 @@ def component_flags(spectra: NDArray, detected: NDArray, edges: NDArray) -> Iter
             "so its area is too low. Widen the window."
         )
         yield Flag("cut_off", message, component, sample)
+
+
+def duplicate_flags(spectra: NDArray) -> Iterator[Flag]:
+    """From unit `spectra` (J, R)."""
+    cosines = spectra.T @ spectra
+    for first, second in combinations(range(len(cosines)), 2):
+        if cosines[first, second] > _DUPLICATE:
+            message = (
+                f"Components {first + 1} and {second + 1} have nearly the same spectrum (cosine "
+                f"{cosines[first, second]:.3f}). They are isomers, or the rank is too high."
+            )
+            yield Flag("duplicate", message, second)
 
 
 def cancelling_flags(cosines: NDArray) -> Iterator[Flag]:
@@ -60,7 +65,7 @@ def cancelling_flags(cosines: NDArray) -> Iterator[Flag]:
 
 
 def shape_flags(shapelessness: float) -> Iterator[Flag]:
-    if shapelessness > _SHAPELESS:
+    if shapelessness > SHAPELESS:
         message = (
             "The components are no peaks, and the default method expects peaks, so the factors may "
             'be wrong. For data that is no chromatogram, use method="exact".'

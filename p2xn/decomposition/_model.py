@@ -11,6 +11,7 @@ import tensorly as tl
 import xarray as xr
 from tensorly._factorized_tensor import FactorizedTensor
 from tensorly.parafac2_tensor import Parafac2Tensor
+from torch import Tensor
 
 from p2xn._errors import InputError
 from p2xn._files import PathLike
@@ -120,16 +121,17 @@ class Parafac2xNModel(FactorizedTensor):
         with self._as_one_tensor():
             return super().mode_dot(matrix_or_tensor, mode)
 
-    def to_parafac2(self, mode: int = 0) -> Parafac2Tensor:
+    def to_parafac2(self, mode: int | None = None) -> Parafac2Tensor:
         """One unfolding as TensorLy's PARAFAC2 model, without the baseline.
 
-        `mode` is a drifting axis of the input. There is a slab for each sample and each index of
-        the other drifting modes, with the samples varying slowest. TensorLy demands orthonormal
-        projections, so this is the coupled part P_s·B*·D_s that lies closest to the profiles.
-        Along a mode shorter than the rank, they have orthonormal rows instead. For the exact method
-        with one drifting mode, it is the fitted model itself.
+        `mode` is a drifting axis of the input, by default the first. There is a slab for each
+        sample and each index of the other drifting modes, with the samples varying slowest.
+        TensorLy demands orthonormal projections, so this is the coupled part P_s·B*·D_s that lies
+        closest to the profiles. Along a mode shorter than the rank, they have orthonormal rows
+        instead. For the exact method with one drifting mode, it is the fitted model itself.
         """
         drifting = self._layout.drifting_modes
+        mode = drifting[0] if mode is None else mode
         mode += (mode < 0) * (len(self._layout.dims) - (not self._layout.has_sample_axis))
         if mode not in drifting or not self.rank:
             raise InputError(
@@ -143,7 +145,7 @@ class Parafac2xNModel(FactorizedTensor):
             lengths = [
                 max(shape[mode], min(self.rank, *lengths)) for shape in self._layout.sample_shapes
             ]
-        is_signed = self._settings.is_exact
+        is_signed = self._settings.is_exact or self._settings.is_firm
         return nearest_parafac2(slabs, as_tensor(self.spectra), lengths, is_signed, as_numpy)
 
     def to_xarray(self) -> xr.Dataset:
@@ -188,19 +190,19 @@ class Parafac2xNModel(FactorizedTensor):
                 f"The model has {len(layout.drifting_modes)} drifting modes and the tensor "
                 f"{len(given.layout.drifting_modes)}. Give it the model's axes."
             )
-        call = Options(
-            **{
-                each.name: options.pop(each.name)
-                for each in fields(Options)
-                if each.name in options
-            }
-        )
+        if prod(given.values.shape[1:]) < self.rank:
+            raise InputError(
+                f"The tensor has fewer positions than the model's {self.rank} components. Give it "
+                "longer samples."
+            )
+        of_call = options.keys() & {each.name for each in fields(Options)}
+        call = Options(**{name: options.pop(name) for name in of_call})
         settings = _carried_over(self._settings, layout, given.layout)
         settings = settings.changed(options, len(layout.drifting_modes))
         if not self.rank:
             settings = replace(settings, max_rank=0)
         usual = float(self.diagnostics.unmodelled.max(initial=0))
-        call = replace(call, fixed_spectra=self)
+        call = replace(call, fixed_spectra=self, overlaps=self._signed_overlaps())
         return Parafac2xNModel(**run(given, self.rank or "auto", settings, call, usual))
 
     def __iter__(self) -> Iterator[Any]:
@@ -227,6 +229,13 @@ class Parafac2xNModel(FactorizedTensor):
     def _maps(self) -> Any:
         maps = self.profiles * self.amounts
         return permute(maps, list(reversed(range(maps.ndim))))
+
+    def _signed_overlaps(self) -> Tensor | None:
+        """Φ = B*ᵀB*, if that is what gives the amounts their signs."""
+        if not (self._settings.is_exact and self.profiles.ndim == 3 and (self.amounts < 0).any()):
+            return None
+        rows = as_tensor(self.profiles).flatten(0, 1).cpu().double()
+        return rows.T @ rows
 
     def _background(self) -> Any:
         weights = as_tensor(self._baseline_weights)

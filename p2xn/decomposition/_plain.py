@@ -1,5 +1,6 @@
 """The exact method from the data to the model's fields."""
 
+import warnings
 from dataclasses import replace
 from typing import Any
 
@@ -7,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from p2xn._errors import InputError
+from p2xn._errors import DataWarning, InputError
 from p2xn._solver.data import Data, Index
 from p2xn.decomposition import _flags
 from p2xn.decomposition._arguments.request import Request
@@ -18,10 +19,13 @@ from p2xn.decomposition._exact.diagnose import core_consistency, directions_abov
 from p2xn.decomposition._exact.fit import Descent, Outcome, exact_fit
 from p2xn.decomposition._exact.subspace import Subspace, folded
 from p2xn.decomposition._peaks.count import DETECTABLE
+from p2xn.decomposition._signal.host import to_host
 from p2xn.decomposition._signal.missing import Gaps
 from p2xn.kernels import normalise, solve, tiny
 
 _ROUNDINGS = 1e4  # times the precision: a loss above that is good to four digits
+_FAINT = 100  # times the precision: a direction with less of the sum of squares is poorly resolved
+_FEWEST_SLABS = 4  # for PARAFAC2 to be unique (Kiers, ten Berge and Bro, 1999)
 
 
 def exact_model(
@@ -36,15 +40,18 @@ def exact_model(
     shortest = _checked_length(inside, request)
     filled, n_values = data, float(inside.sum()) * data.n_channels
     most = min(max(request.settings.max_rank, len(request.fixed), 1), shortest, data.n_channels)
+    is_lost = np.zeros(len(inside), bool)
     if has_gaps:
         gaps = Gaps(data)
+        is_lost = (gaps.is_blank | ~inside).flatten(1).all(1).numpy(force=True)
         filled = gaps.filled(request.rank or most, request.fixed)
         n_values -= (1 - gaps.observed_share) * inside.numel() * data.n_channels
     evidence = None if request.rank else directions_above_noise(filled, most)
     if evidence:
         request = replace(request, rank=max(evidence.rank, len(request.fixed)))
+    _warn_of_few_slabs(inside, request)
 
-    outcome = exact_fit(Subspace(data, filled, inside, request), request, progress)
+    outcome = exact_fit(_subspace(data, filled, inside, request), request, progress)
     spectra, profiles, amounts = _factors(outcome.winner, request)
     maps = (profiles * amounts[..., None]).view(len(spectra), *data.shape[1:])
     misfit, energy = _misfit(outcome.winner, maps, spectra), outcome.winner.space.observed_energy
@@ -55,12 +62,16 @@ def exact_model(
     order = torch.arange(len(spectra), device=spectra.device)
     order = order if keeps_order else elution_order(profiles, tables["detected"])
     diagnostics = replace(
-        _diagnostics(outcome, progress, maps[order], spectra[order]),
+        _diagnostics(outcome, progress, maps[order], spectra[order], is_lost),
         fixed_components=tuple(order.argsort().tolist()[: len(request.fixed)]),
         rank_evidence=evidence,
     )
     for name in ("amounts", "areas", "area_errors"):
         tables[name] = tables[name] / data.gain
+    spectra, profiles = spectra.to(data.weights), profiles.to(data.weights)
+    tables = {
+        n: each.to(spectra) if each.is_floating_point() else each for n, each in tables.items()
+    }
     return {name: table[order].T for name, table in tables.items()} | {
         "spectra": spectra[order].T,
         "profiles": profiles[order].view(maps.shape).permute(*reversed(range(maps.ndim))),
@@ -83,12 +94,37 @@ def _checked_length(inside: Tensor, request: Request) -> int:
     return shortest
 
 
+def _warn_of_few_slabs(inside: Tensor, request: Request) -> None:
+    n_slabs, limits = sum(inside.numel() // n for n in inside.shape[1:]), request.constraints
+    is_free = not any([*limits.non_negative_profiles, *limits.unimodal_profiles])
+    if is_free and n_slabs < _FEWEST_SLABS and (request.rank or 0) > max(len(request.fixed), 1):
+        note = (
+            f"With fewer than {_FEWEST_SLABS} samples, other factors fit as well as these. Add "
+            "samples, or constraints such as nn_modes and fixed_spectra."
+        )
+        warnings.warn(note, DataWarning, stacklevel=6)
+
+
+def _subspace(data: Data, filled: Data, inside: Tensor, request: Request) -> Subspace:
+    """Its passes are in double precision if the weakest component would be lost in single."""
+    space, dtype = Subspace(data, filled, inside, request), data.weights.dtype
+    weakest = space.problem.strengths()[0, : request.rank].min()
+    if dtype == torch.float64 or weakest > _FAINT * torch.finfo(dtype).eps:
+        return space
+    wide = _in_double(data)
+    return Subspace(wide, _in_double(filled) if space.has_gaps else wide, inside, request)
+
+
+def _in_double(data: Data) -> Data:
+    return replace(data, read=lambda at: data.read(at).double(), weights=data.weights.double())
+
+
 def _factors(winner: Descent, request: Request) -> tuple[Tensor, Tensor, Tensor]:
-    """The spectra (R, J), unit profiles (R, L, P) and amounts (R, L), in the data's precision.
+    """The spectra (R, J), unit profiles (R, L, P) and amounts (R, L), in the passes' precision.
 
     With one drifting mode they are the model's own. With more they are the unfoldings' average.
     """
-    data, (factors, slabs) = winner.space.data, winner.result()
+    data, (factors, slabs) = winner.space.data, winner.result(request.overlaps)
     if len(slabs) == 1:
         profiles, norms = normalise(slabs[0].permute(2, 0, 1), 2)
         amounts = factors.weights[0][0, :, 0].T * norms
@@ -141,10 +177,13 @@ def _tables(
 
 
 def _diagnostics(
-    outcome: Outcome, progress: Progress, maps: Tensor, spectra: Tensor
+    outcome: Outcome, progress: Progress, maps: Tensor, spectra: Tensor, is_lost: np.ndarray
 ) -> Diagnostics:
+    """`is_lost` (L,) marks the samples that have no value at all."""
     winner, rows = outcome.winner, normalise(maps.flatten(1), 1)[0]
     cosines = (rows @ rows.T * (spectra @ spectra.T)).numpy(force=True)
+    flags = [*_flags.cancelling_flags(cosines), *_flags.duplicate_flags(to_host(spectra).T)]
+    flags += _flags.gap_flags(np.outer(is_lost, np.ones(len(spectra))))
     return Diagnostics(
         converged=progress.converged,
         message=progress.message,
@@ -153,7 +192,7 @@ def _diagnostics(
         start_losses=outcome.start_losses,
         coupling_gaps=dict.fromkeys(getattr(progress.settings.coupling, "edges", ()), 0.0),
         unmodelled=np.zeros(maps.shape[1]),
-        flags=tuple(_flags.cancelling_flags(cosines)),
+        flags=tuple(flags),
         core_consistency=core_consistency(winner.space.problem, winner.factors),
         start_agreement=outcome.agreement,
     )

@@ -29,6 +29,15 @@ def overlaps(model):
     return np.einsum("ilr,ils->lrs", model.profiles, model.profiles)
 
 
+def signed_model(seed, sizes, noise=0.003):
+    """Slices in which the spectra have both signs too, and those spectra."""
+    rng = np.random.default_rng(seed)
+    spectra, reference = rng.normal(size=(20, 3)), np.linalg.cholesky(0.7 * np.eye(3) + 0.3).T
+    turns = np.linalg.qr(rng.normal(size=(len(sizes), 18, 3))).Q
+    slices = turns @ reference * (sizes * rng.uniform(0.2, 1.5, sizes.shape))[:, None] @ spectra.T
+    return list(rng.normal(slices, noise * slices.std())), spectra
+
+
 @pytest.fixture(scope="module")
 def plain():
     return exact_model((20,), 16, 3, seed=0)
@@ -193,7 +202,7 @@ def test_components_that_cancel_get_a_warning():
     tensor = sum(np.einsum("i,j,l->ijl", *part) for part in parts)
     with pytest.warns(p2xn.DataWarning, match="cancel each other"):
         model = exact(tensor, 2, n_iter_max=20)
-    assert [flag.kind for flag in model.diagnostics.flags] == ["cancelling"]
+    assert [flag.kind for flag in model.diagnostics.flags] == ["cancelling", "duplicate"]
 
 
 def test_a_fit_that_has_not_converged_says_so():
@@ -221,6 +230,8 @@ def test_a_firmer_coupling_comes_closer_to_the_exact_model(plain, plain_fit, opt
         gaps.append(loss(plain_fit.to_tensor(), fitted(model)))
     assert gaps[0] > gaps[1] > 1000 * gaps[2]
     assert congruence(plain, fitted(model)) > 0.999
+    np.testing.assert_allclose(model.amounts, plain_fit.amounts, rtol=0.01)
+    assert model.detected.all()
 
 
 @pytest.mark.filterwarnings("ignore::p2xn.ConvergenceWarning")
@@ -228,6 +239,54 @@ def test_a_firmer_coupling_comes_closer_to_the_exact_model(plain, plain_fit, opt
 def test_the_default_method_points_here_if_there_are_no_peaks(plain, options):
     with pytest.warns(p2xn.DataWarning, match='method="exact"'):
         p2xn.parafac2xn(plain.samples, **{"rank": 3} | options)
+
+
+@pytest.mark.filterwarnings("ignore::p2xn.ConvergenceWarning")
+@pytest.mark.parametrize("seed", range(6))
+def test_it_does_so_too_if_it_finds_little_in_signed_data(seed):
+    with pytest.warns(p2xn.DataWarning, match='method="exact"'):
+        p2xn.parafac2xn(signed_model(seed, np.ones((12, 3)))[0])
+
+
+def test_new_samples_get_the_signs_of_the_model():
+    samples, _ = signed_model(2, np.random.default_rng(3).normal(size=(15, 3)))
+    model = exact(samples)
+    assert model.amounts.min() < -1
+    for some in (slice(1, 2), slice(4, 8)):
+        amounts = model.transform(samples[some]).amounts
+        np.testing.assert_allclose(amounts, model.amounts[some], atol=0.05)
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_single_precision_keeps_a_component_a_thousand_times_weaker(seed):
+    samples, spectra = signed_model(seed, np.tile([1, 30, 1000], (12, 1)), noise=1e-5)
+    model = exact([each.astype(np.float32) for each in samples])
+    assert model.spectra.dtype == model.amounts.dtype == model.profiles.dtype == np.float32
+    assert congruence_coefficient(spectra, model.spectra)[0] > 0.97
+
+
+def test_what_cannot_be_determined_is_named(plain):
+    with pytest.warns(p2xn.DataWarning, match="fewer than 4 samples"):
+        exact(plain.samples[:2])
+    twice = exact(plain.samples, fixed_spectra=plain.spectra[:, [0, 0]])
+    assert "duplicate" in {flag.kind for flag in twice.diagnostics.flags}
+    lost = exact([*plain.samples[:5], np.nan * plain.samples[5]])
+    assert {(flag.kind, flag.sample) for flag in lost.diagnostics.flags} == {("not_measured", 5)}
+
+
+def test_new_samples_that_do_not_suit_are_refused(plain, plain_fit):
+    with pytest.raises(p2xn.InputError, match="The model has spectra of shape"):
+        plain_fit.transform([plain.samples[0][:, :5]])
+    with pytest.raises(p2xn.InputError, match="fewer positions than the model's 3"):
+        plain_fit.transform([plain.samples[0][:2]])
+
+
+def test_a_tensor_with_the_samples_first_is_exported(plain):
+    tensor = np.stack(plain.samples[::4])
+    model = exact(tensor, sample_mode=0, spectral_mode=2)
+    np.testing.assert_allclose(
+        parafac2_to_slices(model.to_parafac2()), model.to_tensor(), atol=1e-6
+    )
 
 
 @pytest.mark.parametrize(

@@ -31,6 +31,7 @@ class Options:
     dtype: Any = None
     max_memory: float | None = None
     may_raise_rank: bool = False  # whether `max_rank` is only where an automatic rank starts
+    overlaps: Tensor | None = None  # Φ of the model that new samples meet, for their signs
 
 
 @dataclass(frozen=True)
@@ -45,6 +46,7 @@ class Request:
     rng: np.random.Generator
     highest_rank: int  # to which `max_rank` may be raised
     init_reference: Tensor | None = None  # B*, if `init` came from a PARAFAC2 model
+    overlaps: Tensor | None = None  # as in `Options`
 
 
 def checked_request(given: Input, rank: int | str, settings: Settings, options: Options) -> Request:
@@ -81,7 +83,9 @@ def checked_request(given: Input, rank: int | str, settings: Settings, options: 
     constraints, rng = given.layout.constraints(settings), _generator(options.random_state)
     highest = limit if options.may_raise_rank and not count else 0
     init, reference = init if count else None, given_reference(options.init)
-    return Request(count, settings, constraints, fixed, init, rng, highest, reference)
+    return Request(
+        count, settings, constraints, fixed, init, rng, highest, reference, options.overlaps
+    )
 
 
 def weighted(spectra: Tensor, weights: Tensor) -> Tensor:

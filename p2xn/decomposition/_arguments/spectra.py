@@ -27,6 +27,7 @@ def given_spectra(source: Any, name: str, given: Input) -> Tensor:
         raise InputError(f"{name} must be spectra as columns, or a fitted model.") from None
     columns = columns[:, None] if columns.ndim == 1 else columns
     if columns.ndim != 2 or len(columns) != n_channels:
+        name = "The model" if hasattr(source, "spectra") else name
         raise InputError(
             f"{name} has spectra of shape {columns.shape}, and the tensor has {n_channels} "
             "channels. Give one column for each spectrum, on the tensor's channels."

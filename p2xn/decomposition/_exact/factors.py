@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from functools import reduce
 from typing import NamedTuple, Self
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -61,6 +62,11 @@ class Problem:
     non_negative_spectra: bool
     n_fixed: int
     pull: float = 0.0
+
+    def strengths(self) -> np.ndarray:
+        """Each unfolding's shares (N, K) of the sum of squares, from the leading direction down."""
+        grams = torch.stack([each.flatten(0, 1).T @ each.flatten(0, 1) for each in self.scores])
+        return np.linalg.eigvalsh(grams.numpy(force=True))[:, ::-1] / self.energy
 
 
 class Factors(NamedTuple):

@@ -21,7 +21,7 @@ from p2xn.decomposition._exact.sweep import feasible, sweep
 # On all of the data another minimum may be the lowest. So many are tried, within this of the best.
 _FINALISTS, _NEAR = 3, 0.1
 _SAME = 0.99  # the agreement of two starts that found one minimum
-_TRIAL, _TRIAL_TOL = 15, 1e-6  # the iterations and the tolerance that a finalist gets
+_TRIAL, _TRIAL_TOL = 60, 1e-6  # the iterations and the tolerance that a finalist gets
 _SIGNS_EVERY = 5
 # The pull on constrained profiles grows while their gap neither closes nor lies far below the
 # change of the loss.
@@ -79,10 +79,10 @@ class Descent:
         """Each unfolding's B_s·D_s."""
         return [b * d[0] for b, d in zip(self.profiles, self.factors.weights, strict=True)]
 
-    def result(self) -> tuple[Factors, list[Tensor]]:
+    def result(self, overlaps: Tensor | None = None) -> tuple[Factors, list[Tensor]]:
         """The factors with their signs chosen, and profiles that meet their constraints."""
         problem = self.space.problem
-        factors, profiles = upright(problem, self.factors, self.profiles)
+        factors, profiles = upright(problem, self.factors, self.profiles, overlaps)
         ones = [torch.ones_like(each[:, :1]) for each in profiles]
         return factors, list(map(feasible, profiles, ones, problem.limits))
 

@@ -75,8 +75,7 @@ def _noise_floor(problem: Problem, rank: int, grid: tuple[int, ...]) -> float:
     No model explains more than the R leading directions do. The true one falls short of that by the
     noise in the R(R − 1)/2 correlations that each slab must share with the others.
     """
-    grams = [each.flatten(0, 1).T @ each.flatten(0, 1) for each in problem.scores]
-    strengths = np.linalg.eigvalsh(torch.stack(grams).numpy(force=True))[:, ::-1] / problem.energy
+    strengths = problem.strengths()
     if strengths.shape[1] <= rank or (strengths[:, rank - 1] < _CLEAR * strengths[:, rank]).any():
         return 0.0
     # The mean of the other directions: the next one may be a component that the rank leaves out.

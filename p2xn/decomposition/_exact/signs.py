@@ -56,12 +56,13 @@ def factored(grams: Tensor, is_signed: bool, reference: Any = None) -> tuple[Ten
 
 
 def upright(
-    problem: Problem, factors: Factors, profiles: list[Tensor]
+    problem: Problem, factors: Factors, profiles: list[Tensor], overlaps: Tensor | None = None
 ) -> tuple[Factors, list[Tensor]]:
     """One start's model with the signs that it leaves open chosen, and its `profiles` to match.
 
     Constrained profiles point upwards as far as they can, and else the weights do. Spectra have a
-    positive sum, unless only their sign can turn the profiles.
+    positive sum, unless only their sign can turn the profiles. New samples take the signs with
+    which their profiles have a model's `overlaps`.
     """
     spectra, references, weights, profiles = factors.spectra, [], [], list(profiles)
     turns = _signs(spectra[0].sum(1))
@@ -75,7 +76,10 @@ def upright(
     turns[: problem.n_fixed] = 1
     for mode, limits in enumerate(problem.limits):
         own = factors.weights[mode][0, :, 0]
-        rows, columns = _outer_signs(own)
+        reference, (_, columns) = factors.references[mode][0], _outer_signs(own)
+        if overlaps is not None and not limits.non_negative_weights:
+            columns = _agreeing(reference.mT @ reference * overlaps.to(own))[0, 0]
+        rows = _signs(own @ columns)[:, None]
         if limits.binds_profiles and not limits.non_negative_weights:
             rows, columns = _outer_signs(profiles[mode].sum(1) * own.abs() * turns)
         weights.append((own * rows * columns)[None, :, None])
@@ -110,9 +114,13 @@ def _sizes(grams: Tensor) -> Tensor:
 
 def _weights(grams: Tensor, overlaps: Tensor) -> Tensor:
     sizes = _sizes(grams)
-    agreement = grams * overlaps / ((sizes * sizes.mT).sqrt() + TINY)
-    agreement.diagonal(dim1=2, dim2=3).zero_()
-    return sizes.copysign(eigenpairs(agreement)[1][..., -1:].mT)
+    return sizes * _agreeing(grams * overlaps / ((sizes * sizes.mT).sqrt() + TINY))
+
+
+def _agreeing(products: Tensor) -> Tensor:
+    """Signs s (…, 1, R), up to a common one, whose s·sᵀ is most like these `products` (…, R, R)."""
+    products.diagonal(dim1=-2, dim2=-1).zero_()
+    return _signs(eigenpairs(products)[1][..., -1:].mT)
 
 
 def _clearest(grams: Tensor) -> Tensor:

@@ -61,7 +61,7 @@ def response_of(ratios: Floats, top: float) -> Floats:
 
 def _fitted(peaks: Floats, weights: Floats) -> tuple[Floats, Floats, Floats]:
     """The curve; what it adds to the weighted logarithms; and the plain misfits."""
-    weighted = np.vstack(peaks * weights[..., None])
+    weighted = (peaks * weights[..., None]).reshape(-1, peaks.shape[2])
     # A threshold bends the low end, which is not the detector's levelling off.
     low = weighted[:, 0] / (np.linalg.norm(weighted[:, 0]) or 1)
     weighted -= np.outer(low, low @ weighted)
