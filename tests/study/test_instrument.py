@@ -42,6 +42,17 @@ def test_a_detector_that_levels_off_is_corrected_and_flagged(data_dir, tmp_path)
     assert list(peak["flags"].str.contains("saturated")[["weak", "x80"]]) == [False, True]
 
 
+def test_overlapping_uv_peaks_are_not_taken_for_a_detector_that_levels_off(data_dir, tmp_path):
+    runs, rng = np.load(data_dir / "dad/gradient_60s.npz"), np.random.default_rng(0)
+    standards = [np.flatnonzero(runs["compound"] == name) for name in ("ba", "ome", "nme2")]
+    for number in range(6):
+        mixture = runs["tensor"][..., [rng.choice(each) for each in standards]].sum(axis=2)
+        write_andi(tmp_path / f"{number}.cdf", runs["time_s"], runs["wavelength_nm"], mixture)
+    flags = run_study(tmp_path, period=0, workers=1).compounds["flags"]
+    assert len(flags) >= 3
+    assert not flags.str.contains("saturated").any()
+
+
 def test_a_peak_on_a_switch_of_selected_ions_keeps_its_area(data_dir, tmp_path):
     times, mz, scans = crop(data_dir / "andi/agilent-gcms.cdf", 330, 620, 35, 140)
     is_watched = np.where(

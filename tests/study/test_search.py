@@ -119,7 +119,7 @@ def test_the_detector_is_measured(tmp_path, make):
 @pytest.mark.usefixtures("data_dir")
 @pytest.mark.parametrize("compression", [0.0, 0.3])
 def test_the_detectors_curve_is_found_among_crowded_peaks(tmp_path, compression):
-    study = studies.make(tmp_path, 1, **studies.INSTRUMENT_LIKE | {"compression": compression})
+    study = studies.make(tmp_path, 3, **studies.INSTRUMENT_LIKE | {"compression": compression})
     surveys = [survey_run(read_run(path), Folding(study.period)) for path in study.paths]
     top = max(survey.top for survey in surveys)
     response = response_of(np.vstack([survey.ratios for survey in surveys]), top)

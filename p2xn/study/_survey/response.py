@@ -101,5 +101,16 @@ def _summed_up(scans: Floats, masses: Integers, least: float) -> Floats:
     columns = columns.reshape(len(columns), -1).T
     powers, logs = columns[:, 1:-1], columns[:, -1]
     misfit = logs - powers @ np.linalg.lstsq(powers, logs, rcond=None)[0]
-    triangle = np.linalg.qr(columns / np.sqrt(np.mean(misfit**2) + 1e-6), "r")
+    triangle = np.linalg.qr(columns / _error(misfit.reshape(scans.shape)), "r")
     return np.hstack([triangle, np.tile([scans.max(), scans.size], (len(triangle), 1))])
+
+
+def _error(misfit: Floats) -> float:
+    """Of a reading, from a peak's `misfit` (scans, ions).
+
+    What a second compound adds is one pattern over all readings, and does not average out. It
+    shows as a singular value above those of white noise.
+    """
+    first, variance = np.linalg.norm(misfit, 2) ** 2, np.mean(np.square(misfit))
+    pattern = first - variance * np.sqrt(misfit.shape).sum() ** 2
+    return float(np.sqrt(variance + max(pattern, 0) + 1e-6))
