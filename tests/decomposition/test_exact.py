@@ -107,6 +107,26 @@ def test_unimodal_profiles():
     assert congruence_coefficient(spectra, model.spectra)[0] > 0.999
 
 
+def test_unimodal_profiles_in_ragged_slices_converge_and_point_upwards():
+    rng = np.random.default_rng(1)
+    bumps = (1 - ((np.arange(24)[:, None] - [3, 9, 14, 20]) / 7) ** 2).clip(0)
+    spectra = rng.normal(-0.3, size=(20, 4))
+    padded = [np.pad(bumps, (rng.integers(0, 5, 2), (0, 0))) for _ in range(15)]
+    samples = [rng.normal(each * rng.random(4) @ spectra.T, 0.002) for each in padded]
+    model = exact(samples, 4, unimodal_modes=[0], n_iter_max=30)
+    assert model.diagnostics.converged
+    assert model.amounts.min() > 0
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_amounts_of_both_signs_are_recovered_at_a_higher_rank(seed):
+    rng = np.random.default_rng(seed)
+    spectra, reference, amounts = (rng.normal(size=(n, 6)) for n in (20, 6, 15))
+    slices = np.linalg.qr(rng.normal(size=(15, 30, 6))).Q @ reference * amounts[:, None] @ spectra.T
+    model = exact(list(rng.normal(slices, 0.003 * slices.std())), 6)
+    assert 1 - model.explained_variance < 0.003**2
+
+
 def test_constraints_that_the_data_defies_are_met_all_the_same(plain):
     model = exact(plain.samples, nn_modes="all", unimodal_modes=[0])
     assert model.diagnostics.converged
@@ -185,12 +205,15 @@ def test_a_high_rank_is_fitted_without_newtons_step():
 
 @pytest.mark.filterwarnings("ignore::p2xn.ConvergenceWarning", "ignore::p2xn.DataWarning")
 def test_the_diagnostics_tell_the_rank():
-    samples = exact_model((30,), 16, 3, seed=5, noise=0.01).samples
-    right, high = (exact(samples, rank, n_iter_max=50).diagnostics for rank in (3, 5))
-    assert right.core_consistency > 95
-    assert high.core_consistency < 50
-    assert right.start_agreement > 0.99
-    assert exact(samples, "auto").rank == 3
+    consistencies = []
+    for seed in (5, 6, 7):
+        samples = exact_model((30,), 16, 3, seed, noise=0.01).samples
+        right, high = (exact(samples, rank, n_iter_max=50).diagnostics for rank in (3, 5))
+        assert right.core_consistency > 95
+        assert right.start_agreement > 0.99 > high.start_agreement
+        assert exact(samples, "auto").rank == 3
+        consistencies.append(high.core_consistency)
+    assert np.median(consistencies) < 50  # it stays high if the spare components fit only noise
 
 
 @pytest.mark.filterwarnings("ignore::p2xn.ConvergenceWarning")

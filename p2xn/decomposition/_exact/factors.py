@@ -23,14 +23,15 @@ class Limits(NamedTuple):
     non_negative_weights: bool
     non_negative_profiles: bool
     unimodal_profiles: bool
+    inside: Tensor | None = None  # (slabs, n, 1), false where a short slab is padded
 
     @classmethod
-    def of(cls, constraints: Constraints, mode: int) -> Self:
+    def of(cls, constraints: Constraints, mode: int, inside: Tensor) -> Self:
         """A slab's weights stand for the sample and for the other drifting modes."""
         signs = list(constraints.non_negative_profiles)
         own = signs.pop(mode)
         weights = constraints.non_negative_amounts and all(signs)
-        return cls(weights, own, constraints.unimodal_profiles[mode])
+        return cls(weights, own, constraints.unimodal_profiles[mode], inside)
 
     @property
     def binds_profiles(self) -> bool:

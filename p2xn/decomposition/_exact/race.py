@@ -39,14 +39,23 @@ def race(space: Subspace, request: Request, is_positive: bool = False) -> Swept:
         return _at_random(problem, easier, spectra, n_iter)
     n_starts, rank = spectra.shape[:2]
     first = unmixed_spectra(easier, rank, min(n_starts, _ENOUGH), request.rng)
-    # They take the amounts to be positive, which with one drifting mode are the weights.
-    starts = completed(problem, first, is_positive=len(problem.scores) == 1)
-    floor = _noise_floor(problem, rank, space.data.grid)
-    unmixed = _raced(problem, starts, n_iter, floor)
-    if unmixed.losses.min() < floor or n_starts <= _ENOUGH:
-        return unmixed
+    floor, unmixed = _noise_floor(problem, rank, space.data.grid), list[Swept]()
+    # With one drifting mode the weights are the amounts, which are mostly positive.
+    has_choice = len(problem.scores) == 1 and not problem.limits[0].non_negative_weights
+    for is_taken_positive in [True, False] if has_choice else [False]:
+        starts = completed(problem, first, is_positive=is_taken_positive)
+        unmixed.append(_raced(problem, starts, n_iter, floor))
+        spectra = spectra[: -len(first)]
+        if unmixed[-1].losses.min() < floor or not len(spectra):
+            return Swept.joined(unmixed)
+        first = first[: len(spectra)]
     # Those end alike, right or wrong, so the others have to agree among themselves.
-    return Swept.joined([_at_random(problem, easier, spectra[:-_ENOUGH], n_iter), unmixed])
+    raced = Swept.joined([_at_random(problem, easier, spectra, n_iter), *unmixed])
+    if not (has_choice and raced.losses.min() > floor > 0):
+        return raced
+    # The best may be right but for some signs, which its spectra now tell afresh.
+    best = raced.factors.spectra[raced.losses.argmin(0, keepdim=True)]
+    return Swept.joined([raced, _raced(problem, completed(problem, best), n_iter)])
 
 
 def _at_random(problem: Problem, easier: Problem, spectra: Tensor, n_iter: int) -> Swept:

@@ -61,18 +61,14 @@ def upright(
     """One start's model with the signs that it leaves open chosen, and its `profiles` to match.
 
     Constrained profiles point upwards as far as they can, and else the weights do. Spectra have a
-    positive sum, unless only their sign can turn the profiles. New samples take the signs with
-    which their profiles have a model's `overlaps`.
+    positive sum, unless constrained profiles and the weights point upwards only without it. New
+    samples take the signs with which their profiles have a model's `overlaps`.
     """
     spectra, references, weights, profiles = factors.spectra, [], [], list(profiles)
     turns = _signs(spectra[0].sum(1))
-    for each, limits in zip(profiles, problem.limits, strict=True):
-        if (
-            limits.binds_profiles
-            and limits.non_negative_weights
-            and not problem.non_negative_spectra
-        ):
-            turns = _signs(each.sum((0, 1)))
+    for each, own, limits in zip(profiles, factors.weights, problem.limits, strict=True):
+        if limits.binds_profiles and not problem.non_negative_spectra:
+            turns = _signs((each * own[0]).sum((0, 1)))
     turns[: problem.n_fixed] = 1
     for mode, limits in enumerate(problem.limits):
         own = factors.weights[mode][0, :, 0]

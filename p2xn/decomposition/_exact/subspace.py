@@ -39,8 +39,9 @@ class Subspace:
 
     def __init__(self, data: Data, filled: Data, inside: Tensor, request: Request) -> None:
         assert request.rank
-        self.data, self._inside, self._request = data, inside, request
+        self.data, self._request = data, request
         self._modes, self.has_gaps = range(len(data.grid)), filled is not data
+        self._inside = [unfolded(inside[None], mode) for mode in self._modes]
         self._filled = [filled] * len(self._modes)
         self._energy = float(filled.total_energy()) * len(self._modes)
         self.observed_energy = self._energy
@@ -83,7 +84,7 @@ class Subspace:
         jitter = np.random.default_rng(0).normal(0, _JITTER, crossed.shape[1:])
         sizes = crossed.abs().amax((1, 2), keepdim=True)
         crossed += (sizes + (sizes == 0)) * torch.from_numpy(jitter).to(crossed)
-        return polar(crossed * unfolded(self._inside[None], mode), 3) @ reference
+        return polar(crossed * self._inside[mode], 3) @ reference
 
     def follow(self, spectra: Tensor, slabs: list[Tensor], momentum: float) -> float:
         """Fill the gaps from a model, and turn the directions to it. Gives its loss there.
@@ -128,7 +129,7 @@ class Subspace:
             scores=[roots_of((slabs := self._slabs(mode)).mT @ slabs) for mode in self._modes],
             basis=basis,
             energy=self._energy,
-            limits=[Limits.of(constraints, mode) for mode in self._modes],
+            limits=[Limits.of(constraints, mode, self._inside[mode]) for mode in self._modes],
             non_negative_spectra=constraints.non_negative_spectra,
             n_fixed=len(self._request.fixed),
         )

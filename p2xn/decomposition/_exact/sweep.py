@@ -84,9 +84,12 @@ def feasible(slabs: Tensor, weights: Tensor, limits: Limits) -> Tensor:
     if not limits.non_negative_weights:
         signs = torch.ones_like(weights).copysign_(weights)
         return signs * feasible(signs * slabs, weights, limits._replace(non_negative_weights=True))
-    if limits.unimodal_profiles:
-        return unimodal_regression(slabs.mT.contiguous(), limits.non_negative_profiles).mT
-    return slabs.clamp_min(0)
+    if not limits.unimodal_profiles:
+        return slabs.clamp_min(0)
+    assert limits.inside is not None
+    padded = slabs.where(limits.inside, slabs.amin(-2, keepdim=True))  # so that it binds nothing
+    fitted = unimodal_regression(padded.mT.contiguous(), limits.non_negative_profiles).mT
+    return fitted * limits.inside
 
 
 def pulled(problem: Problem, factors: Factors, mode: int, products: Tensor) -> Tensor:
