@@ -66,10 +66,14 @@ class Evidence:
 
     def parent(self, number: int, neighbours: Integers) -> int:
         """The component itself, if its spectrum and a valley pay for it. Else what makes it up."""
-        volumes = self._overlaps.volumes
-        evidence, shares = self._of_spectrum(number, neighbours)
+        volumes, baseline = self._overlaps.volumes, self._overlaps.baselines[number]
+        evidence, shares = self._of_spectrum(number, neighbours, baseline)
         if evidence > PRICE or not shares.any():
             return number
+        if shares.argmax() == len(neighbours) > 0:
+            # The baseline may hold a neighbour's far tail. The neighbour has the first claim.
+            without, of_neighbours = self._of_spectrum(number, neighbours, 0 * baseline)
+            shares = of_neighbours if without <= PRICE and of_neighbours.any() else shares
         # A valley has to show where both are large.
         theirs = shares[:-1] @ volumes[neighbours] + shares[-1] * volumes[number]
         run = np.lexsort([volumes[number], np.minimum(volumes[number], theirs)])[-1]
@@ -80,10 +84,11 @@ class Evidence:
             is_parted = self._has_valley(host, run, PRICE - evidence)  # it may be the shoulder
         return number if is_parted else host
 
-    def _of_spectrum(self, number: int, neighbours: Integers) -> tuple[float, Floats]:
+    def _of_spectrum(
+        self, number: int, neighbours: Integers, baseline: Floats
+    ) -> tuple[float, Floats]:
         """Also gives the shares of the neighbours' spectra in it, and last that of the baseline."""
         overlaps, tolerances, spectrum = self._overlaps, self._tolerances, self._spectra[number]
-        baseline = overlaps.baselines[number]
         others = np.vstack([self._spectra[neighbours], baseline / (baseline.sum() + TINY)])
         errors = np.hypot(self._errors[number], tolerances.beneath * overlaps.beneath[number])
         # An ion's error goes with what is expected of it, so one that is lacking has little say.
