@@ -15,7 +15,7 @@ _BROAD = 3.0  # bins: the σ over which a faint band of bleed is pooled
 _CLEAR = 3.0  # errors by which a band or a streak must differ from its surroundings
 _SAG = 2  # bins by which a streak may move either way round a knot
 _STEADY = 1.5  # a streak's mean over its lowest there. Crowded peaks vary much more
-_BORROWED = 0.001  # of a neighbouring knot's weight, for a knot that peaks cover
+_BORROWED = 0.01  # of a neighbouring knot's weight, for a knot that peaks cover
 # For normal noise of variance φ > 3, the geometric mean of 1 + z² is close to 2.2 + φ / 3.
 _INTERCEPT, _SLOPE = 2.2, 3.0
 # The fourth difference of a peak stays below this share of its height. For noise, the square of the
@@ -124,30 +124,24 @@ class Baseline:
         return sums.view(-1, *self.levels.shape[1:])
 
     def _start(self, batch: Batch, smoothed: Tensor) -> None:
-        """Begin at the lowest value before, round or after each knot, whichever is highest.
-
-        That follows a ramp, and passes beneath peaks. On a streak, begin at the mean.
-        """
+        """Begin at the lowest value round each knot, or on a streak."""
         n_rows, (n_knots, n_bins) = len(self._hats), self.levels.shape[1:3]
         rows = smoothed.flatten().index_fill(0, batch.unwatched, torch.nan)
         crests = rows = rows.view(-1, n_rows, *self.levels.shape[2:])
         for _ in range(_SAG if n_bins > 1 else 0):
             crests = torch.maximum(crests.roll(1, 2), crests.roll(-1, 2)).clamp_min_(crests)
-        length, watched = -(-n_rows // max(n_knots - 1, 1)), rows.nan_to_num(torch.inf)
+        length = -(-n_rows // max(n_knots - 1, 1))
         for knot in range(n_knots):
-            row = knot * (n_rows - 1) // max(n_knots - 1, 1)
-            firsts = np.clip([row + 1 - length, row - length // 2, row], 0, n_rows - length)
-            spans = [slice(first, first + length) for first in firsts.tolist()]
-            lows = torch.stack([watched[:, span].amin(1) for span in spans])
-            level = lows.masked_fill_(lows.isinf(), -torch.inf).amax(0).nan_to_num_(neginf=0)
-            near, tops = rows[:, spans[1]], crests[:, spans[1]]
+            first = min(max(knot * length - length // 2, 0), n_rows - length)
+            near, tops = rows[:, first : first + length], crests[:, first : first + length]
+            level = near.nan_to_num(torch.inf).amin(1)
             if n_bins > 1:
                 lowest = tops.nan_to_num(torch.inf).amin(1)
                 steadiness = _STEADY * lowest.clamp_min(0) / tops.nanmean(1)
                 streak = (10 * (steadiness - 1) + 0.5).nan_to_num_(0, 0, 0).clamp_(0, 1)
                 level = level + (streak * (near.nanmean(1) - level)).nan_to_num_(0, 0, 0)
                 self._streaks[batch.runs, knot] = streak
-            self.levels[batch.runs, knot] = level
+            self.levels[batch.runs, knot] = level.nan_to_num_(posinf=0)
 
 
 def _hats(n_rows: int, n_knots: int) -> Floats:

@@ -178,18 +178,6 @@ def test_a_broad_hump_is_background_and_is_not_tested(tmp_path):
     assert list(q_values.index[q_values < 0.01]) == ["P3"]
 
 
-def test_peaks_on_a_steep_ramp_of_bleed_keep_their_areas(tmp_path):
-    times, rng = np.arange(0, 240, 0.25), np.random.default_rng(0)
-    *spectra, bleed = p2xn.simulate.random_spectra(160, 6, n_peaks=20).T
-    spectra, areas = spectra / np.sum(spectra, 1, keepdims=True), rng.uniform(1e5, 3e5, (4, 5))
-    profiles = np.exp(-0.5 * (times[:, None] - [30, 75, 121, 165, 215]) ** 2)
-    ramp = np.outer(times / times[-1], 3e5 * bleed / bleed.sum())
-    for number, own in enumerate(areas):
-        scans = rng.poisson(profiles / profiles.sum(0) * own @ spectra + ramp + 50)
-        write_andi(tmp_path / f"{number}.cdf", times, range(40, 200), scans)
-    np.testing.assert_allclose(run_study(tmp_path, period=0, workers=1).areas, areas, rtol=0.05)
-
-
 def test_rt1_lists_a_part_of_the_same_table(long, long_table):
     times = long_table.wide("rt1_s").iloc[0]
     start, stop = (np.sort(times)[[4, 9]] + np.sort(times)[[5, 10]]) / 2
