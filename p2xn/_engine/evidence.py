@@ -71,9 +71,11 @@ class Evidence:
         if evidence > PRICE or not shares.any():
             return number
         if shares.argmax() == len(neighbours) > 0:
-            # The baseline may hold a neighbour's far tail. The neighbour has the first claim.
+            # The baseline may hold the far tail of a huge neighbour, which has the first claim.
             without, of_neighbours = self._of_spectrum(number, neighbours, 0 * baseline)
-            shares = of_neighbours if without <= PRICE and of_neighbours.any() else shares
+            largest = volumes[neighbours[of_neighbours[:-1].argmax()]].sum()
+            is_tail = without <= PRICE and volumes[number].sum() < _MINOR * largest
+            shares = of_neighbours if is_tail and of_neighbours.any() else shares
         # A valley has to show where both are large.
         theirs = shares[:-1] @ volumes[neighbours] + shares[-1] * volumes[number]
         run = np.lexsort([volumes[number], np.minimum(volumes[number], theirs)])[-1]
