@@ -74,10 +74,12 @@ def adopt(
     candidates: Sequence[Candidates],
     signal: Signal,
     typical: Floats | None,
+    is_fitted: bool,
 ) -> Peaks:
     """Give each run's candidates to the components that are vacant there, richest run first.
 
-    The others start new components of the `typical` shape, if that is given.
+    The others start new components of the `typical` shape, if that is given. With `is_fitted`, the
+    candidates are only what the peaks have left.
     """
     period, (n_old, n_channels) = signal.drift.period, peaks.components.spectra.shape
     peaks = peaks.copy()
@@ -89,7 +91,7 @@ def adopt(
         totals = heights.sum(axis=1) + TINY
         spectra = heights / totals[:, None]
         vacant = np.append(is_vacant[:, run], np.ones(len(sums), bool))
-        owners, taken = _matches(peaks.components, vacant, places, spectra, signal)
+        owners, taken = _matches(peaks.components, vacant, places, spectra, signal, is_fitted)
         moves = step(peaks.components.places[owners], places[taken], period) / signal.widths
         peaks.parameters[owners, run, POSITIONS] = moves[:, : signal.n_axes]
         peaks.parameters[owners, run, 0] = totals[taken]
@@ -114,22 +116,43 @@ def adopt(
 
 
 def _matches(
-    components: Components, is_vacant: np.ndarray, places: Floats, spectra: Floats, signal: Signal
-) -> tuple[np.ndarray, np.ndarray]:
-    """Pair components with candidates, one to one, by their spectra and places."""
-    likeness = np.sqrt(components.spectra) @ np.sqrt(spectra).T
-    scales = signal.widths, signal.drift.period
+    components: Components,
+    is_vacant: np.ndarray,
+    places: Floats,
+    spectra: Floats,
+    signal: Signal,
+    is_fitted: bool,
+) -> tuple[Integers, Integers]:
+    """Pair components with candidates by their spectra and places."""
+    roots, scales = np.sqrt(components.spectra), (signal.widths, signal.drift.period)
+    likeness = roots @ np.sqrt(spectra).T
     gaps = components.gaps(places, signal.drift.tolerance, *scales)
     is_possible = is_vacant[:, None] & (gaps < 1) & (likeness > ALIKE)
     worth = is_possible * (likeness - ALIKE / 2 * gaps**2)
     # A compound that is known may have strayed further, if nothing else claims the candidate.
     strays = components.gaps(places, signal.drift.reach, *scales)
     is_missed = is_vacant & components.is_compound
-    is_stray = is_missed[:, None] & (strays < 1) & (likeness > SAME_SPECTRUM)
-    worth = np.maximum(worth, is_stray * ALIKE / 4 * (2 - strays))
-    is_possible |= is_stray
+    likeness = _reverse_matches(components.spectra, spectra) if is_fitted else likeness
+    as_stray = is_missed[:, None] * (strays < 1) * (likeness > SAME_SPECTRUM) * (2 - strays)
+    worth = np.maximum(worth, ALIKE / 4 * as_stray)
     owners, taken = linear_sum_assignment(worth, maximize=True)
-    return owners[is_possible[owners, taken]], taken[is_possible[owners, taken]]
+    is_match = worth[owners, taken] > 0
+    owners, taken = owners[is_match], taken[is_match]
+    # Unlike compounds may share a candidate, which is then their blend.
+    as_stray[:, taken] *= roots @ roots[owners].T < ALIKE
+    as_stray[owners] = 0
+    sharers = np.flatnonzero(as_stray.any(axis=1))
+    shared = [as_stray[sharer].argmax() for sharer in sharers]
+    return np.append(owners, sharers), np.append(taken, shared).astype(np.intp)
+
+
+def _reverse_matches(known: Floats, found: Floats) -> Floats:
+    """The cosines (R, n) of square roots, with each ion weighted by its share of the known spectrum.
+
+    So the ions of another compound that elutes there do not count.
+    """
+    squares = np.square(known).sum(axis=1, keepdims=True) * (known @ found.T)
+    return known**1.5 @ np.sqrt(found).T / np.sqrt(squares + TINY)
 
 
 def _summits(residual: Residual, n_bins: int) -> Tensor:

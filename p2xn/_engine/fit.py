@@ -84,7 +84,9 @@ class _Fit:
         residuals = self.background.update(self.solver.paintings(), self._is_fitted)
         candidates = [found for each in residuals for found in candidates_in(self.background, each)]
         typical, n_before = self._priors[0] if with_new else None, len(self.is_vacant)
-        self.peaks = adopt(self.peaks, self.is_vacant, candidates, self.signal, typical)
+        self.peaks = adopt(
+            self.peaks, self.is_vacant, candidates, self.signal, typical, self._is_fitted
+        )
         return len(self.peaks.parameters) - n_before
 
     def resolve_profiles(self, n_sweeps: int) -> None:
