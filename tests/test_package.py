@@ -1,6 +1,7 @@
 """The package as a whole: its layers and its public names."""
 
 import ast
+import os
 import platform
 import re
 import subprocess
@@ -105,6 +106,6 @@ def test_freed_arrays_are_used_again_while_recycling():
         "fresh = min(faults() for _ in range(3))\n"
         "with recycling(2e8): print(min(faults() for _ in range(3)) / fresh)"
     )
-    # It rests on the layout of the heap, so a rare process keeps nothing.
-    shares = (float(subprocess.check_output([sys.executable, "-c", script])) for _ in range(3))
-    assert any(share < 0.1 for share in shares)
+    # A Dask cluster in an earlier test leaves a setting that fixes the allocator's thresholds.
+    plain = {name: value for name, value in os.environ.items() if not name.startswith("MALLOC_")}
+    assert float(subprocess.check_output([sys.executable, "-c", script], env=plain)) < 0.1
