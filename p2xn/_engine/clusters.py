@@ -10,7 +10,7 @@ from torch import Tensor
 from p2xn._engine.components import CLEAR, TINY
 from p2xn._engine.plane import Floats, Integers
 from p2xn._engine.resolve import Solver
-from p2xn._engine.signal import on_host
+from p2xn._solver.host import to_host
 
 _OVERLAP = 0.35  # the cosine of two peaks that lie 2 σ apart
 _SPAN, _MOST_MEMBERS = 100.0, 8  # the largest volume in a cluster over the smallest; its size
@@ -75,10 +75,10 @@ def _seats(solver: Solver, n_known: int) -> Integers:
     The components that overlap most are joined, as long as their cluster stays small and even.
     """
     by_run = solver.profiles.by_run
-    volumes = on_host(by_run(solver.cover.total(solver.profiles.values)))
-    is_clear = (volumes > CLEAR * on_host(by_run(solver.volume_errors()))).any(axis=1)
+    volumes = to_host(by_run(solver.cover.total(solver.profiles.values)))
+    is_clear = (volumes > CLEAR * to_host(by_run(solver.volume_errors()))).any(axis=1)
     is_clear[:n_known] = False
-    pairs, cosines, volumes = on_host(solver.cover.pairs).T, _cosines(solver), volumes.sum(axis=1)
+    pairs, cosines, volumes = to_host(solver.cover.pairs).T, _cosines(solver), volumes.sum(axis=1)
     is_linked, labels = (cosines > _OVERLAP) & is_clear[pairs].all(axis=1), np.arange(len(volumes))
     for one, other in pairs[is_linked][np.argsort(-cosines[is_linked], kind="stable")]:
         both = (labels == labels[one]) | (labels == labels[other])
@@ -100,7 +100,7 @@ def _cosines(solver: Solver) -> Floats:
         one * other, torch.ones_like(cover.pixels[:, None], dtype=one.dtype)
     )
     sizes = solver.profiles.by_run(cover.total(shapes.square())).sum(1).sqrt()
-    return on_host(shared[:, 0] / (sizes[cover.pairs].prod(0) + TINY))
+    return to_host(shared[:, 0] / (sizes[cover.pairs].prod(0) + TINY))
 
 
 def _corners(solver: Solver, members: Tensor, grid: tuple[int, int]) -> Tensor:

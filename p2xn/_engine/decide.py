@@ -9,7 +9,7 @@ from p2xn._engine.candidates import PRICE
 from p2xn._engine.components import BACKGROUND, POSITIONS, TINY, Peaks
 from p2xn._engine.evidence import Evidence
 from p2xn._engine.overlaps import Overlaps
-from p2xn._engine.plane import Integers, step
+from p2xn._engine.plane import Floats, Integers, step
 from p2xn._engine.signal import Signal
 
 DETECTED = 3.0  # errors by which a peak must stand out in a run
@@ -24,7 +24,12 @@ class Decision(NamedTuple):
 
     parents: Integers  # (R,) as in `Components`
     is_real: NDArray[np.bool_]  # (R,) whether it is more than noise
-    is_coeluting: NDArray[np.bool_]  # (R,) whether it is a part that holds some of a parent's ions
+    heirs: Floats  # (R, R) where one has no elution of its own: its profiles as a sum of others'
+
+    @property
+    def is_coeluting(self) -> NDArray[np.bool_]:
+        """Whether each is a part that only holds some of other components' ions."""
+        return np.asarray(self.heirs.any(axis=1))
 
 
 def decide(peaks: Peaks, overlaps: Overlaps, scatter: float) -> Decision:
@@ -34,21 +39,22 @@ def decide(peaks: Peaks, overlaps: Overlaps, scatter: float) -> Decision:
     is_real = components.is_settled | (evidence.presence > PRICE) & overlaps.volumes.any(axis=1)
     parents = np.where(is_real, numbers, BACKGROUND)
     parents = np.where(components.is_settled, components.parents, parents)
-    is_coeluting = np.zeros(len(numbers), bool)
-    for number in np.argsort(overlaps.volumes.sum(axis=1), kind="stable").tolist():
+    heirs, volumes = np.zeros(2 * numbers.shape), overlaps.volumes.sum(axis=1)
+    for number in np.argsort(volumes, kind="stable").tolist():
         if components.is_settled[number] or not is_real[number]:
             continue
         is_family = parents == number
-        cosines = overlaps.cosines[number] * (parents == numbers)
-        if evidence.has_own_elution(number, cosines.max()):
+        is_beside = (overlaps.cosines[number] > _TOUCHING) & (parents == numbers)
+        heirs[number, is_beside] = evidence.heirs(number, np.flatnonzero(is_beside))
+        if heirs[number].any():
+            parents[is_family] = (heirs[number] * volumes).argmax()
+        else:
             # A long tail may touch its peak only through other parts.
             touching = parents[overlaps.cosines[is_family].max(axis=0) > _TOUCHING]
             parents[is_family] = evidence.parent(
                 number, np.setdiff1d(touching, [number, BACKGROUND])
             )
-        else:
-            parents[is_family], is_coeluting[number] = cosines.argmax(), True
-    return Decision(_led_by_the_tallest(peaks, parents), is_real, is_coeluting)
+    return Decision(_led_by_the_tallest(peaks, parents), is_real, heirs)
 
 
 def decided(
@@ -60,14 +66,13 @@ def decided(
     """
     peaks, numbers = peaks.copy(), np.arange(len(decision.parents))
     spectra, is_settled = peaks.components.spectra, peaks.components.is_settled
-    volumes, is_compound = overlaps.volumes.sum(axis=1), decision.parents == numbers
-    stays = is_settled | is_compound | decision.is_real & ~decision.is_coeluting & keeps_parts
+    is_compound, is_coeluting = decision.parents == numbers, decision.is_coeluting
+    stays = is_settled | is_compound | decision.is_real & ~is_coeluting & keeps_parts
     for part in np.flatnonzero(~stays & (decision.parents >= 0)).tolist():
-        parent = decision.parents[part]
-        if not decision.is_coeluting[part]:
-            _merge(peaks, parent, part, signal)
-        elif not is_settled[parent]:
-            spectra[parent] += spectra[part] * volumes[part] / max(volumes[parent], volumes[part])
+        if is_coeluting[part]:
+            spectra += np.outer(decision.heirs[part] * ~is_settled, spectra[part])
+        else:
+            _merge(peaks, decision.parents[part], part, signal)
     is_detected = overlaps.volumes >= DETECTED * overlaps.errors
     for main, stray in _strays(peaks, is_compound, overlaps, signal):
         less, more = np.sort(overlaps.volumes[[main, stray]], axis=0)

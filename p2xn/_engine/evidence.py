@@ -15,10 +15,12 @@ from scipy.optimize import nnls
 
 from p2xn._engine.candidates import ION_PRICE, LONE_ION, PRICE, evidence_of
 from p2xn._engine.components import BACKGROUND, TINY, Components
+from p2xn._engine.instrument import straying_of
 from p2xn._engine.overlaps import Overlaps
 from p2xn._engine.plane import Floats, Integers
 
 _REWEIGHINGS = 3
+_ROUNDING = 1e-4  # of the cosines between profiles
 _MINOR = 0.05  # of the base peak: smaller ions weigh as if they were this large
 
 
@@ -26,18 +28,23 @@ class Tolerances(NamedTuple):
     """The relative errors with which an instrument reproduces a compound."""
 
     elution: float  # of one ion's profile
+    blend: float  # the same beside several neighbours, whose sum can follow more of it
     spectrum: float  # of the whole spectrum
     ratio: float  # of one ion, between the peak's top and its tail
     beneath: float  # of an ion where a neighbour lies on it
     height: float  # of the profile from one pixel to the next
 
     @classmethod
-    def of(cls, scatter: float) -> Self:
-        """They grow with the share by which an ion strays from its compound's profile."""
+    def of(cls, scatter: float, straying: float) -> Self:
+        """They grow with the share by which an ion strays from its compound's profile.
+
+        The channels of smooth spectra keep their ratios better, by the factor `straying`.
+        """
         return cls(
             elution=float(np.clip(scatter, 0.04, 0.12)),
-            spectrum=float(np.clip(0.8 * scatter, 0.03, 0.1)),
-            ratio=float(np.hypot(0.3, 8 * scatter)),
+            blend=max(scatter, 0.02),
+            spectrum=straying * float(np.clip(0.8 * scatter, 0.03, 0.1)),
+            ratio=straying * float(np.hypot(0.3, 8 * scatter)),
             beneath=3 * scatter,
             height=float(np.hypot(0.05, scatter / 2)),
         )
@@ -55,14 +62,28 @@ class Evidence:
     def __init__(self, components: Components, overlaps: Overlaps, scatter: float) -> None:
         self._spectra, self._overlaps = components.spectra, overlaps
         self._errors = _null_errors(components, overlaps, scatter)
-        self._tolerances = Tolerances.of(scatter)
+        volumes = overlaps.volumes.sum(axis=1)
+        large = components.spectra[volumes >= _MINOR * volumes.max(initial=0)]
+        self._tolerances = Tolerances.of(scatter, straying_of(large) if len(large) else 1.0)
         self.presence = evidence_of(self._spectra / self._errors)
 
-    def has_own_elution(self, number: int, cosine: float) -> bool:
-        """Beside a neighbour whose profiles have this cosine with its own."""
-        tolerance = self._tolerances.elution
-        evidence = (1 - cosine**2) * _tolerated(self.presence[number], tolerance**2)
-        return bool(evidence > _tolerated(PRICE, tolerance**2))
+    def heirs(self, number: int, neighbours: Integers) -> Floats:
+        """How much of its ions each neighbour can take; none, if it has an elution of its own.
+
+        Its profiles may be those of one neighbour, or a blend of several neighbours'.
+        """
+        overlaps, tolerances, shares = self._overlaps, self._tolerances, np.zeros(len(neighbours))
+        if not len(neighbours):
+            return shares
+        cosines, variance = overlaps.cosines[number, neighbours], tolerances.elution**2
+        evidence = (1 - cosines.max() ** 2) * _tolerated(self.presence[number], variance)
+        if evidence <= _tolerated(PRICE, variance):
+            own, theirs = overlaps.volumes[[number, neighbours[cosines.argmax()]]].sum(axis=1)
+            shares[cosines.argmax()] = own / max(own, theirs)
+            return shares
+        # Many neighbours can follow a faint profile within its noise, so only a close blend counts.
+        blend, explained = _blend(overlaps.grams, number, neighbours)
+        return blend if 1 - explained < PRICE * tolerances.blend**2 else shares
 
     def parent(self, number: int, neighbours: Integers) -> int:
         """The component itself, if its spectrum and a valley pay for it. Else what makes it up."""
@@ -118,6 +139,16 @@ class Evidence:
         is_high[index] = total >= total[top] - depth
         hills = ndimage.label(is_high, np.ones((3, 3)))[0][index]
         return not (beside > own)[hills == hills[top]].any()
+
+
+def _blend(grams: Floats, number: int, others: Integers) -> tuple[Floats, float]:
+    """The amounts of the `others` whose profiles add up best to one's, and the R² of that."""
+    sizes = np.sqrt(grams.diagonal()) + TINY
+    cosines = grams[others] / sizes[others, None] / sizes
+    values, vectors = np.linalg.eigh(cosines[:, others])
+    roots = np.sqrt(values.clip(_ROUNDING))
+    amounts = _shares(cosines[:, number] @ vectors / roots, vectors * roots, np.ones_like(roots))
+    return amounts * sizes[number] / sizes[others], float(amounts @ cosines[:, number])
 
 
 def _shares(spectrum: Floats, others: Floats, errors: Floats) -> Floats:

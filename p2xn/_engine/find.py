@@ -22,7 +22,8 @@ from p2xn._engine.candidates import (
 from p2xn._engine.components import NEW, POSITIONS, TINY, WIDTHS, Components, Peaks
 from p2xn._engine.decide import SAME_SPECTRUM
 from p2xn._engine.plane import Floats, Integers, distance, step
-from p2xn._engine.signal import Signal, on_host
+from p2xn._engine.signal import Signal
+from p2xn._solver.host import to_host
 
 _APART = 1.0  # σ between new components of one round: what lies closer may be a blend of two
 _LEAST, _CLEAR = 3.0, 6.0  # noise σ, for an ion to count and for a candidate to start a component
@@ -58,7 +59,7 @@ def candidates_in(background: Background, residual: Residual) -> list[Candidates
     half_widths = torch.stack([_half_width(each, tops, valleys) for each in descents])
     columns = cells, tops, scores, offsets, half_widths
     clear = (scores > _LEAST).nonzero()[:, 0]
-    numbers, *others = (on_host(each[..., clear]) for each in columns)
+    numbers, *others = (to_host(each[..., clear]) for each in columns)
     runs, numbers = np.divmod(numbers, image[0].numel())
     found = []
     for run in range(len(image)):
@@ -147,7 +148,7 @@ def _matches(
 
 
 def _reverse_matches(known: Floats, found: Floats) -> Floats:
-    """The cosines (R, n) of square roots, with each ion weighted by its share of the known spectrum.
+    """Cosines (R, n) of square roots, with each ion weighted by its share of the known spectrum.
 
     So the ions of another compound that elutes there do not count.
     """

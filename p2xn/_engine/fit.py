@@ -33,7 +33,7 @@ def search(signal: Signal, known: Components, n_fixed: int) -> Components:
         # What the last decision dropped is not yet in the residual, and may have to be born again.
         has_dropped = len(fit.is_vacant) < len(fit.solver.spectra)
         n_born = fit.find(with_new=True)
-        if not (n_born or has_dropped) and number >= _FEWEST_SEARCHES:
+        if not (n_born or has_dropped or fit.has_new_clusters) and number >= _FEWEST_SEARCHES:
             break
         # A tail is its own peak's, if that has the first claim.
         for _ in range(0 if number else 2):
@@ -70,7 +70,7 @@ class _Fit:
         self.signal, self.background, self._known = signal, Background(signal), (known, n_fixed)
         self.peaks = Peaks.absent(known, len(signal.values))
         self.is_vacant: NDArray[np.bool_] = np.ones(self.peaks.parameters.shape[:2], bool)
-        self._is_fitted = False
+        self._is_fitted = self.has_new_clusters = False
         self._priors = shapes.priors(signal.n_axes)
         self._priors[2, POSITIONS] = (signal.drift.scatter / signal.widths)[: signal.n_axes]
         self.solver = Solver(self.background, self.peaks, self._priors, known, n_fixed)
@@ -101,7 +101,8 @@ class _Fit:
         if with_clusters:
             peaks, n_known = self.solver.result(), len(self._known[0].places)
             self.peaks = resolved(self.solver, peaks, self._priors[0], n_known)
-            if self.peaks is not peaks:
+            self.has_new_clusters = self.peaks is not peaks
+            if self.has_new_clusters:
                 self._renew_solver()
         self.solver.converge(tolerance, most_sweeps)
         self.peaks = self.solver.result()

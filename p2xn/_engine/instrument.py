@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 from math import inf
 from typing import Self
 
+import numpy as np
 from torch import Tensor
 
 from p2xn._engine.components import TINY
@@ -13,9 +14,14 @@ from p2xn.kernels import Limits, NoiseLaw
 # is not yet found.
 OUTLIER = 3.0
 
-# An ion strays from its compound's profile by a share that is learnt, within these limits. It
-# starts at the highest, so that large compounds settle before their misfit can be taken for small
-# ones. Only the survey can raise it further, or a poor fit would excuse itself.
+# The ions of one compound usually stray from its profile by this share, however strong they are:
+# isotopes elute a little apart, and some ions tail more than others.
+ION_SCATTER = 0.03
+_SMOOTH = 0.3  # roughness: mass spectra lie near 1, and UV spectra far below
+
+# In a study the scatter is learnt, within these limits. It starts at the highest, so that large
+# compounds settle before their misfit can be taken for small ones. Only the survey can raise it
+# further, or a poor fit would excuse itself.
 _LEAST_SCATTER, FIRST_SCATTER = 0.005, 0.06
 _PIXEL_SCATTER = 0.01  # what a single pixel strays besides, which averages out over a peak
 _LEAST_DOUBT = 0.25  # the share that any detector may lose at the highest value of a study
@@ -24,6 +30,26 @@ _AT_CEILING = 0.9  # for a pixel, of whose scans some may lie below it
 _CLIPPED_SQUARE = 0.92  # the mean of min(z², 4) for normal noise
 _MANY = 5.0  # counts, from which their noise is about normal
 _STEPS = 3
+
+
+def roughness(spectra: np.ndarray) -> float:
+    """The share of their channels that spectra (R, J) count as: 1 for mass spectra, less for UV.
+
+    The channels of a smooth spectrum are read together, so they stray as much less from each other.
+    """
+    energies = np.square(spectra).sum(1).clip(np.finfo(float).tiny)
+    squares = np.square(np.diff(spectra)).sum(1) / energies
+    return float(np.clip(squares.mean() ** 0.5, 1 / spectra.shape[1], 1))
+
+
+def are_bands(spectra: np.ndarray) -> bool:
+    """Whether spectra are so smooth that they have no selective channel."""
+    return roughness(spectra) < _SMOOTH
+
+
+def straying_of(spectra: np.ndarray) -> float:
+    """How far their channels stray from each other, beside ions: 1, but less for bands."""
+    return roughness(spectra) if are_bands(spectra) else 1.0
 
 
 @dataclass(frozen=True)

@@ -9,7 +9,7 @@ from p2xn._engine.components import TINY
 from p2xn._engine.overlaps import Traces
 from p2xn._engine.plane import Floats
 from p2xn._engine.resolve import Solver
-from p2xn._engine.signal import on_host
+from p2xn._solver.host import to_host
 from p2xn.kernels import Links, residuals_of
 
 _CLIPPED = 0.7  # of the ceiling: a pixel this high may hold scans that reach it
@@ -62,7 +62,7 @@ def measure(solver: Solver) -> Measures:
         "baselines": _to_pixels(solver).sums(form, baseline) / size[:, None],
         "energies": _to_pixels(solver).totals(energies),
     }
-    by_run = {name: on_host(profiles.by_run(each)) for name, each in arrays.items()}
+    by_run = {name: to_host(profiles.by_run(each)) for name, each in arrays.items()}
     return Measures(**by_run, profiles=Traces.of(solver, profiles.values))
 
 

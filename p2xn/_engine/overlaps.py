@@ -10,7 +10,7 @@ from torch import Tensor
 from p2xn._engine.components import TINY
 from p2xn._engine.plane import Floats, Integers
 from p2xn._engine.resolve import Solver
-from p2xn._engine.signal import on_host
+from p2xn._solver.host import to_host
 
 
 class Traces(NamedTuple):
@@ -23,7 +23,7 @@ class Traces(NamedTuple):
 
     @classmethod
     def of(cls, solver: Solver, values: Tensor) -> "Traces":
-        arrays = map(on_host, (solver.cover.by_peak.starts, solver.cover.cells, values))
+        arrays = map(to_host, (solver.cover.by_peak.starts, solver.cover.cells, values))
         return cls._make([*arrays, len(solver.signal.values)])
 
     def of_peak(self, component: int, run: int) -> tuple[Integers, Floats]:
@@ -41,9 +41,8 @@ class Overlaps(NamedTuple):
     beneath: Floats  # (R, J) the other components' ions, in the units of each one's spectrum
     baselines: Floats  # (R, J) the baseline's spectrum beneath each, in any unit
     quiet_errors: Floats  # (R, J) of the ions, from the background's noise alone
-    cosines: (
-        Floats  # (R, R) of one's profiles with another's, or with their squares if that is more
-    )
+    cosines: Floats  # (R, R) of one's profiles with another's or with their squares, if higher
+    grams: Floats  # (R, R) the products of the profiles
     traces: Traces  # a peak's profile, all else that its ions show, and the error of their sum
 
 
@@ -61,16 +60,26 @@ def overlaps_of(solver: Solver) -> Overlaps:
     variances += totals * (solver.instrument.gain / solver.signal.n_scans)
     traces = torch.stack([profiles.values, totals - profiles.values, variances.sqrt()])
     return Overlaps(
-        volumes=on_host(profiles.by_run(cover.total(profiles.values))),
-        errors=on_host(profiles.by_run(solver.volume_errors())),
-        beneath=on_host(regression.beneath(solver.spectra)),
-        baselines=on_host(cover.by_component.sums(profiles.values, baseline)),
-        quiet_errors=on_host(
+        volumes=to_host(profiles.by_run(cover.total(profiles.values))),
+        errors=to_host(profiles.by_run(solver.volume_errors())),
+        beneath=to_host(regression.beneath(solver.spectra)),
+        baselines=to_host(cover.by_component.sums(profiles.values, baseline)),
+        quiet_errors=to_host(
             (cover.by_component.sums(profiles.values.square(), quiet) + TINY).rsqrt()
         ),
         cosines=_cosines(solver),
+        grams=_grams(solver),
         traces=Traces.of(solver, traces),
     )
+
+
+def _grams(solver: Solver) -> Floats:
+    cover, values = solver.cover, solver.profiles.values
+    one, other = (values.index_select(0, entries) for entries in cover.couples)
+    ones = torch.ones_like(cover.pixels[:, None], dtype=values.dtype)
+    grams = np.diag(to_host(cover.by_component.sums(values.square(), ones))[:, 0] / 2)
+    grams[*to_host(cover.pairs)] += to_host(cover.by_pair.sums(one * other, ones))[:, 0]
+    return grams + grams.T
 
 
 def _cosines(solver: Solver) -> Floats:
@@ -81,20 +90,19 @@ def _cosines(solver: Solver) -> Floats:
     cover, profiles = solver.cover, solver.profiles
     n_runs, n_pixels, _ = solver.signal.values.shape
     unwatched = cover.total(profiles.unit_shape * (1 - solver.watched_shares()))
-    watched = 1 - on_host(profiles.by_run(unwatched / (cover.total(profiles.unit_shape) + TINY)))
+    watched = 1 - to_host(profiles.by_run(unwatched / (cover.total(profiles.unit_shape) + TINY)))
     runs = torch.arange(n_runs, device=cover.pixels.device)
     in_run = ((cover.pixels // n_pixels)[:, None] == runs).to(profiles.values.dtype)
     volumes = cover.by_component.sums(profiles.values, in_run).sum(1)
     unit = profiles.values / (volumes + TINY)[cover.components]
 
-    cosines, pairs = np.zeros((len(solver.spectra),) * 2), on_host(cover.pairs)
-    own = on_host(cover.by_component.sums(unit.square(), in_run))
+    cosines, pairs = np.zeros((len(solver.spectra),) * 2), to_host(cover.pairs)
+    own = to_host(cover.by_component.sums(unit.square(), in_run))
     for power, order in product((unit, unit.square()), ((0, 1), (1, 0))):
         (one, other), (first, second) = pairs[list(order)], (cover.couples[n] for n in order)
-        theirs = on_host(cover.by_component.sums(power.square(), in_run))
-        shared = on_host(
-            cover.by_pair.sums(unit.index_select(0, first) * power.index_select(0, second), in_run)
-        )
+        theirs = to_host(cover.by_component.sums(power.square(), in_run))
+        products = unit.index_select(0, first) * power.index_select(0, second)
+        shared = to_host(cover.by_pair.sums(products, in_run))
         sums = [np.sum(watched[one] * each, axis=1) for each in (shared, own[one], theirs[other])]
         cosine = sums[0] / np.sqrt(sums[1] * sums[2] + TINY)
         cosines[one, other] = np.maximum(cosines[one, other], cosine)

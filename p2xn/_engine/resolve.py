@@ -23,8 +23,8 @@ from p2xn._engine.cover import Cover
 from p2xn._engine.instrument import OUTLIER
 from p2xn._engine.plane import Floats
 from p2xn._engine.profiles import Profiles
-from p2xn._engine.signal import on_host
 from p2xn._engine.spectra import Momentum, Regression
+from p2xn._solver.host import to_host
 from p2xn.kernels import Links, Painting, Weighted, weighted_pixels
 
 _DEPTHS = (6.0, 12.0)  # q down to which the faintest and the tallest peaks are covered
@@ -173,11 +173,11 @@ class Solver:
         if not (profiles.parameters.isfinite().all() and self.spectra.isfinite().all()):
             raise FloatingPointError("the fit left the range of single precision")
         components = self._components._replace(
-            shapes=on_host(profiles.usual),
-            spectra=on_host(self.spectra),
-            errors=on_host(self.errors),
+            shapes=to_host(profiles.usual),
+            spectra=to_host(self.spectra),
+            errors=to_host(self.errors),
         )
-        return Peaks(components, on_host(profiles.by_run(profiles.parameters)))
+        return Peaks(components, to_host(profiles.by_run(profiles.parameters)))
 
     def paintings(self) -> Iterator[Painting]:
         """The peaks at all pixels, for each batch of runs."""

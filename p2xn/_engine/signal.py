@@ -103,9 +103,3 @@ def _beside(images: Tensor, stride: int) -> Tensor:
     sums[:, :stride] = images[:, :stride] + images[:, stride : 2 * stride]
     sums[:, -stride:] = images[:, -stride:] + images[:, -2 * stride : -stride]
     return sums
-
-
-def on_host(array: Tensor) -> np.ndarray:
-    """In double precision, unless it holds whole numbers."""
-    values = array.numpy(force=True)
-    return values.astype(float) if array.is_floating_point() else values

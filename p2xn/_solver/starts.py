@@ -85,11 +85,20 @@ def of_purest_channels(directions: np.ndarray, noise: np.ndarray) -> np.ndarray:
 
     `noise` (S,) is the variance of a channel's R coordinates together.
     """
-    columns = np.take_along_axis(directions, purest(directions, noise)[:, None], axis=2)
+    columns = np.take_along_axis(directions, _purest(directions, noise)[:, None], axis=2)
     return np.linalg.pinv(columns) @ directions
 
 
-def purest(points: np.ndarray, noise: np.ndarray) -> np.ndarray:
+def of_purest_positions(
+    directions: np.ndarray, scores: np.ndarray, noise: np.ndarray
+) -> np.ndarray:
+    """The same if each compound elutes alone somewhere, from the data's `scores` (S, R, P)."""
+    sizes = np.linalg.norm(scores, axis=2, keepdims=True)
+    picks = _purest(scores / sizes.clip(1e-7 * sizes[:, :1] + 1e-50), noise)
+    return np.take_along_axis(scores, picks[:, None], axis=2).swapaxes(1, 2) @ directions
+
+
+def _purest(points: np.ndarray, noise: np.ndarray) -> np.ndarray:
     """The columns (S, R) of `points` whose directions span the largest volume.
 
     They are found by successive projection. The first picks are made blind, so each is made again.

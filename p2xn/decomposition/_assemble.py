@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from p2xn._solver.host import put, to_host
 from p2xn._solver.starts import valid
 from p2xn.decomposition import _flags
 from p2xn.decomposition._arguments.layout import Layout
@@ -22,7 +23,6 @@ from p2xn.decomposition._peaks.measure import Measured
 from p2xn.decomposition._peaks.resolve import Resolved
 from p2xn.decomposition._signal import baseline as _baseline
 from p2xn.decomposition._signal.faults import Faults
-from p2xn.decomposition._signal.host import put, to_host
 from p2xn.decomposition._signal.missing import Gaps
 from p2xn.decomposition._signal.survey import Survey
 from p2xn.kernels import normalise, tiny, unimodal_regression

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from p2xn._errors import DataWarning, InputError
 from p2xn._solver.data import Data, Index
+from p2xn._solver.host import to_host
 from p2xn.decomposition import _flags
 from p2xn.decomposition._arguments.request import Request
 from p2xn.decomposition._assemble import elution_order, unimodal
@@ -19,7 +20,6 @@ from p2xn.decomposition._exact.diagnose import core_consistency, directions_abov
 from p2xn.decomposition._exact.fit import Descent, Outcome, exact_fit
 from p2xn.decomposition._exact.subspace import Subspace, folded
 from p2xn.decomposition._peaks.count import DETECTABLE
-from p2xn.decomposition._signal.host import to_host
 from p2xn.decomposition._signal.missing import Gaps
 from p2xn.kernels import normalise, solve, tiny
 

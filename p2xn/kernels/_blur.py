@@ -64,6 +64,11 @@ class Blur:
         return smooth
 
 
+def smoother(widths: Sequence[float], like: Tensor) -> Blur:
+    """It calms the noise, and hardly merges two peaks whose σ are `widths`."""
+    return Blur([width / 2 for width in widths], like)
+
+
 def _in_pieces(values: Any, matrix: Any, axis: int) -> Any:
     if isinstance(values, np.ndarray):
         return _in_pieces(torch.from_numpy(values), torch.from_numpy(matrix), axis).numpy()

@@ -104,7 +104,7 @@ def test_a_low_rank_tensor_without_peaks_fits_at_a_given_rank(shape, has_baselin
 
 
 def test_every_step_of_the_refinement_lowers_its_loss(monkeypatch):
-    from p2xn.decomposition._peaks.refine import Refiner
+    from p2xn._engine.mixture.refine import Refiner
 
     step, changes = Refiner.step, []
 

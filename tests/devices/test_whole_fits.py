@@ -91,7 +91,7 @@ def test_every_option_gives_the_cpus_answer(on_stand_in, case):
 
 
 def fit_with_all_peaks_on_the_device(**options):
-    with patch("p2xn.decomposition._signal.host._WORTH_A_DEVICE", 0):
+    with patch("p2xn._solver.host._WORTH_A_DEVICE", 0):
         return probes.fit(**options)
 
 

@@ -1,10 +1,13 @@
 """Compounds that elute together, and are first found as one blend."""
 
+import numpy as np
 import pytest
 
-from benchmarks.study import score
+from benchmarks.study import score, spiked
 from benchmarks.study.coeluting import three_alike
 from p2xn import run_study
+from p2xn.io import write_andi
+from p2xn.simulate._peaks import tailing_peak
 
 
 @pytest.mark.parametrize("seed", range(5))
@@ -13,3 +16,27 @@ def test_like_compounds_one_sigma_apart_are_parted(tmp_path, seed):
     found = score(study, run_study(study.paths, period=2, workers=1), widths)
     assert found.recall == 1
     assert found.median_error < 0.04
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_smooth_spectra_are_parted_by_their_peaks(tmp_path, seed):
+    rng = np.random.default_rng(seed)
+    centres, widths = rng.uniform(-5, 90, (3, 1, 4)), rng.uniform(10, 25, (3, 1, 4))
+    bands = np.exp(-0.5 * ((np.arange(100)[:, None] - centres) / widths) ** 2).sum(axis=0)
+    apexes = rng.normal([50, 120, 124, 190], 0.15, (4, 4)) + rng.normal(0, 0.5, (4, 1))
+    areas = rng.uniform(0.3e6, 1e6, (4, 4))
+    times = np.arange(0, 240, 0.4)
+    for number, (own, sizes) in enumerate(zip(apexes, areas, strict=True)):
+        peaks = tailing_peak((times[:, None] - own) / 2, 0.4)  # the middle two are 2 σ apart
+        scans = (peaks / peaks.sum(axis=0) * sizes) @ (bands / bands.sum(axis=0)).T
+        write_andi(tmp_path / f"{number}.cdf", times, range(200, 300), rng.normal(scans + 50))
+    np.testing.assert_allclose(run_study(tmp_path, period=0, workers=1).areas, areas, rtol=0.05)
+
+
+@pytest.mark.usefixtures("data_dir")
+def test_real_peaks_that_have_strayed_into_a_blend_are_still_measured(tmp_path):
+    study = spiked.spiked_pair(tmp_path, 1.0)
+    table = run_study(study.paths, period=study.period, rt1=(1025, 1060), workers=1)
+    found = spiked.by_run(study, table)
+    assert len(found) >= 4
+    assert max(each.error for each in found) < 0.1

@@ -6,6 +6,7 @@ import pytest
 
 from benchmarks.study import INSTRUMENT_LIKE, make, real, score, widths_of
 from p2xn import compare_groups, read_library, read_run, run_study, search_library
+from p2xn.chemistry import is_background
 
 pytestmark = pytest.mark.usefixtures("data_dir")
 
@@ -92,8 +93,12 @@ def test_a_peak_on_a_high_background_keeps_its_apex_and_swells_are_listed(data_d
     scans = run.scans(slice(apex - 20, apex + 4), table.spectra.columns.to_numpy())
     raw = (scans[-7:] - scans[:10].mean(axis=0)).sum(axis=0)
     areas = compounds.loc[compounds["rt1_s"].between(298, 305), "max_area"]
-    assert table.spectra.loc[areas.idxmax()] @ raw / np.linalg.norm(raw) > 0.95
-    assert areas.sum() > 0.75 * raw.sum()  # some of its ions tail, and may be a row of their own
+    # m/z 101 comes a third of a σ before m/z 126, and m/z 107 tails, so there may be several rows.
+    analytes = areas[~is_background(compounds.loc[areas.index])]
+    spectra = table.spectra.loc[analytes.index]
+    listed = (analytes / spectra.sum(axis=1)) @ spectra
+    assert listed @ raw / np.linalg.norm(listed) / np.linalg.norm(raw) > 0.95
+    assert areas.sum() > 0.75 * raw.sum()
     # As the solvent leaves, the whole background rises threefold.
     swell = compounds.loc[compounds["rt1_s"].between(159, 163), "max_area"].idxmax()
     assert "background" in compounds.loc[swell, "flags"]

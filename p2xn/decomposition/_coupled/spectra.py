@@ -4,9 +4,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from p2xn._engine.instrument import are_bands
 from p2xn._solver.data import Compressed
-from p2xn._solver.starts import of_purest_channels, purest
-from p2xn.decomposition._signal.instrument import are_bands
+from p2xn._solver.starts import of_purest_channels, of_purest_positions
 from p2xn.decomposition._signal.regression import filters_of
 
 # A component is re-seeded if the residual holds this many times what it alone explains.
@@ -35,8 +35,8 @@ def purest_spectra(rows: Compressed, rank: int, n_starts: int, rng: np.random.Ge
     chances = np.square(positions).sum(0) ** 2 + 1e-100
     order = chances.argsort()  # so that the order of the samples does not matter
     picks = rng.choice(order, (n_starts, size), p=chances[order] / chances.sum())
-    picks[:2] = purest(positions[None], noises)
     starts[:, :size] = scores.T[picks] @ axes[:size].T @ directions
+    starts[:2, :size] = of_purest_positions(directions[None], (axes[:size] @ scores)[None], noises)
     if are_bands(directions[:1]):
         return torch.from_numpy(starts[:1]).to(rows.basis)
     starts[0, :size] = of_purest_channels(directions[None], noises)

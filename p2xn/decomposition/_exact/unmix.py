@@ -15,8 +15,8 @@ import torch
 from scipy import optimize
 from torch import Tensor
 
+from p2xn._solver.host import Floats, diagonals, put, to_host
 from p2xn.decomposition._exact.factors import RESOLUTION, Problem
-from p2xn.decomposition._signal.host import Floats, diagonals, put, to_host
 from p2xn.kernels import normalise
 
 _MOST_STEPS, _TOLERANCE = 300, 1e-6

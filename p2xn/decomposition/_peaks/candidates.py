@@ -6,13 +6,13 @@ import torch
 from tensorly.tenalg import mode_dot
 from torch import Tensor
 
+from p2xn._engine.instrument import ION_SCATTER, roughness
 from p2xn._solver.data import Compressed
+from p2xn._solver.host import to_host
 from p2xn.decomposition._arguments.request import Request, weighted
 from p2xn.decomposition._diagnostics import RankEvidence
 from p2xn.decomposition._peaks.count import prominences
 from p2xn.decomposition._signal.baseline import evaluate, moments_of, quiet_level
-from p2xn.decomposition._signal.host import to_host
-from p2xn.decomposition._signal.instrument import ION_SCATTER, roughness
 from p2xn.decomposition._signal.readings import Readings, binned
 from p2xn.decomposition._signal.skew import find_delays
 from p2xn.decomposition._signal.subspace import Subspace, channel_weights, find_subspace

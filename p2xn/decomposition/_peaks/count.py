@@ -9,11 +9,11 @@ the second of each component, after it.
 import torch
 from torch import Tensor
 
+from p2xn._engine.instrument import ION_SCATTER
 from p2xn.decomposition._signal.baseline import evaluate, moments_of
-from p2xn.decomposition._signal.instrument import ION_SCATTER
 from p2xn.decomposition._signal.readings import Readings
-from p2xn.decomposition._signal.subspace import Subspace, smoother
-from p2xn.kernels import Blur, normalise, solve, tiny
+from p2xn.decomposition._signal.subspace import Subspace
+from p2xn.kernels import Blur, normalise, smoother, solve, tiny
 
 # Noise alone reaches this signal-to-noise ratio somewhere in about one map in 3000.
 DETECTABLE = 4.5

@@ -13,14 +13,14 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from p2xn._engine.candidates import ALIKE, PRICE, SMOOTHING, evidence_of
+from p2xn._engine.instrument import OUTLIER, are_bands
+from p2xn._solver.host import Floats, put, to_host
 from p2xn.decomposition._peaks.count import allowances, nearby_blur, without_spikes
 from p2xn.decomposition._peaks.resolve import Resolved
 from p2xn.decomposition._signal.bilinear import Bilinear
-from p2xn.decomposition._signal.host import Floats, put, to_host
-from p2xn.decomposition._signal.instrument import are_bands
 from p2xn.decomposition._signal.noise import noise_from_model
 from p2xn.decomposition._signal.readings import Readings
-from p2xn.decomposition._signal.regression import OUTLIER, first_model
+from p2xn.decomposition._signal.regression import first_model
 from p2xn.kernels import Blur, normalise
 
 _LEAST_SMOOTHING = 0.85  # steps. Within less, a faint peak cannot be told from a lone count

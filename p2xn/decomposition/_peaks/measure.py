@@ -8,12 +8,12 @@ import torch
 from torch import Tensor
 from torch.nn.functional import hardshrink
 
+from p2xn._engine.mixture.refine import MOST_STEPS, Refiner
 from p2xn._solver.data import Data, along_first
+from p2xn._solver.host import Floats, placed
 from p2xn.decomposition._peaks.count import DETECTABLE, matched_scores
-from p2xn.decomposition._peaks.refine import Refiner
-from p2xn.decomposition._peaks.resolve import MOST_STEPS, Resolved, lifts
+from p2xn.decomposition._peaks.resolve import Resolved, lifts
 from p2xn.decomposition._signal.bilinear import Bilinear
-from p2xn.decomposition._signal.host import Floats, placed
 from p2xn.decomposition._signal.instrument import Response
 from p2xn.decomposition._signal.readings import binned
 from p2xn.decomposition._signal.regression import filters_of, first_model, plain_model, solve_maps

@@ -6,24 +6,22 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from p2xn._engine.mixture.refine import MOST_STEPS, Refiner
+from p2xn._engine.mixture.sparsity import cleared
+from p2xn._engine.mixture.unmix import REPEATED, best_mixture, norms_of
+from p2xn._solver.host import TINY, Floats, flat, placed, put, to_host
 from p2xn.decomposition._arguments.request import Request
 from p2xn.decomposition._coupled.iterate import Progress
 from p2xn.decomposition._peaks.count import are_narrow, are_peaks, grouping
-from p2xn.decomposition._peaks.refine import Refiner
-from p2xn.decomposition._peaks.sparsity import Sparsity, cleared, gains
 from p2xn.decomposition._signal.baseline import evaluate, moments_of
 from p2xn.decomposition._signal.bilinear import Bilinear
-from p2xn.decomposition._signal.host import TINY, Floats, flat, placed, put, to_host
 from p2xn.decomposition._signal.noise import noise_from_model
 from p2xn.decomposition._signal.readings import Readings
 from p2xn.decomposition._signal.regression import first_model, misfit, solve_maps, solve_spectra
 from p2xn.decomposition._signal.survey import peak_widths
 from p2xn.kernels import normalise, tiny
 
-MOST_STEPS = 10
 _BELIEVED = 0.1  # of the usual evidence is enough for a component that the caller asked for
-# An ion's errors persist from scan to scan, so a spectrum's variance is this many times more.
-_REPEATED = 3.0
 # A share of the sum of squares that does not matter to a compound.
 NEGLIGIBLE = 1e-3
 
@@ -56,7 +54,7 @@ class Resolved:
         if self.last is None:
             return 0.0
         model, refiner = self.last
-        norms = _norms(model.spectra)[:, None, None]
+        norms = norms_of(model.spectra)[:, None, None]
         maps, peaks = _maps(refiner) * norms, to_host(refiner.state.peaks) * norms
         energy = np.square(maps).sum() + TINY
         filled = np.square(np.abs(maps).sum(2)).sum() / maps.shape[2] / energy
@@ -75,7 +73,7 @@ def resolve(
         resolved = _refined(start, weights, request, progress)
         assert resolved.last is not None
         model, refiner = resolved.last
-        signals = _maps(refiner) * _norms(model.spectra)[:, None, None]
+        signals = _maps(refiner) * norms_of(model.spectra)[:, None, None]
         maps, spectra = torch.from_numpy(signals), resolved.spectra.cpu()
         is_peak = are_peaks(refiner.raw().cpu(), refiner.noise.cpu(), resolved.widths)
         if request.rank:
@@ -105,7 +103,7 @@ def _refined(start: Resolved, weights: Tensor, request: Request, progress: Progr
     readings, n_fixed = start.readings, len(request.fixed)
     model = first_model(readings, start.spectra, weights.square())
     peaks = model.maps - evaluate(moments_of(model.maps, model.terms), model.terms)
-    widths = peak_widths((peaks.T / _norms(peaks)).T)
+    widths = peak_widths((peaks.T / norms_of(peaks)).T)
     model, _ = solve_maps(readings, model)
     model, _ = solve_spectra(readings, model, n_fixed)
     response = noise_from_model(readings, model, widths[-1], request.settings.weighting)
@@ -118,17 +116,17 @@ def _refined(start: Resolved, weights: Tensor, request: Request, progress: Progr
         is_first, refiner = not refiner, Refiner(maps, spreads, widths, terms, refiner)
         refiner.settle((3 if readings.marks else 1) * MOST_STEPS if is_first else 2)
         model, mix_variances, change = _remixed(
-            readings, model, _REPEATED * variances, refiner, request, is_first
+            readings, model, variances, refiner, request, is_first
         )
         # A faint compound's spectrum is better once its map has been denoised.
-        is_faint = is_first and (variances.sum(1) > NEGLIGIBLE * _norms(model.spectra) ** 2).any()
+        is_faint = is_first and (variances.sum(1) > NEGLIGIBLE * norms_of(model.spectra) ** 2).any()
         if progress.refined(max(change, float(is_faint))):
             break
 
     if request.constraints.non_negative_spectra:
-        free = cleared(model.spectra, _REPEATED * variances)[n_fixed:]
+        free = cleared(model.spectra, REPEATED * variances)[n_fixed:]
         model = replace(model, spectra=np.vstack([model.spectra[:n_fixed], free]))
-    norms = _norms(model.spectra)[:, None]
+    norms = norms_of(model.spectra)[:, None]
     spectra, squares = put(model.spectra / norms, weights), norms**2 + tiny(weights)
     mix_variances, last = mix_variances * squares / squares.T, (model, refiner)
     return Resolved(spectra, variances / squares, mix_variances, readings, widths, last)
@@ -145,34 +143,17 @@ def _remixed(
     """The model in its best mixture; that mixture's variances; and its step beyond its error."""
     limits, n_fixed = request.constraints, len(request.fixed)
     unmixed = _denoised(model, model.spectra, refiner, limits.non_negative_profiles)
-    # A mixture is much if it takes half of a map, or adds half of a spectrum.
-    maps, others = flat(_maps(refiner), 1), 1 - np.eye(len(model.spectra))
-    energies = (maps**2).sum(1) + maps.shape[1] / to_host((1 / refiner.noise).flatten(1).mean(1))
-    sizes, norms = np.sqrt(energies), _norms(model.spectra)
-    scales = np.minimum(sizes[:, None] / sizes, norms / norms[:, None]) * others / 2
-    scales[:, :n_fixed] = 0
-    if len(sizes) in (1, n_fixed):
-        return unmixed, 0 * scales, 0.0
-
-    before = refiner.state
-    # Ions stray from their compound, and the regression gives a share of that to those it overlaps.
-    overlaps = np.abs(maps @ maps.T) * others / energies
-    leaks = readings.response.scatter * np.maximum(scales, overlaps / 2)
-    sparsity = Sparsity(model.spectra, variances, leaks) if limits.non_negative_spectra else None
-    refiner.release(sparsity, scales, any(limits.non_negative_profiles))
-    refiner.settle(MOST_STEPS)
-    if is_first and any(limits.non_negative_profiles):
-        refiner.try_without_overlap(MOST_STEPS)
-    mix = refiner.state.mix
-    spectra = sparsity.mixed(mix) if sparsity else model.spectra + gains(mix).T @ model.spectra
-    mixed = _denoised(model, spectra, refiner, limits.non_negative_profiles)
-    cosines = overlaps * sizes / sizes[:, None]
-    mix_variances = refiner.mix_variances() + 2.5 * leaks**2 * cosines * (scales > 0)
-    change = float(((np.abs(mix) - 2 * np.sqrt(mix_variances)) / np.maximum(scales, 1e-30)).max())
-    if change > 0 and _is_worse(readings, mixed, unmixed, 0 if sparsity else -np.inf):
+    rank, before = len(model.spectra), refiner.state
+    if rank in (1, n_fixed):
+        return unmixed, np.zeros((rank, rank)), 0.0
+    scatter = readings.response.scatter
+    best = best_mixture(refiner, model.spectra, variances, scatter, limits, n_fixed, is_first)
+    mixed = _denoised(model, best.spectra, refiner, limits.non_negative_profiles)
+    least = 0 if limits.non_negative_spectra else -np.inf
+    if best.change > 0 and _is_worse(readings, mixed, unmixed, least):
         refiner.state = before
-        return unmixed, mix_variances, 0.0
-    return mixed, mix_variances, change
+        return unmixed, best.variances, 0.0
+    return mixed, best.variances, best.change
 
 
 def _denoised(
@@ -181,7 +162,7 @@ def _denoised(
     """The model with the refiner's maps, on their offsets, and the `spectra` that go with them."""
     maps = refiner.denoised()
     if any(non_negative):
-        maps = maps.maximum(-lifts(maps, put(_norms(spectra), maps)) * bool(len(model.terms)))
+        maps = maps.maximum(-lifts(maps, put(norms_of(spectra), maps)) * bool(len(model.terms)))
     offsets = refiner.shapes.offsets(refiner.state.parameters).view(maps.shape)
     return replace(model, maps=to_host(maps + offsets), spectra=spectra)
 
@@ -196,10 +177,6 @@ def lifts(maps: Tensor, norms: Tensor | float = 1.0) -> Tensor:
     swings = (below > NEGLIGIBLE * energies.sum()) & (below > 0.02 * energies)
     depths = -maps.flatten(2).amin(2).clamp_max(0) * swings[:, None]
     return depths.reshape(*depths.shape, *[1] * (maps.ndim - 2))
-
-
-def _norms(rows: np.ndarray) -> Floats:
-    return np.sqrt([np.vdot(each, each) for each in rows], dtype=float) + TINY
 
 
 def _is_worse(readings: Readings, new: Bilinear, old: Bilinear, least: float) -> bool:

@@ -3,10 +3,10 @@
 import torch
 from torch import Tensor
 
+from p2xn._engine.instrument import ION_SCATTER
 from p2xn.decomposition._peaks.count import DETECTABLE, matched_scores
 from p2xn.decomposition._peaks.resolve import Resolved
 from p2xn.decomposition._signal.baseline import evaluate
-from p2xn.decomposition._signal.instrument import ION_SCATTER
 from p2xn.decomposition._signal.regression import filters_of
 from p2xn.decomposition._signal.survey import Survey
 from p2xn.kernels import Blur, normalise, tiny

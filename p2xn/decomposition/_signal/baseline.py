@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from p2xn.decomposition._signal.host import ROUNDING, TINY, put, to_host
+from p2xn._solver.host import ROUNDING, TINY, put, to_host
 from p2xn.kernels import Blur, ridge_solve
 
 Values = TypeVar("Values", Tensor, np.ndarray)

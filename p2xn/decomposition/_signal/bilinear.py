@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 import torch
 
+from p2xn._solver.host import Floats, flat, placed, to_host
 from p2xn.decomposition._signal.baseline import evaluate, level_beneath
-from p2xn.decomposition._signal.host import Floats, flat, placed, to_host
 from p2xn.decomposition._signal.pedestals import pedestals
 
 

@@ -2,32 +2,12 @@
 
 from dataclasses import dataclass
 
-import numpy as np
 from torch import Tensor
 from torch.nn.functional import pad, softplus
 
+from p2xn._engine.instrument import ION_SCATTER
 from p2xn.decomposition._diagnostics import Instrument
-from p2xn.decomposition._signal.host import TINY
 from p2xn.kernels import tiny
-
-# The ions of one compound stray from its profile by this share, however strong they are: isotopes
-# elute a little apart, and some ions tail more than others.
-ION_SCATTER = 0.03
-_SMOOTH = 0.3  # roughness: mass spectra lie near 1, and UV spectra far below
-
-
-def roughness(spectra: np.ndarray) -> float:
-    """The share of their channels that spectra (R, J) count as: 1 for mass spectra, less for UV.
-
-    The channels of a smooth spectrum are read together, so they stray as much less from each other.
-    """
-    squares = np.square(np.diff(spectra)).sum(1) / (np.square(spectra).sum(1) + TINY**2)
-    return float(np.clip(squares.mean() ** 0.5, 1 / spectra.shape[1], 1))
-
-
-def are_bands(spectra: np.ndarray) -> bool:
-    """Whether spectra are so smooth that they have no selective channel."""
-    return roughness(spectra) < _SMOOTH
 
 
 @dataclass(frozen=True)

@@ -14,11 +14,11 @@ from numpy.lib.stride_tricks import sliding_window_view
 from scipy import optimize
 from torch import Tensor
 
+from p2xn._engine.instrument import ION_SCATTER, OUTLIER
+from p2xn._solver.host import TINY, put, to_host
 from p2xn.decomposition._signal.bilinear import Bilinear
-from p2xn.decomposition._signal.host import TINY, put, to_host
-from p2xn.decomposition._signal.instrument import ION_SCATTER, Response
+from p2xn.decomposition._signal.instrument import Response
 from p2xn.decomposition._signal.readings import Readings, binned
-from p2xn.decomposition._signal.regression import OUTLIER
 
 # Noise-free data is given this σ, relative to its largest value: a little above float32's rounding.
 _LEAST_NOISE = 1e-6

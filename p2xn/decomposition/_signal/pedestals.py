@@ -8,7 +8,7 @@ from math import prod
 
 import numpy as np
 
-from p2xn.decomposition._signal.host import ROUNDING, TINY, Floats, flat, solve
+from p2xn._solver.host import ROUNDING, TINY, Floats, flat, solve
 from p2xn.kernels import Blur
 
 

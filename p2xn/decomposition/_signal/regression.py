@@ -14,18 +14,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from p2xn.decomposition._signal import host
+from p2xn._engine.instrument import ION_SCATTER, OUTLIER
+from p2xn._solver import host
+from p2xn._solver.host import RIDGE, Floats, diagonals, flat, put, to_host
 from p2xn.decomposition._signal.baseline import baseline_terms, moments_of
 from p2xn.decomposition._signal.bilinear import Bilinear
-from p2xn.decomposition._signal.host import Floats, diagonals, flat, put, to_host
-from p2xn.decomposition._signal.instrument import ION_SCATTER
 from p2xn.decomposition._signal.readings import Chunk, Readings, binned
 from p2xn.kernels import matmul, ridge_solve, solve, tiny, weighed_residuals
 
-# Residuals beyond this many σ count in proportion to their size, not to its square.
-OUTLIER = 3.0
-# Keeps the systems positive when two spectra are the same, though they were summed in float32.
-_RIDGE = 1e-6
 # What was never observed then has a variance far above the data's size.
 _UNOBSERVED = 1e-4
 
@@ -34,7 +30,7 @@ def filters_of(spectra: Tensor, weights: Tensor | None = None) -> Tensor:
     """The rows that give each spectrum's least-squares share of a scan, with channel `weights`."""
     rows = to_host(spectra)
     weighted = rows if weights is None else rows * to_host(weights)
-    return put(host.solve(weighted @ rows.T, weighted, _RIDGE, tiny(spectra)), spectra)
+    return put(host.solve(weighted @ rows.T, weighted, RIDGE, tiny(spectra)), spectra)
 
 
 def first_model(readings: Readings, spectra: Tensor, weights: Tensor) -> Bilinear:
@@ -103,7 +99,7 @@ def solve_spectra(readings: Readings, model: Bilinear, n_fixed: int) -> tuple[Bi
     if readings.is_plain:
         weights = _white_weights(readings)[:, None, None]
         table, pulls = table * weights, pulls * weights
-    covariances = host.inverse(table, _RIDGE, _UNOBSERVED)
+    covariances = host.inverse(table, RIDGE, _UNOBSERVED)
     steps = covariances @ pulls
     spectra, variances = model.spectra.copy(), np.zeros_like(model.spectra)
     spectra[n_fixed:] += steps[..., 0].T
@@ -134,7 +130,7 @@ def _white_weights(readings: Readings) -> Floats:
 def _white_filters(readings: Readings, spectra: Floats) -> tuple[Floats, Floats]:
     """As `filters_of` in white noise, with the variances (R,) of what they give."""
     weighted = spectra * _white_weights(readings)
-    covariances = host.inverse(weighted @ spectra.T, _RIDGE, _UNOBSERVED)
+    covariances = host.inverse(weighted @ spectra.T, RIDGE, _UNOBSERVED)
     return covariances @ weighted, np.abs(covariances.diagonal())
 
 
@@ -156,7 +152,7 @@ def _weighted_map_steps(
         levels = solve(_normals(weights, terms), matmul(terms, weighted).mT[..., None])[..., 0]
         weighted.addcmul_(weights, matmul(terms.T, levels.mT.contiguous()), value=-1)
     identity = torch.eye(len(rows), dtype=torch.float64, device=rows.device)
-    covariances = ridge_solve(_normals(weights.mT, rows).double(), identity, _RIDGE, _UNOBSERVED)
+    covariances = ridge_solve(_normals(weights.mT, rows).double(), identity, RIDGE, _UNOBSERVED)
     steps = (covariances * matmul(rows, weighted.mT).mT[..., None, :]).sum(-1)
     both = to_host(torch.stack([steps, covariances.diagonal(dim1=-2, dim2=-1)]).movedim(-1, 1))
     return both[0], both[1], to_host(levels)

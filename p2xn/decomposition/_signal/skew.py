@@ -9,9 +9,10 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from p2xn.decomposition._signal.host import put, to_host
+from p2xn._solver.host import put, to_host
 from p2xn.decomposition._signal.readings import Readings
-from p2xn.decomposition._signal.subspace import Subspace, smoother
+from p2xn.decomposition._signal.subspace import Subspace
+from p2xn.kernels import smoother
 
 # The skew must remove this much, as a share of what noise puts in a direction.
 _WORTHWHILE = 0.05

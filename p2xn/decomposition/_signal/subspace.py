@@ -8,9 +8,9 @@ import torch
 from scipy.linalg import lapack
 from torch import Tensor
 
-from p2xn.decomposition._signal.instrument import ION_SCATTER
+from p2xn._engine.instrument import ION_SCATTER
 from p2xn.decomposition._signal.readings import Readings
-from p2xn.kernels import Blur, gram_of, matmul, tiny
+from p2xn.kernels import gram_of, matmul, smoother, tiny
 
 # The noise's top eigenvalue scatters, and its law is an estimate.
 _MARGIN = 1.5
@@ -38,11 +38,6 @@ class Subspace:
     strengths: Tensor
     edges: Tensor
     n_known: int
-
-
-def smoother(widths: tuple[float, ...], like: Tensor) -> Blur:
-    """It calms the noise, and hardly merges two peaks."""
-    return Blur([width / 2 for width in widths], like)
 
 
 def channel_weights(readings: Readings) -> Tensor:

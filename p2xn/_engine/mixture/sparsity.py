@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from p2xn.decomposition._signal.host import TINY, Floats
-from p2xn.decomposition._signal.instrument import roughness
+from p2xn._engine.instrument import roughness
+from p2xn._solver.host import TINY, Floats
 
 # The odds against a channel's being within its error of zero by chance.
 _ODDS = 3.0

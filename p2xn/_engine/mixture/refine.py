@@ -22,12 +22,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from p2xn.decomposition._peaks.misfit import tolerant_misfits
-from p2xn.decomposition._peaks.shapes import Shapes
-from p2xn.decomposition._peaks.sparsity import Sparsity
-from p2xn.decomposition._signal.host import TINY, Floats, inverse, put, solve, to_host
-from p2xn.decomposition._signal.instrument import ION_SCATTER
+from p2xn._engine.instrument import ION_SCATTER
+from p2xn._engine.mixture.misfit import tolerant_misfits
+from p2xn._engine.mixture.shapes import Shapes
+from p2xn._engine.mixture.sparsity import Sparsity
+from p2xn._solver.host import TINY, Floats, inverse, put, solve, to_host
 from p2xn.kernels import Blur, peak_normals, ridge_solve
+
+MOST_STEPS = 10
 
 # No real peak follows a curve better than this share of its height.
 _LEAST_TOLERANCE = 0.01

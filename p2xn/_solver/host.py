@@ -20,14 +20,17 @@ Floats = NDArray[np.float64]
 TINY = 1e-100
 # A ridge at the level of rounding, which keeps a singular system finite.
 ROUNDING = 16 * float(np.finfo(float).eps)
+# One that keeps it positive when two spectra are the same, though they were summed in float32.
+RIDGE = 1e-6
 # From this many values on, the batched kernel is faster than LAPACK's one system at a time.
 _MANY = 3000
 _WORTH_A_DEVICE = 2**15  # values
 
 
-def to_host(tensor: Tensor) -> Floats:
-    """It may share the tensor's memory."""
-    return tensor.numpy(force=True).astype(float, copy=False)
+def to_host(tensor: Tensor) -> np.ndarray:
+    """In double precision, unless it holds whole numbers. It may share the tensor's memory."""
+    values = tensor.numpy(force=True)
+    return values.astype(float, copy=False) if tensor.is_floating_point() else values
 
 
 def put(array: np.ndarray, like: Tensor) -> Tensor:

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 from torch import Tensor
 
-from p2xn.decomposition._signal.host import TINY
+from p2xn._solver.host import TINY
 
 
 class Misfits(NamedTuple):

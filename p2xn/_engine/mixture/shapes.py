@@ -13,10 +13,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from p2xn.decomposition._peaks.curves import N_DEPARTURES, curve_table
-from p2xn.decomposition._signal.host import TINY, put
-from p2xn.decomposition._signal.subspace import smoother
-from p2xn.kernels import Frame, peak_values
+from p2xn._engine.mixture.curves import N_DEPARTURES, curve_table
+from p2xn._solver.host import TINY, put
+from p2xn.kernels import Frame, peak_values, smoother
 
 # The σ of the effects (region, sample, compound, own), and the largest step that is taken at once.
 # Centres and slants are in units of the typical width, and widths are logarithms.
