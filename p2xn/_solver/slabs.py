@@ -1,5 +1,6 @@
 """The data as the solver sees it: one stack of slabs (S, slabs, R, n) for each drifting mode."""
 
+from dataclasses import dataclass
 from typing import Protocol
 
 import tensorly as tl
@@ -68,6 +69,39 @@ class Patches:
     def accumulate(self, unfoldings: list[Unfolding]) -> Tensor:
         maps = all_maps(unfoldings, self.shape[1:])
         return (maps.flatten(3).flatten(1, 2) @ self._rows.mT).unflatten(1, maps.shape[1:3])
+
+
+@dataclass(frozen=True)
+class Stacks:
+    """Each unfolding's slabs (slabs, n, K) on a `basis` (K, J), with a sum of squares of `energy`.
+
+    Any matrix with a slab's Gram matrix may stand for it, so they need not fold into one tensor.
+    """
+
+    scores: list[Tensor]
+    basis: Tensor
+    energy: float
+
+    def slab_energies(self) -> list[Tensor]:
+        """‖X_s‖², with an even share of what lies outside the basis."""
+        inside = [each.square().sum((1, 2)) for each in self.scores]
+        outside = (self.energy - torch.cat(inside).sum()) / sum(map(len, inside))
+        return [each + outside for each in inside]
+
+    def products(self, spectra: Tensor, mode: int) -> Tensor:
+        """X_s·A (S, slabs, n, R), for spectra (S, R, J)."""
+        scores = self.scores[mode]
+        return (scores.flatten(0, 1) @ (self.basis @ spectra.mT)).unflatten(1, scores.shape[:2])
+
+    def project(self, spectra: Tensor) -> list[Tensor]:
+        return [self.products(each, mode).mT for mode, each in enumerate(spectra.unbind(1))]
+
+    def accumulate(self, unfoldings: list[Unfolding]) -> Tensor:
+        sums = [
+            (each.profiles.mT * each.slab_weights[:, :, None]).flatten(1, 2).mT @ own.flatten(0, 1)
+            for each, own in zip(unfoldings, self.scores, strict=True)
+        ]
+        return torch.stack(sums, 1) @ self.basis
 
 
 class CompressedSlabs:

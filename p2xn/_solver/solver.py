@@ -1,15 +1,19 @@
-"""The coupled alternating least squares of the paper's Algorithm 1, for any N and many starts."""
+"""The coupled alternating least squares of the paper's Algorithm 1, for any N and many starts.
+
+The exact method is its setting with μ_s = μ_A = ∞: see `exact`.
+"""
 
 from dataclasses import dataclass, field
 
 import torch
 from tensorly.tenalg import kronecker
 from torch import Tensor
+from torch.nn.functional import pad
 
 from p2xn._solver import strength as _strength
 from p2xn._solver.data import Compressed
 from p2xn._solver.settings import Constraints, Settings
-from p2xn._solver.slabs import CompressedSlabs, Patches, Slabs, all_maps
+from p2xn._solver.slabs import CompressedSlabs, Patches, Slabs, Stacks, all_maps
 from p2xn._solver.unfolding import Unfolding
 from p2xn.kernels import nnls, normalise, solve, tiny
 
@@ -23,7 +27,7 @@ class Problem:
 
     def __init__(
         self,
-        data: Compressed | Patches,
+        data: Compressed | Patches | Stacks,
         settings: Settings,
         constraints: Constraints,
         n_fixed: int = 0,
@@ -33,14 +37,23 @@ class Problem:
         self.slabs: Slabs = CompressedSlabs(data) if isinstance(data, Compressed) else data
         self.settings, self.constraints, self.n_fixed = settings, constraints, n_fixed
         self.graph, self.modes = settings.coupling, range(settings.coupling.n_modes)
-        self.n_channels, self.shape = data.shape[0], data.shape[1:]
         self._links: Tensor | None = None
-        self._laplacian = torch.from_numpy(self.graph.laplacian()).to(data.energies.device)
-        self.energies = [_strength.slab_energies(data, mode) for mode in self.modes]
-        self.total_energy = torch.cat(self.energies, -1).sum(-1) + tiny(data.energies)
+        if isinstance(data, Stacks):
+            self.energies, least = data.slab_energies(), tiny(data.basis)
+        else:
+            self.n_channels, self.shape = data.shape[0], data.shape[1:]
+            self._laplacian = torch.from_numpy(self.graph.laplacian()).to(data.energies.device)
+            self.energies = [_strength.slab_energies(data, mode) for mode in self.modes]
+            least = tiny(data.energies)
+        self.total_energy = torch.cat(self.energies, -1).sum(-1) + least
         if settings.coupling_strength == "snr":
             assert isinstance(data, Compressed)
             self.snr = [_strength.slab_snr(data, mode) for mode in self.modes]
+
+    def maps(self, spectra: Tensor) -> Tensor:
+        """X·A: spectra (S, R, J) give maps (S, R, L, …)."""
+        assert not isinstance(self.data, Stacks)
+        return self.data.maps(spectra)
 
     def links(self, n_free: int) -> Tensor:
         """Laplacian ⊗ I, which ties `n_free` spectra of each unfolding to the others'."""
@@ -133,28 +146,30 @@ class Solver:
         grams = torch.stack([unfolding.model_grams.sum(1) for unfolding in self.unfoldings], 1)
         fixed, previous = self.spectra[:, :, :held], self.spectra[:, :, held:]
         rhs = products - grams[..., held:, :held] @ fixed if held else products
-        rhs = rhs.flatten(1, 2).double()
-
-        system = self.spectral_coupling[:, None, None] * self.problem.links(rank - held)
-        blocks = system.view(n_starts, n_modes, rank - held, n_modes, rank - held)
-        blocks.diagonal(dim1=1, dim2=3).add_(grams[..., held:, held:].movedim(1, -1))
+        if self.problem.settings.is_exact:  # all unfoldings have one A
+            system, rhs, guess = grams[..., held:, held:].sum(1), rhs.sum(1), previous[:, 0]
+        else:
+            system = self.spectral_coupling[:, None, None] * self.problem.links(rank - held)
+            blocks = system.view(n_starts, n_modes, rank - held, n_modes, rank - held)
+            blocks.diagonal(dim1=1, dim2=3).add_(grams[..., held:, held:].movedim(1, -1))
+            rhs, guess = rhs.flatten(1, 2).double(), previous.flatten(1, 2)
         if self.problem.constraints.non_negative_spectra:
-            solution = nnls(system, rhs, previous.flatten(1, 2).double())
+            solution = nnls(system, rhs, guess.double())
         else:
             solution = solve(system, rhs)
 
-        free, norms = normalise(
-            solution.to(fixed.dtype).view(n_starts, n_modes, -1, n_channels), -1
-        )
+        solution = solution.to(fixed.dtype).view(n_starts, -1, rank - held, n_channels)
+        free, norms = normalise(solution.expand_as(previous), -1)
         free = torch.where(norms[..., None] > tiny(norms), free, previous)  # so it can come back
         self.spectra = torch.cat([fixed, free], dim=2) if held else free
+        factors = pad(norms, (held, 0), value=1) if held else norms
         for u, unfolding in enumerate(self.unfoldings):
-            unfolding.slab_weights[..., held:] *= norms[:, u, None]
+            unfolding.scale(factors[:, u])
 
     def _update_couplings(self, slab_residuals: list[Tensor]) -> None:
         """Set the μ_s after the first iteration; then let them and μ_A grow for a while."""
         settings = self.problem.settings
-        if self.iteration > settings.n_iter_growth:
+        if self.iteration > settings.n_iter_growth or settings.is_exact:
             return
         strength = settings.coupling_strength
         for u, (unfolding, residuals) in enumerate(

@@ -57,7 +57,7 @@ def start_from_spectra(problem: Problem, spectra: Tensor, fixed: Tensor) -> Solv
         others = (spectra @ known).argsort(-1)[:, :-1, None]
         spectra = spectra.gather(1, others.expand(-1, -1, spectra.shape[-1]))
     spectra = torch.cat([fixed.expand(len(spectra), -1, -1), spectra], dim=1)
-    products = problem.data.maps(spectra)
+    products = problem.maps(spectra)
     solver = nnls if any(problem.constraints.non_negative_profiles) else solve
     maps = solver(spectra @ spectra.mT, products.flatten(2)).view(products.shape)
     unfoldings = []
@@ -121,7 +121,7 @@ def _purest(points: np.ndarray, noise: np.ndarray) -> np.ndarray:
 
 def solver_of(problem: Problem, unfoldings: list[Unfolding], spectra: Tensor) -> Solver:
     """Give every unfolding the same spectra, and μ_A = 10^ω · Σ‖X − B·D·Aᵀ‖² / ‖A‖²."""
-    products = problem.data.maps(spectra)
+    products = problem.maps(spectra)
     gram = (spectra @ spectra.mT)[:, None]
     misfits = []
     for unfolding, energies in zip(unfoldings, problem.energies, strict=True):

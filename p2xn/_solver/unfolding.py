@@ -48,7 +48,7 @@ class Unfolding:
 
     def __post_init__(self) -> None:
         self.grams = self.profiles @ self.profiles.mT
-        self.model_grams = self.grams * _outer(self.slab_weights)
+        self.update_model_grams()
 
     def of_starts(self, starts: slice) -> "Unfolding":
         """The state of some of the starts."""
@@ -91,8 +91,20 @@ class Unfolding:
     def update_slab_weights(self, spectral_gram: Tensor, non_negative: bool) -> None:
         """D_s, from ((B_sᵀB_s) ∘ (AᵀA))·d = diag(B_sᵀX_sA)."""
         solver = nnls if non_negative else solve
-        self.slab_weights = solver(self.grams * spectral_gram, self.overlaps[..., None])[..., 0]
+        systems = self.grams * spectral_gram
+        if systems.shape[1] == 1:  # it is the same for all slabs
+            self.slab_weights = solver(systems[:, 0], self.overlaps.mT).mT
+        else:
+            self.slab_weights = solver(systems, self.overlaps[..., None])[..., 0]
+        self.update_model_grams()
+
+    def update_model_grams(self) -> None:
+        """After a change of B_s or D_s."""
         self.model_grams = self.grams * _outer(self.slab_weights)
+
+    def scale(self, factors: Tensor) -> None:
+        """Make up for spectra that were divided by these `factors` (S, R)."""
+        self.slab_weights = self.slab_weights * factors[:, None]
 
     def model_energies(self, spectral_gram: Tensor) -> Tensor:
         """‖B_s·D_s·Aᵀ‖² for each slab."""

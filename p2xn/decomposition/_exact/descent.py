@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from p2xn.decomposition._exact.factors import TINY, Factors, Problem
+from p2xn.decomposition._exact.factors import TINY, Factors, Reduced
 from p2xn.decomposition._exact.newton import newton_step
 from p2xn.decomposition._exact.signs import resigned
 from p2xn.decomposition._exact.sweep import Swept, sweep
@@ -18,7 +18,7 @@ _RIDGE = 1e-8
 
 
 def iterate(
-    problem: Problem, state: Swept, damping: Tensor, tries_signs: bool
+    problem: Reduced, state: Swept, damping: Tensor, tries_signs: bool
 ) -> tuple[Swept, Tensor]:
     """The state after one iteration, and the damping (S,) for the next."""
     factors = resigned(problem, state.factors) if tries_signs else state.factors
@@ -38,7 +38,7 @@ def _better(trial: Swept, other: Swept) -> Swept:
     return Swept(trial.factors.where(is_better, other.factors), losses, other.gaps)
 
 
-def _extrapolated(problem: Problem, factors: Factors) -> Swept:
+def _extrapolated(problem: Reduced, factors: Factors) -> Swept:
     """Sweeps that each begin at the mixture of those before whose changes cancel best.
 
     That is Anderson's acceleration. A start whose change has grown takes a plain sweep next.

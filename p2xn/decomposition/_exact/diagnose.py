@@ -10,12 +10,11 @@ from tensorly.tenalg import multi_mode_dot
 
 from p2xn._solver.data import Data
 from p2xn.decomposition._diagnostics import RankEvidence
-from p2xn.decomposition._exact.factors import RESOLUTION, Factors, Problem
-from p2xn.decomposition._exact.sweep import products_of
+from p2xn.decomposition._exact.factors import RESOLUTION, Factors, Reduced
 from p2xn.kernels import gram_of, normalise, polar, solve
 
 
-def core_consistency(problem: Problem, factors: Factors) -> float | None:
+def core_consistency(problem: Reduced, factors: Factors) -> float | None:
     """In per cent, for the worst unfolding (Kamstrup-Nielsen, Johnsen and Bro, 2013).
 
     It is Bro and Kiers's measure for the PARAFAC model of the P_sᵀX_s. There is none with fewer
@@ -25,7 +24,7 @@ def core_consistency(problem: Problem, factors: Factors) -> float | None:
     for mode, (reference, weights) in enumerate(zip(*factors[1:3], strict=True)):
         if weights.shape[1] < rank:
             return None
-        products = products_of(problem, spectra, mode)
+        products = problem.products(spectra, mode)
         projected = (polar(products * weights @ reference.mT).mT @ products)[0]
         columns = weights[0, :, 0], reference[0, 0]
         inverses = [solve(each.T @ each, each.T) for each in columns]

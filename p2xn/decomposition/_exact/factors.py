@@ -2,67 +2,54 @@
 
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
-from functools import reduce
-from typing import NamedTuple, Self
+from functools import cached_property, reduce
+from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from p2xn._solver.data import along_first
-from p2xn._solver.settings import Constraints
+from p2xn._solver.exact import Limits, Pull
+from p2xn._solver.settings import METHODS, Constraints
+from p2xn._solver.slabs import Stacks
+from p2xn._solver.solver import Problem
 
 ROUNDING = 1e-14  # of a Gram matrix's trace
 RESOLUTION = 1e-13  # of a loss, as a share of the data's sum of squares
 TINY = 1e-150
 
 
-class Limits(NamedTuple):
-    """The constraints on one unfolding."""
-
-    non_negative_weights: bool
-    non_negative_profiles: bool
-    unimodal_profiles: bool
-    inside: Tensor | None = None  # (slabs, n, 1), false where a short slab is padded
-
-    @classmethod
-    def of(cls, constraints: Constraints, mode: int, inside: Tensor) -> Self:
-        """A slab's weights stand for the sample and for the other drifting modes."""
-        signs = list(constraints.non_negative_profiles)
-        own = signs.pop(mode)
-        weights = constraints.non_negative_amounts and all(signs)
-        return cls(weights, own, constraints.unimodal_profiles[mode], inside)
-
-    @property
-    def binds_profiles(self) -> bool:
-        return self.non_negative_profiles or self.unimodal_profiles
-
-
 @dataclass(frozen=True)
-class Problem:
-    """The data on K orthonormal spectral directions, in double precision.
+class Reduced(Stacks):
+    """The data on K orthonormal spectral directions, in double precision, with its constraints.
+
+    Unless an unfolding's profiles are constrained, the roots of its slabs' Gram matrices stand for
+    them, so n is at most K. The `energy` is that of the full data, over all unfoldings.
 
     Attributes
     ----------
-    scores : list of (slabs, n, K)
-        For each unfolding. Unless its profiles are constrained, any matrix with the same Gram
-        matrix serves as well as the slab, so n is at most K.
-    basis : (K, J)
-    energy : float
-        The full data's sum of squares, over all unfoldings.
     n_fixed : int
         The first spectra are held.
     pull : float
         How firmly constrained profiles are held to their copies, beside the data's 1.
     """
 
-    scores: list[Tensor]
-    basis: Tensor
-    energy: float
     limits: list[Limits]
     non_negative_spectra: bool
     n_fixed: int
     pull: float = 0.0
+
+    @cached_property
+    def for_solver(self) -> Problem:
+        """Each unfolding heeds its own limits there."""
+        free = (False,) * len(self.scores)
+        constraints = Constraints(self.non_negative_spectra, False, free, free)
+        return Problem(self, METHODS["exact"].changed({}, len(free)), constraints, self.n_fixed)
+
+    def pull_on(self, factors: "Factors", mode: int) -> Pull:
+        """On one unfolding's profiles."""
+        return Pull.of(self.pull, factors.splits[mode], factors.weights[mode], self.limits[mode])
 
     def strengths(self) -> np.ndarray:
         """Each unfolding's shares (N, K) of the sum of squares, from the leading direction down."""
@@ -82,9 +69,7 @@ class Factors(NamedTuple):
     weights : list of (S, slabs, 1, R)
         The diagonals of the D_s.
     splits : list of (S, slabs, n, R)
-        Where profiles are constrained, the copy of B_s·D_s that meets the constraint, plus its
-        multipliers.
-        Elsewhere n is 0.
+        As in `Pull`, where profiles are constrained. Elsewhere n is 0.
     """
 
     spectra: Tensor

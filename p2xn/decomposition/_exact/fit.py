@@ -16,7 +16,7 @@ from p2xn.decomposition._exact.factors import RESOLUTION, Factors
 from p2xn.decomposition._exact.race import RACE_TOL, race
 from p2xn.decomposition._exact.signs import completed, upright
 from p2xn.decomposition._exact.subspace import Subspace
-from p2xn.decomposition._exact.sweep import feasible, sweep
+from p2xn.decomposition._exact.sweep import sweep
 
 # On all of the data another minimum may be the lowest. So many are tried, within this of the best.
 _FINALISTS, _NEAR = 3, 0.1
@@ -83,8 +83,8 @@ class Descent:
         """The factors with their signs chosen, and profiles that meet their constraints."""
         problem = self.space.problem
         factors, profiles = upright(problem, self.factors, self.profiles, overlaps)
-        ones = [torch.ones_like(each[:, :1]) for each in profiles]
-        return factors, list(map(feasible, profiles, ones, problem.limits))
+        pairs = zip(problem.limits, profiles, strict=True)
+        return factors, [own.feasible(each, torch.ones_like(each[:, :1])) for own, each in pairs]
 
     def _iterate(self) -> None:
         momentum = self._n_falls / (self._n_falls + 3)
@@ -106,9 +106,9 @@ class Descent:
 
     def _pull_harder(self) -> None:
         """The multipliers are in units of the pull, so they shrink as it grows."""
-        copies = map(feasible, self.factors.splits, self.factors.weights, self.space.problem.limits)
         splits = [
-            own.lerp(s, 1 / _GROWTH) for own, s in zip(copies, self.factors.splits, strict=True)
+            self.space.problem.pull_on(self.factors, mode).copy.lerp(split, 1 / _GROWTH)
+            for mode, split in enumerate(self.factors.splits)
         ]
         self.factors, self._pull = self.factors._replace(splits=splits), self._pull * _GROWTH
 

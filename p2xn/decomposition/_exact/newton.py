@@ -16,8 +16,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from p2xn.decomposition._exact.factors import ROUNDING, Factors, Problem, roots_of, total
-from p2xn.decomposition._exact.sweep import products_of
+from p2xn.decomposition._exact.factors import ROUNDING, Factors, Reduced, roots_of, total
 from p2xn.kernels import eigenpairs, polar, solve
 
 _JACOBIAN_VALUES = 2**21  # at a time, which bounds the memory
@@ -36,7 +35,7 @@ class _Equations(NamedTuple):
     slopes: Tensor
 
 
-def newton_step(problem: Problem, factors: Factors, damping: Tensor) -> Factors:
+def newton_step(problem: Reduced, factors: Factors, damping: Tensor) -> Factors:
     """The factors after one step. `damping` (S,) is a share of each variable's own curvature."""
     spectra, modes = factors.spectra, range(len(problem.scores))
     n_starts, rank = spectra.shape[:2]
@@ -62,10 +61,10 @@ def newton_step(problem: Problem, factors: Factors, damping: Tensor) -> Factors:
     return Factors(spectra + mixture @ spectra, references, weights, factors.splits)
 
 
-def _equations(problem: Problem, factors: Factors, mode: int, damping: Tensor) -> _Equations:
+def _equations(problem: Reduced, factors: Factors, mode: int, damping: Tensor) -> _Equations:
     reference, weights, spectra = factors.references[mode], factors.weights[mode], factors.spectra
     n_starts, n_slabs, _, rank = weights.shape
-    products, maps = products_of(problem, spectra, mode), reference * weights
+    products, maps = problem.products(spectra, mode), reference * weights
     projections, rows = polar(products @ maps.mT), maps.flatten(1, 2)
     residuals = projections.mT @ products - maps @ (spectra @ spectra.mT)[:, None]
     projected = (projections.mT @ problem.scores[mode]).flatten(1, 2)
@@ -117,7 +116,7 @@ def _jacobians(reference: Tensor, weights: Tensor, root: Tensor) -> tuple[Tensor
     return shared, by_pairs.diagonal(dim1=3, dim2=4)
 
 
-def _add_spectra(table: Tensor, slopes: Tensor, problem: Problem, factors: Factors) -> None:
+def _add_spectra(table: Tensor, slopes: Tensor, problem: Reduced, factors: Factors) -> None:
     """Add E's slope. And make it cost to move a fixed spectrum, or a channel held at zero."""
     spectra, rank = factors.spectra, factors.spectra.shape[1]
     energies = total(each.square().sum((1, 2)) for each in factors.weights)

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from p2xn.decomposition._arguments.request import Request
 from p2xn.decomposition._exact.descent import FIRST_DAMPING, NEAR_DAMPING, iterate
-from p2xn.decomposition._exact.factors import RESOLUTION, Factors, Problem
+from p2xn.decomposition._exact.factors import RESOLUTION, Factors, Reduced
 from p2xn.decomposition._exact.signs import completed
 from p2xn.decomposition._exact.subspace import Subspace
 from p2xn.decomposition._exact.sweep import Swept, sweep
@@ -58,7 +58,7 @@ def race(space: Subspace, request: Request, is_positive: bool = False) -> Swept:
     return Swept.joined([raced, _raced(problem, completed(problem, best), n_iter)])
 
 
-def _at_random(problem: Problem, easier: Problem, spectra: Tensor, n_iter: int) -> Swept:
+def _at_random(problem: Reduced, easier: Reduced, spectra: Tensor, n_iter: int) -> Swept:
     """Race from these `spectra` (S, R, J), a batch at a time until enough agree."""
     results = []
     for batch in spectra.split(_BATCH):
@@ -78,7 +78,7 @@ def _at_random(problem: Problem, easier: Problem, spectra: Tensor, n_iter: int) 
     return Swept.joined(results)
 
 
-def _noise_floor(problem: Problem, rank: int, grid: tuple[int, ...]) -> float:
+def _noise_floor(problem: Reduced, rank: int, grid: tuple[int, ...]) -> float:
     """A loss that only the true model reaches; or 0, if the rank is not clear.
 
     No model explains more than the R leading directions do. The true one falls short of that by the
@@ -98,7 +98,7 @@ def _enough_reach(losses: np.ndarray, lowest: float) -> bool:
     return bool(np.sum(losses < lowest + 10 * RACE_TOL * abs(lowest) + RESOLUTION) >= _ENOUGH)
 
 
-def _raced(problem: Problem, starts: Factors, n_iter: int, floor: float | None = None) -> Swept:
+def _raced(problem: Reduced, starts: Factors, n_iter: int, floor: float | None = None) -> Swept:
     """Iterate each start until it settles, or until enough of the others agree on a lower loss.
 
     Starts that are given a `floor` lie close to a minimum, and two that pass it are enough.
@@ -124,7 +124,7 @@ def _raced(problem: Problem, starts: Factors, n_iter: int, floor: float | None =
     return Swept.joined([*ended, state])
 
 
-def _first_spectra(problem: Problem, request: Request) -> Tensor:
+def _first_spectra(problem: Reduced, request: Request) -> Tensor:
     """(S, R, J): the leading directions, and random mixtures of them. Fixed spectra come first."""
     rank, fixed = request.rank or 0, normalise(request.fixed, 1)[0]
     if request.init is not None:
@@ -146,14 +146,14 @@ def _first_spectra(problem: Problem, request: Request) -> Tensor:
     return torch.cat([fixed.expand(len(free), -1, -1), free], 1)
 
 
-def _given(request: Request, problem: Problem) -> list[Tensor] | None:
+def _given(request: Request, problem: Reduced) -> list[Tensor] | None:
     """B*, if the caller's start has one."""
     if request.init_reference is None or len(problem.scores) > 1 or len(request.fixed):
         return None
     return [normalise(request.init_reference, 0)[0].to(problem.basis)[None, None]]
 
 
-def _plain_starts(problem: Problem, spectra: Tensor) -> Factors:
+def _plain_starts(problem: Reduced, spectra: Tensor) -> Factors:
     """With B* = I and D_s = I."""
     n_starts, rank = spectra.shape[:2]
     identity = torch.eye(rank, dtype=spectra.dtype, device=spectra.device)
@@ -162,7 +162,7 @@ def _plain_starts(problem: Problem, spectra: Tensor) -> Factors:
     return Factors(spectra, references, weights, [each[:, :, :0] for each in weights])
 
 
-def _on_some_slabs(problem: Problem, request: Request, is_positive: bool) -> Problem:
+def _on_some_slabs(problem: Reduced, request: Request, is_positive: bool) -> Reduced:
     """The problem on slabs that are spread evenly over the strongest three quarters."""
     count, scores = max(_FEWEST_SLABS, _SLABS_A_COMPONENT * (request.rank or 0)), []
     for slabs in problem.scores:

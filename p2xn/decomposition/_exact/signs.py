@@ -9,25 +9,24 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from p2xn.decomposition._exact.factors import TINY, Factors, Problem, roots_of
-from p2xn.decomposition._exact.sweep import products_of
+from p2xn.decomposition._exact.factors import TINY, Factors, Reduced, roots_of
 from p2xn.kernels import eigenpairs, normalise, solve
 
 
-def resigned(problem: Problem, factors: Factors) -> Factors:
+def resigned(problem: Reduced, factors: Factors) -> Factors:
     """The factors with those signs, in the slabs that then fit better."""
     spectra, weights = factors.spectra, list(factors.weights)
     for mode, reference in enumerate(factors.references):
         if not problem.limits[mode].non_negative_weights:
             other = _weights(_profile_grams(problem, spectra, mode), reference.mT @ reference)
-            products = products_of(problem, spectra, mode)
+            products = problem.products(spectra, mode)
             old, new = (_losses(products, spectra, reference * d) for d in (weights[mode], other))
             weights[mode] = torch.where((new < old)[..., None, None], other, weights[mode])
     return factors._replace(weights=weights)
 
 
 def completed(
-    problem: Problem,
+    problem: Reduced,
     spectra: Tensor,
     references: list[Tensor] | None = None,
     is_positive: bool = False,
@@ -56,7 +55,7 @@ def factored(grams: Tensor, is_signed: bool, reference: Any = None) -> tuple[Ten
 
 
 def upright(
-    problem: Problem, factors: Factors, profiles: list[Tensor], overlaps: Tensor | None = None
+    problem: Reduced, factors: Factors, profiles: list[Tensor], overlaps: Tensor | None = None
 ) -> tuple[Factors, list[Tensor]]:
     """One start's model with the signs that it leaves open chosen, and its `profiles` to match.
 
@@ -99,8 +98,8 @@ def _outer_signs(values: Tensor) -> tuple[Tensor, Tensor]:
     return rows[:, None], columns
 
 
-def _profile_grams(problem: Problem, spectra: Tensor, mode: int) -> Tensor:
-    profiles = products_of(problem, solve(spectra @ spectra.mT, spectra), mode)
+def _profile_grams(problem: Reduced, spectra: Tensor, mode: int) -> Tensor:
+    profiles = problem.products(solve(spectra @ spectra.mT, spectra), mode)
     return profiles.mT @ profiles
 
 

@@ -13,9 +13,9 @@ import torch
 from torch import Tensor
 
 from p2xn._solver.data import Data
+from p2xn._solver.exact import Limits
 from p2xn.decomposition._arguments.request import Request
-from p2xn.decomposition._exact.factors import Factors, Limits, Problem, roots_of, total
-from p2xn.decomposition._exact.sweep import pulled
+from p2xn.decomposition._exact.factors import Factors, Reduced, roots_of, total
 from p2xn.kernels import polar
 
 _POWER_STEPS = 3
@@ -30,11 +30,11 @@ class Subspace:
 
     Attributes
     ----------
-    problem : Problem
+    problem : Reduced
         The data on the present directions. At first those are its leading ones.
     """
 
-    problem: Problem
+    problem: Reduced
     _scores: list[Tensor]  # (K, L, …) for each unfolding
 
     def __init__(self, data: Data, filled: Data, inside: Tensor, request: Request) -> None:
@@ -59,15 +59,15 @@ class Subspace:
         self._model: tuple[list[Tensor], Tensor] | None = None
         self._project(torch.cat([basis, request.fixed, *given]))
 
-    def by_samples(self) -> Problem:
+    def by_samples(self) -> Reduced:
         """An easier problem: its slabs are whole samples, and its spectra may be negative."""
         slabs = self._scores[0].flatten(2).permute(1, 2, 0)
         energy = self._energy / len(self._modes)
         limits = [Limits(self._request.constraints.non_negative_amounts, False, False)]
         scores = [roots_of(slabs.mT @ slabs)]
-        return Problem(scores, self.problem.basis, energy, limits, False, self.problem.n_fixed)
+        return Reduced(scores, self.problem.basis, energy, limits, False, self.problem.n_fixed)
 
-    def with_whole_slabs(self, pull: float) -> Problem:
+    def with_whole_slabs(self, pull: float) -> Reduced:
         """The problem in which the constrained profiles keep their positions."""
         scores = [
             self._slabs(mode) if limits.binds_profiles else self.problem.scores[mode]
@@ -79,7 +79,8 @@ class Subspace:
         """The first start's B_s = P_s·B*, (slabs, n, R)."""
         reference, weights = factors.references[mode][0], factors.weights[mode][0]
         products = self._slabs(mode) @ (self.problem.basis @ factors.spectra[0].T)
-        pulled(replace(self.problem, pull=pull), factors, mode, products[None])
+        held = replace(self.problem, pull=pull).pull_on(factors, mode)
+        products = held.on_products(products[None])[0]
         crossed = products * weights @ reference.mT
         jitter = np.random.default_rng(0).normal(0, _JITTER, crossed.shape[1:])
         sizes = crossed.abs().amax((1, 2), keepdim=True)
@@ -125,7 +126,7 @@ class Subspace:
         distinct = self._filled if self.has_gaps else self._filled[:1]
         self._scores = [each.project(basis.to(like)).double() for each in distinct]
         self._scores *= len(self._modes) // len(distinct)
-        self.problem = Problem(
+        self.problem = Reduced(
             scores=[roots_of((slabs := self._slabs(mode)).mT @ slabs) for mode in self._modes],
             basis=basis,
             energy=self._energy,

@@ -16,14 +16,14 @@ from scipy import optimize
 from torch import Tensor
 
 from p2xn._solver.host import Floats, diagonals, put, to_host
-from p2xn.decomposition._exact.factors import RESOLUTION, Problem
+from p2xn.decomposition._exact.factors import RESOLUTION, Reduced
 from p2xn.kernels import normalise
 
 _MOST_STEPS, _TOLERANCE = 300, 1e-6
 _RIDGE = 1e-7  # of a slab's trace, for one that lacks a component
 
 
-def unmixed_spectra(problem: Problem, rank: int, n_starts: int, rng: np.random.Generator) -> Tensor:
+def unmixed_spectra(problem: Reduced, rank: int, n_starts: int, rng: np.random.Generator) -> Tensor:
     """Spectra (S, R, J) for the first unfolding's slabs, from random rotations."""
     grams = to_host(problem.scores[0].mT @ problem.scores[0])
     strengths, axes = (each[..., -rank:] for each in np.linalg.eigh(grams.sum(0)))
