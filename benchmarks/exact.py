@@ -41,7 +41,7 @@ class Truth(NamedTuple):
 
 
 class Fitted(NamedTuple):
-    samples: Sequence[Array]
+    samples: Callable[[], Sequence[Array]]  # so that a fit's time is without its reconstruction
     spectra: Array
     amounts: Array
 
@@ -93,7 +93,7 @@ def exact_model(
 
 def ours(samples: list[Array], rank: int, non_negative: bool = False) -> Fitted:
     model = p2xn.parafac2xn(samples, rank, method="exact", nn_modes=non_negative)
-    return Fitted(model.to_tensor(), model.spectra, model.amounts)
+    return Fitted(model.to_tensor, model.spectra, model.amounts)
 
 
 def tensorly(samples: list[Array], rank: int, non_negative: bool = False, seed: int = 0) -> Fitted:
@@ -101,7 +101,7 @@ def tensorly(samples: list[Array], rank: int, non_negative: bool = False, seed: 
     slices, mask = _masked(samples)
     nn_modes = [0, 2] if non_negative else None
     model = parafac2(slices, rank, nn_modes=nn_modes, random_state=seed, mask=mask)
-    return Fitted(parafac2_to_slices(model), model.factors[2], model.factors[0])
+    return Fitted(partial(parafac2_to_slices, model), model.factors[2], model.factors[0])
 
 
 def matcouply(samples: list[Array], rank: int, non_negative: bool = False, seed: int = 0) -> Fitted:
@@ -111,11 +111,11 @@ def matcouply(samples: list[Array], rank: int, non_negative: bool = False, seed:
     signs = non_negative or None
     model = parafac2_aoadmm(slices, rank, non_negative=signs, random_state=seed, mask=mask)
     amounts, profiles, spectra = model.factors
-    return Fitted(model.to_matrices(), spectra, amounts * np.linalg.norm(profiles[0], axis=0))
+    return Fitted(model.to_matrices, spectra, amounts * np.linalg.norm(profiles[0], axis=0))
 
 
 def loss(samples: Sequence[Array], fitted: Fitted) -> float:
-    pairs = list(zip(samples, fitted.samples, strict=True))
+    pairs = list(zip(samples, fitted.samples(), strict=True))
     return sum(np.nansum((x - y) ** 2) for x, y in pairs) / sum(np.nansum(x**2) for x, _ in pairs)
 
 

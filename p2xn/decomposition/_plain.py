@@ -40,16 +40,18 @@ def exact_model(
     shortest = _checked_length(inside, request)
     filled, n_values = data, float(inside.sum()) * data.n_channels
     most = min(max(request.settings.max_rank, len(request.fixed), 1), shortest, data.n_channels)
-    is_lost = np.zeros(len(inside), bool)
+    is_blank = torch.zeros_like(inside)
     if has_gaps:
         gaps = Gaps(data)
-        is_lost = (gaps.is_blank | ~inside).flatten(1).all(1).numpy(force=True)
+        is_blank = gaps.is_blank & inside
         filled = gaps.filled(request.rank or most, request.fixed)
         n_values -= (1 - gaps.observed_share) * inside.numel() * data.n_channels
     evidence = None if request.rank else directions_above_noise(filled, most)
     if evidence:
         request = replace(request, rank=max(evidence.rank, len(request.fixed)))
+    is_lost = (is_blank == inside).flatten(1).all(1).numpy(force=True)
     _warn_of_few_slabs(inside, request)
+    _warn_of_blank_rows(is_blank, is_lost, request)
 
     outcome = exact_fit(_subspace(data, filled, inside, request), request, progress)
     spectra, profiles, amounts = _factors(outcome.winner, request)
@@ -105,11 +107,23 @@ def _warn_of_few_slabs(inside: Tensor, request: Request) -> None:
         warnings.warn(note, DataWarning, stacklevel=6)
 
 
+def _warn_of_blank_rows(is_blank: Tensor, is_lost: np.ndarray, request: Request) -> None:
+    """With as many of them as components, a sample fits equally well with any larger amounts."""
+    counts = is_blank.flatten(1).sum(1).numpy(force=True) * ~is_lost
+    if is_blank.ndim == 2 and counts.max() >= (request.rank or 1):
+        note = (
+            f"Sample {counts.argmax() + 1} has {counts.max()} rows that are missing in all "
+            "channels. The fit may fill such rows with anything, and then gives amounts that are "
+            "too high. Delete them, and give the samples as a list: they may differ in length."
+        )
+        warnings.warn(note, DataWarning, stacklevel=6)
+
+
 def _subspace(data: Data, filled: Data, inside: Tensor, request: Request) -> Subspace:
     """Its passes are in double precision if the weakest component would be lost in single."""
     space, dtype = Subspace(data, filled, inside, request), data.weights.dtype
-    weakest = space.problem.strengths()[0, : request.rank].min()
-    if dtype == torch.float64 or weakest > _FAINT * torch.finfo(dtype).eps:
+    least = _FAINT * torch.finfo(dtype).eps
+    if dtype == torch.float64 or space.problem.strengths()[0, : request.rank].min() > least:
         return space
     wide = _in_double(data)
     return Subspace(wide, _in_double(filled) if space.has_gaps else wide, inside, request)

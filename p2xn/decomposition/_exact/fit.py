@@ -164,7 +164,7 @@ def _tried(space: Subspace, factors: Factors, progress: Progress) -> Descent:
         state = sweep(problem, completed(problem, factors.spectra, factors.references))
         # The slabs that the race left out catch up, before any pass over the data.
         damping = torch.full_like(state.losses, NEAR_DAMPING)
-        factors = iterate(problem, state, damping, tries_signs=True)[0].factors
+        factors = iterate(problem, state, damping, tries_signs=False)[0].factors
     descent = Descent(copy(space), factors, progress)
     if any(limits.binds_profiles for limits in problem.limits):
         descent.bind_profiles()

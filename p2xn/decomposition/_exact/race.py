@@ -6,6 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from p2xn._solver.host import put
 from p2xn.decomposition._arguments.request import Request
 from p2xn.decomposition._exact.descent import FIRST_DAMPING, NEAR_DAMPING, iterate
 from p2xn.decomposition._exact.factors import RESOLUTION, Factors, Reduced
@@ -19,6 +20,7 @@ RACE_TOL = 1e-4
 
 _FEWEST_SLABS, _SLABS_A_COMPONENT = 32, 6
 _BATCH, _CHECK_EVERY = 8, 3
+_SHAKES, _SHAKE = 3, 0.25  # rounds, and the share of each spectrum that is mixed into the others
 _ENOUGH = 3  # starts that end at the lowest loss
 _CLEAR, _LEEWAY = 10.0, 3.0  # the last direction over the next, and a shortfall over the expected
 
@@ -53,9 +55,22 @@ def race(space: Subspace, request: Request, is_positive: bool = False) -> Swept:
     raced = Swept.joined([_at_random(problem, easier, spectra, n_iter), *unmixed])
     if not (has_choice and raced.losses.min() > floor > 0):
         return raced
-    # The best may be right but for some signs, which its spectra now tell afresh.
-    best = raced.factors.spectra[raced.losses.argmin(0, keepdim=True)]
-    return Swept.joined([raced, _raced(problem, completed(problem, best), n_iter)])
+    return Swept.joined([raced, _shaken(problem, raced, request, floor)])
+
+
+def _shaken(problem: Reduced, raced: Swept, request: Request, floor: float) -> Swept:
+    """The best start may be right but for some signs, which spectra near its own tell afresh."""
+    best = raced.of_starts([int(raced.losses.argmin())])
+    for _ in range(_SHAKES):
+        spectra = best.factors.spectra
+        mixtures = request.rng.normal(0, _SHAKE, (_BATCH, spectra.shape[1], spectra.shape[1]))
+        mixtures[0] = 0
+        starts = completed(problem, normalise(spectra + put(mixtures, spectra) @ spectra, 2)[0])
+        again = Swept.joined([best, _raced(problem, starts, request.settings.n_iter_init, floor)])
+        best = again.of_starts([int(again.losses.argmin())])
+        if best.losses < floor:
+            break
+    return best
 
 
 def _at_random(problem: Reduced, easier: Reduced, spectra: Tensor, n_iter: int) -> Swept:
@@ -110,6 +125,8 @@ def _raced(problem: Reduced, starts: Factors, n_iter: int, floor: float | None =
         before = state.losses
         for number in range(min(_CHECK_EVERY, n_iter - done)):
             state, damping = iterate(problem, state, damping, tries_signs=not number)
+            if floor and (torch.cat([each.losses for each in (*ended, state)]) < floor).sum() >= 2:
+                return Swept.joined([*ended, state])
         old, new, damped = torch.stack([before, state.losses, damping]).numpy(force=True)
         # A step that was refused, or cut short by the damping, shows nothing.
         is_settled = (old - new < RACE_TOL * new + RESOLUTION) & ~((damped > 0.1) & (damped < 1e3))
@@ -118,8 +135,6 @@ def _raced(problem: Reduced, starts: Factors, n_iter: int, floor: float | None =
         state, damping = state.of_starts(going), damping[going]
         losses = Swept.joined(ended).losses.numpy(force=True)
         if not going or _enough_reach(losses, losses.min(initial=new.min())):
-            break
-        if floor and np.sum(losses < floor) + np.sum(new[going] < floor) >= 2:
             break
     return Swept.joined([*ended, state])
 
