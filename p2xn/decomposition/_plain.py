@@ -55,6 +55,7 @@ def exact_model(
 
     outcome = exact_fit(_subspace(data, filled, inside, request), request, progress)
     spectra, profiles, amounts = _factors(outcome.winner, request)
+    _warn_of_idle_signs(outcome.cost_of_signs * n_values, amounts)
     maps = (profiles * amounts[..., None]).view(len(spectra), *data.shape[1:])
     misfit, energy = _misfit(outcome.winner, maps, spectra), outcome.winner.space.observed_energy
     n_positions = inside.flatten(1).sum(1).to(maps.dtype)
@@ -115,6 +116,17 @@ def _warn_of_blank_rows(is_blank: Tensor, is_lost: np.ndarray, request: Request)
             f"Sample {counts.argmax() + 1} has {counts.max()} rows that are missing in all "
             "channels. The fit may fill such rows with anything, and then gives amounts that are "
             "too high. Delete them, and give the samples as a list: they may differ in length."
+        )
+        warnings.warn(note, DataWarning, stacklevel=6)
+
+
+def _warn_of_idle_signs(earned: float, amounts: Tensor) -> None:
+    """A free choice of sign gains about 2·log 2 in χ² from noise, and these have `earned` less."""
+    if earned < 2 * np.log(2) * amounts[1:].numel() and (amounts < 0).any():
+        note = (
+            "Some amounts are negative, but other factors with positive amounts fit as well, "
+            "within the noise. If your amounts cannot be negative, give the samples' axis in "
+            "nn_modes."
         )
         warnings.warn(note, DataWarning, stacklevel=6)
 

@@ -146,6 +146,31 @@ def test_the_loss_is_no_higher_than_tensorlys_which_is_a_valid_start(options):
     assert 1 - exact(samples, init=theirs).explained_variance <= bound
 
 
+@pytest.mark.filterwarnings("ignore::p2xn.DataWarning")
+def test_a_start_is_not_lost_to_the_first_guess_in_the_gaps():
+    samples = exact_model((30,), 16, 3, seed=1, likeness=0.6, noise=0.3, missing=0.2).samples
+    mask = [np.isfinite(each).astype(float) for each in samples]
+    means = np.nanmean(np.vstack(samples), axis=0)
+    slices = [np.where(np.isnan(each), means, each) for each in samples]
+    theirs = parafac2(slices, 3, n_iter_max=500, random_state=0, mask=mask)
+    bound = loss(samples, Fitted(lambda: parafac2_to_slices(theirs), None, None))
+    assert 1 - exact(samples, init=theirs).explained_variance <= bound
+
+
+@pytest.mark.filterwarnings("ignore:.*cancel")
+def test_signs_that_only_fit_the_noise_get_a_warning():
+    truth = exact_model((30,), 16, 3, seed=2, likeness=0.6, noise=0.3, missing=0.2)
+    with pytest.warns(p2xn.DataWarning, match="other factors with positive amounts fit as well"):
+        assert congruence(truth, fitted(exact(truth.samples))) < 0.9
+    assert congruence(truth, fitted(exact(truth.samples, nn_modes=[2]))) > 0.95
+
+
+@pytest.mark.filterwarnings("error")
+def test_signs_that_the_data_shows_get_none():
+    samples, _ = signed_model(2, np.random.default_rng(3).normal(size=(15, 3)), noise=0.5)
+    assert exact(samples).amounts.min() < -1
+
+
 def test_tensorlys_tools_get_the_model_itself(plain_fit):
     exported = plain_fit.to_parafac2()
     for theirs, ours in zip(parafac2_to_slices(exported), plain_fit.to_tensor(), strict=True):

@@ -13,10 +13,10 @@ from p2xn.decomposition._coupled.iterate import Progress
 from p2xn.decomposition._exact.descent import FIRST_DAMPING, NEAR_DAMPING, iterate
 from p2xn.decomposition._exact.diagnose import agreements
 from p2xn.decomposition._exact.factors import RESOLUTION, Factors
-from p2xn.decomposition._exact.race import RACE_TOL, race
+from p2xn.decomposition._exact.race import RACE_TOL, noise_floor, race
 from p2xn.decomposition._exact.signs import completed, upright
 from p2xn.decomposition._exact.subspace import Subspace
-from p2xn.decomposition._exact.sweep import sweep
+from p2xn.decomposition._exact.sweep import Swept, sweep
 
 # On all of the data another minimum may be the lowest. So many are tried, within this of the best.
 _FINALISTS, _NEAR = 3, 0.1
@@ -124,29 +124,33 @@ class Descent:
 
 
 class Outcome(NamedTuple):
-    """The `winner`; each start's loss in the race; and how the better half agrees with it."""
+    """The `winner`; each start's loss in the race; and how the better half agrees with it.
+
+    Other factors, whose amounts are all positive, have a loss that is higher by the share
+    `cost_of_signs`. That is infinite if none are known.
+    """
 
     winner: Descent
     start_losses: NDArray[np.float64]
     agreement: float | None
+    cost_of_signs: float
 
 
 def exact_fit(space: Subspace, request: Request, progress: Progress) -> Outcome:
     raced = race(space, request)
-    losses, alike = raced.losses.numpy(force=True), agreements(raced.factors)
-    finalists = list[int]()
-    for start in np.argsort(losses, kind="stable").tolist():
-        is_near = losses[start] <= losses.min() + _NEAR * abs(losses.min())
-        if is_near and (alike[start, finalists] < _SAME).all() and len(finalists) < _FINALISTS:
-            finalists.append(start)
-
+    losses, finalists = raced.losses.numpy(force=True), _finalists(raced)
     starts = [(raced.factors.of_starts([start]), start) for start in finalists]
-    if any(own.binds_profiles and not own.non_negative_weights for own in space.problem.limits):
-        # The race is blind to the profiles' constraints, and may use signs that those forbid.
+    best, cost_of_signs = starts[0][0], np.inf
+    # The race is blind to the profiles' constraints, and may use signs that those forbid.
+    is_blind = any(u.binds_profiles and not u.non_negative_weights for u in space.problem.limits)
+    if (has_signs := _has_doubtful_signs(space, best)) or is_blind:
         positive = race(space, request, is_positive=True)
-        starts.append((positive.factors.of_starts([int(positive.losses.argmin())]), finalists[0]))
+        rival = positive.factors.of_starts([int(positive.losses.argmin())])
+        starts.append((rival, finalists[0]))
+        if has_signs and agreements(Factors.joined([best, rival]))[0, 1] < _SAME:
+            cost_of_signs = float(positive.losses.min()) / max(losses.min(), RESOLUTION) - 1
 
-    winner, start = _tried(space, starts[0][0], progress), starts[0][1]
+    winner, start = _tried(space, best, progress), finalists[0]
     for factors, other in starts[1:]:
         trial = _tried(space, factors, progress)
         if trial.loss < (1 - RACE_TOL) * winner.loss:  # or it only caught up with a better start
@@ -155,7 +159,27 @@ def exact_fit(space: Subspace, request: Request, progress: Progress) -> Outcome:
     winner.run(request.settings.tol, request.settings.n_iter_max)
     progress.converged = winner.converged
     rivals = [n for n in np.argsort(losses, kind="stable") if n != start][: len(losses) // 2]
-    return Outcome(winner, losses, float(np.median(alike[start, rivals])) if rivals else None)
+    agreement = float(np.median(agreements(raced.factors)[start, rivals])) if rivals else None
+    return Outcome(winner, losses, agreement, cost_of_signs)
+
+
+def _finalists(raced: Swept) -> list[int]:
+    """The starts that ended in the lowest distinct minima, the best first."""
+    losses, alike = raced.losses.numpy(force=True), agreements(raced.factors)
+    finalists = list[int]()
+    for start in np.argsort(losses, kind="stable").tolist():
+        is_near = losses[start] <= losses.min() + _NEAR * abs(losses.min())
+        if is_near and (alike[start, finalists] < _SAME).all():
+            finalists.append(start)
+    return finalists[:_FINALISTS]
+
+
+def _has_doubtful_signs(space: Subspace, factors: Factors) -> bool:
+    """Whether the amounts have both signs, in data so noisy that its rank is not clear."""
+    signs = factors.weights[0][0, :, 0].sign()
+    if len(factors.weights) > 1 or ((signs.T @ signs).abs() == signs.abs().T @ signs.abs()).all():
+        return False
+    return not noise_floor(space.problem, signs.shape[1], space.data.grid)
 
 
 def _tried(space: Subspace, factors: Factors, progress: Progress) -> Descent:

@@ -36,12 +36,14 @@ def race(space: Subspace, request: Request, is_positive: bool = False) -> Swept:
     n_iter = request.settings.n_iter_init
     spectra = _first_spectra(space.problem, request).to(problem.basis)
     if request.init is not None or len(request.fixed) == request.rank:
-        return _raced(problem, completed(problem, spectra, _given(request, problem)), n_iter)
+        start = completed(problem, spectra, _given(request, problem))
+        # The gaps hold only a first guess here, which would draw a good start away.
+        return _raced(problem, start, 0 if space.has_gaps and request.init is not None else n_iter)
     if request.rank == 1 or len(request.fixed):
         return _at_random(problem, easier, spectra, n_iter)
     n_starts, rank = spectra.shape[:2]
     first = unmixed_spectra(easier, rank, min(n_starts, _ENOUGH), request.rng)
-    floor, unmixed = _noise_floor(problem, rank, space.data.grid), list[Swept]()
+    floor, unmixed = noise_floor(problem, rank, space.data.grid), list[Swept]()
     # With one drifting mode the weights are the amounts, which are mostly positive.
     has_choice = len(problem.scores) == 1 and not problem.limits[0].non_negative_weights
     for is_taken_positive in [True, False] if has_choice else [False]:
@@ -93,7 +95,7 @@ def _at_random(problem: Reduced, easier: Reduced, spectra: Tensor, n_iter: int) 
     return Swept.joined(results)
 
 
-def _noise_floor(problem: Reduced, rank: int, grid: tuple[int, ...]) -> float:
+def noise_floor(problem: Reduced, rank: int, grid: tuple[int, ...]) -> float:
     """A loss that only the true model reaches; or 0, if the rank is not clear.
 
     No model explains more than the R leading directions do. The true one falls short of that by the
