@@ -215,7 +215,7 @@ def scaling(_: int) -> str:
     for n_samples in (100, 1000):
         samples = exact_model((200,), n_samples, 5, FIRST_SEED, n_channels=300).samples
         fit = partial(p2xn.parafac2xn, samples, 5, method="exact")
-        rows.append([n_samples, f"{_timed(fit)[1]:.2f}", f"{_peak_bytes(fit) / 1e6:.0f}"])
+        rows.append([n_samples, f"{_timed(fit, 5)[1]:.2f}", f"{_peak_bytes(fit) / 1e6:.0f}"])
     return reporting.table(["slices", "seconds", "MB besides the data"], rows)
 
 

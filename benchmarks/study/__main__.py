@@ -22,7 +22,7 @@ from benchmarks.real.cases import folder as data_folder
 from benchmarks.releases import ROOT, SECOND_RELEASE, unpacked
 from benchmarks.scenarios import library_path
 from benchmarks.study import INSTRUMENT_LIKE, STUDIES, make, real, score, spiked, widths_of
-from benchmarks.study.ablations import SWITCHES, ablations
+from benchmarks.study.ablations import OF_CLUSTERS, ablations
 from benchmarks.study.coeluting import coeluting
 from benchmarks.study.steadiness import CHANGES, steadiness
 from benchmarks.study.steadiness import STUDIES as REAL_STUDIES
@@ -216,10 +216,10 @@ def switched_off() -> str:
 def eluting_together(n_seeds: int) -> str:
     """Like compounds 1 σ apart, with and without the paper's solver: the means over the seeds."""
     rows = []
-    for name in list(SWITCHES)[:3]:
+    for name, switch in OF_CLUSTERS.items():
         results = []
         for seed in range(FIRST_SEED, FIRST_SEED + n_seeds):
-            with tempfile.TemporaryDirectory() as folder, SWITCHES[name]():
+            with tempfile.TemporaryDirectory() as folder, switch():
                 results.append(coeluting(Path(folder), seed))
         rows.append([name, *(f"{each:.1%}" for each in np.mean(results, axis=0)[:4])])
     return reporting.table(["switched off", *_SCORES[:4]], rows)

@@ -38,12 +38,25 @@ def _without_sparsity() -> AbstractContextManager[Any]:
     )
 
 
-SWITCHES: dict[str, Callable[[], AbstractContextManager[Any]]] = {
+def _without_refinement() -> AbstractContextManager[Any]:
+    def as_solved(values: np.ndarray, spectra: np.ndarray, *_: Any) -> tuple[np.ndarray, ...]:
+        maps = np.linalg.pinv(spectra).T @ values.reshape(len(values), -1)
+        return maps.clip(0), spectra
+
+    return patch.object(coupled, "unmixed", as_solved)
+
+
+Switches = dict[str, Callable[[], AbstractContextManager[Any]]]
+
+OF_CLUSTERS: Switches = {
     "nothing": nullcontext,
     "the paper's solver": lambda: patch.object(fit, "resolved", lambda _, peaks, *rest: peaks),
     "its coupling of the slabs": lambda: patch.object(
         coupled, "SETTINGS", replace(coupled.SETTINGS, coupling_strength=0.0)
     ),
+    "the refinement after it": _without_refinement,
+}
+SWITCHES: Switches = OF_CLUSTERS | {
     "the coupling of a compound's shapes between runs": lambda: _loosened(2),
     "the likeness of different compounds' shapes": lambda: _loosened(1),
     "the departure of a profile from its shape": lambda: patch.object(profiles, "_LOOSE", 1e-4),

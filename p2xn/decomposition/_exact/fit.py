@@ -29,7 +29,7 @@ _FIRST_PULL, _GROWTH, _HARDEST = 0.3, 1.5, 1e6
 _CLOSING, _LAGGING = 0.9, 10.0
 # The last digits of such a fit only follow the noise. So its tolerance applies to so many times the
 # loss, and to a share of the data's sum of squares.
-_LOOSER, _OF_THE_DATA = 1000, 0.1
+_LOOSER, _OF_THE_DATA = 100, 0.1
 
 
 class Descent:
