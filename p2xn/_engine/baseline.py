@@ -38,7 +38,7 @@ class Baseline:
         spacing = _KNOT_SPACING[n_bins > 1] * signal.sigmas[0, 0]
         n_knots = min(round(n_rows / spacing) + 1, n_rows)
         self._hats = signal.values.new_tensor(_hats(n_rows, n_knots))
-        self._kernels = signal.values.new_tensor(_kernels(n_bins))
+        self._band = signal.values.new_tensor(_band(n_bins))
         self.levels = signal.values.new_zeros((n_runs, n_knots, n_bins, n_channels))
         self._streaks = torch.zeros_like(self.levels)  # 1 where it may vary from bin to bin
         self._rough = torch.empty_like(self.levels)
@@ -83,13 +83,11 @@ class Baseline:
             sums[:, 1:] += own[:, :-1]
             sums[:, :-1] += own[:, 1:]
         # From the whole modulation down to one bin, each scale adds what is clear of its error.
-        level = torch.zeros_like(moment)
-        for scale, kernel in enumerate(self._kernels):
-            gap = kernel @ (moment - precision * level)
-            if scale:
-                doubt = _CLEAR**2 * (kernel.square() @ precision) / (gap.square() + TINY)
-                gap *= self._streaks[runs] * (1 - doubt.square()).clamp_min(0)
-            level += gap / (kernel @ precision + TINY)
+        level = moment.sum(2, keepdim=True) / (precision.sum(2, keepdim=True) + TINY)
+        if len(band := self._band) > 1:
+            streaks, gap = self._streaks[runs], band @ (moment - precision * level)
+            level = level + streaks * _clear_part(gap, band @ precision, band.square() @ precision)
+            level += streaks * _clear_part(moment - precision * level, precision, precision)
         self.levels[runs] = level.clamp_min(self.levels[runs].clamp_max(0))
 
     def update_excess(self, runs: slice, squared_scores: Tensor, instrument: Instrument) -> None:
@@ -150,10 +148,15 @@ def _hats(n_rows: int, n_knots: int) -> Floats:
     return (1 - np.abs(progress[:, None] - np.arange(n_knots))).clip(0)
 
 
-def _kernels(n_bins: int) -> Floats:
-    """(scales, bins, bins): the whole modulation, a band, and one bin."""
+def _band(n_bins: int) -> Floats:
+    """The weights (bins, bins) with which a band of bleed is pooled."""
     gaps = np.abs(np.arange(n_bins)[:, None] - np.arange(n_bins))
     gaps = np.minimum(gaps, n_bins - gaps)
-    kernels = np.stack([np.ones(gaps.shape), np.exp(-0.5 * (gaps / _BROAD) ** 2), gaps == 0])
-    kernels[kernels < 1e-6] = 0  # denormal numbers are slow
-    return kernels if n_bins > 1 else kernels[:1]
+    weights = np.exp(-0.5 * (gaps / _BROAD) ** 2)
+    return weights * (weights > 1e-6)  # denormal numbers are slow
+
+
+def _clear_part(gap: Tensor, precision: Tensor, variance: Tensor) -> Tensor:
+    """The step gap ÷ precision, as far as a `gap` with this `variance` is clear of its error."""
+    doubt = _CLEAR**2 * variance / (gap.square() + TINY)
+    return (1 - doubt.square_()).clamp_min_(0).mul_(gap).div_(precision + TINY)

@@ -4,7 +4,6 @@ from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy import sparse
 
 from p2xn._engine.plane import Floats, Integers, distance
 
@@ -51,8 +50,9 @@ class Candidates(NamedTuple):
 
     def by_channel(self, values: Floats, n_channels: int) -> Floats:
         """Values of the ions, as (n, channels)."""
-        cells = (values, (self.owners, self.ions.channels))
-        return sparse.coo_array(cells, shape=(len(self.places), n_channels)).toarray()
+        table = np.zeros((len(self.places), n_channels))
+        np.add.at(table, (self.owners, self.ions.channels), values)
+        return table
 
 
 def evidence_of(scores: Floats) -> Floats:

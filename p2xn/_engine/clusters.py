@@ -59,12 +59,12 @@ def clusters_of(solver: Solver, n_known: int) -> Clusters | None:
     weights = precisions.gather(1, channels).sqrt()
 
     # The members take the share of the residual that they have of the model and the noise.
-    cells = pixels[:, None] * evidence.shape[1] + channels[..., None]
-    variances = 1 / weighted.weights.take(cells)
-    model = solver.painting().at_one_moment().take(cells)
-    residuals = weighted.data.take(cells).mul_(variances).sub_(model)
-    own = solver.spectra[members].take_along_dim(channels[:, None], 2).mT @ profiles
-    values = own.addcmul_(residuals, own / variances.sqrt_().add_(model)).mul_(weights[..., None])
+    model, variances = solver.painting().at_one_moment(), weighted.weights.reciprocal_()
+    shares = weighted.data.mul_(variances).sub_(model).div_(variances.sqrt_().add_(model))
+    cells = pixels[..., None] * evidence.shape[1] + channels[:, None]
+    factors = shares.add_(1).flatten().index_select(0, cells.flatten()).view(cells.shape)
+    spectra = solver.spectra[members].take_along_dim(channels[:, None], 2) * weights[:, None]
+    values = (spectra.mT @ profiles).mul_(factors.mT)
     parts = members, is_member, profiles, energies, corners - anchors, channels, weights, values
     return Clusters(*parts, grid)
 

@@ -43,8 +43,9 @@ class Components(NamedTuple):
         return distance(self.usual_places(widths)[:, None], places, limits, period)
 
     def _along_axes(self, columns: slice) -> Floats:
-        values = self.shapes[:, columns]
-        return np.pad(values, ((0, 0), (0, 2 - values.shape[1])))
+        values, both = self.shapes[:, columns], np.zeros_like(self.places)
+        both[:, : values.shape[1]] = values
+        return both
 
     def select(self, which: NDArray[np.bool_]) -> "Components":
         """A copy of some of them. The parent of each must be among these."""

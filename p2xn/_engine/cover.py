@@ -5,13 +5,16 @@ the covered pixels and no faster. Both products sum in a fixed order.
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Self
 
+import numpy as np
 import torch
+from scipy import sparse
 from torch import Tensor
 
 from p2xn._engine import shapes
-from p2xn.kernels import Links
+from p2xn.kernels import Chains, Links
 
 _FARTHEST = (40.0, 100.0)  # typical σ that a peak may reach from its apex, folded and not
 
@@ -89,6 +92,37 @@ class Cover:
     def total(self, values: Tensor) -> Tensor:
         """The sum of `values` (E,) over each peak."""
         return self.by_peak.totals(values)
+
+    def symmetric(self, diagonal: Tensor, at_couples: Tensor) -> Tensor:
+        """The values of a symmetric matrix, at the links between neighbouring entries."""
+        return torch.cat([diagonal, at_couples, at_couples]).index_select(0, self._sorted[1])
+
+    @cached_property
+    def chains(self) -> Chains:
+        """Which entries are neighbours, and which peaks hang together through those."""
+        (heads, order), entries = self._sorted, self.by_peak.columns
+        tails = torch.cat([entries, *self.couples.flip(0)]).int().index_select(0, order)
+        neighbours = Links.of(heads, tails, len(entries))
+        edges = self.peaks.index_select(0, self.couples.flatten()).view(2, -1)
+        n_chains, labels = _connected(edges, len(self.by_peak.starts) - 1)
+        by_chain = Links.of(*labels.sort(stable=True), n_chains)
+        return Chains(by_chain, labels, self.by_peak, self.peaks, neighbours)
+
+    @cached_property
+    def _sorted(self) -> tuple[Tensor, Tensor]:
+        """The rows of the diagonal and of each couple both ways round; and their order."""
+        heads, order = torch.cat([self.by_peak.columns, *self.couples]).int().sort(stable=True)
+        return heads, order
+
+
+def _connected(edges: Tensor, n_nodes: int) -> tuple[int, Tensor]:
+    """The number of a graph's connected parts, and each node's. Equal `edges` are adjacent."""
+    is_first = torch.ones_like(edges[0], dtype=torch.bool)
+    is_first[1:] = (edges[0, 1:] != edges[0, :-1]) | (edges[1, 1:] != edges[1, :-1])
+    ends = edges[:, is_first].numpy(force=True)
+    graph = sparse.coo_array((np.ones(ends.shape[1]), tuple(ends)), shape=(n_nodes, n_nodes))
+    n_parts, labels = sparse.csgraph.connected_components(graph, directed=False)
+    return n_parts, torch.tensor(labels, dtype=torch.int64, device=edges.device)
 
 
 def _entries(

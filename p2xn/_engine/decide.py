@@ -50,10 +50,9 @@ def decide(peaks: Peaks, overlaps: Overlaps, scatter: float) -> Decision:
             parents[is_family] = (heirs[number] * volumes).argmax()
         else:
             # A long tail may touch its peak only through other parts.
-            touching = parents[overlaps.cosines[is_family].max(axis=0) > _TOUCHING]
-            parents[is_family] = evidence.parent(
-                number, np.setdiff1d(touching, [number, BACKGROUND])
-            )
+            touches = (overlaps.cosines[is_family] > _TOUCHING).any(axis=0)
+            others = np.flatnonzero(np.bincount(parents[touches & ~is_family & (parents >= 0)]))
+            parents[is_family] = evidence.parent(number, others)
     return Decision(_led_by_the_tallest(peaks, parents), is_real, heirs)
 
 

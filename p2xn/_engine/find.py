@@ -153,7 +153,7 @@ def _reverse_matches(known: Floats, found: Floats) -> Floats:
     So the ions of another compound that elutes there do not count.
     """
     squares = np.square(known).sum(axis=1, keepdims=True) * (known @ found.T)
-    return known**1.5 @ np.sqrt(found).T / np.sqrt(squares + TINY)
+    return (known * np.sqrt(known)) @ np.sqrt(found).T / np.sqrt(squares + TINY)
 
 
 def _summits(residual: Residual, n_bins: int) -> Tensor:
@@ -195,7 +195,8 @@ def _walk(image: Tensor, cells: Tensor, stride: int, length: int) -> Tensor:
     cells = cells[:, None]
     first = cells - cells % (n_pixels * n_channels) + cells % n_channels  # in the same run
     ends = first, first + (n_pixels - 1) * n_channels
-    return image.take((cells + torch.stack([steps, -steps])[:, None]).clamp_(*ends))
+    path = (cells + torch.stack([steps, -steps])[:, None]).clamp_(*ends)
+    return image.view(-1).index_select(0, path.view(-1)).view(path.shape)
 
 
 def _descent(walk: Tensor) -> Tensor:

@@ -1,23 +1,18 @@
 """The elution profiles of all peaks, and a Gauss–Newton step in them for given spectra."""
 
-from collections.abc import Callable
-
-import numpy as np
 import torch
-from scipy import sparse
 from torch import Tensor
 
 from p2xn._engine import shapes
 from p2xn._engine.components import TINY
 from p2xn._engine.cover import Cover
-from p2xn.kernels import Links
+from p2xn.kernels import Equations, chain_steps
 
 # A profile departs from its shape by this share of the envelope, height · exp(−q/2), and never by
 # more than the envelope. That is a wider peak, since flanks follow a formula less well than tops.
 _LOOSE = 0.04
 _STUDENT = 3.0  # σ from the usual shape, beyond which a peak is held less and less
 _DAMPING = 1e-3
-_GRADIENT_STEPS = 5
 
 
 class Profiles:
@@ -42,7 +37,6 @@ class Profiles:
     ) -> None:
         self.cover, self.parameters, self.usual = cover, parameters.flatten(0, 1), usual
         self._n_runs, self._priors, self._is_settled = parameters.shape[1], priors, is_settled
-        self._chains, self._by_chain = _chains(cover, len(self.parameters))
         self._evaluate()
         self.values = self.shape.clone()
 
@@ -71,15 +65,17 @@ class Profiles:
         self._slopes[:, 1:] *= factors[:, None]
 
     def step(self, normal: Tensor, precision: Tensor, target: Tensor, tallest: Tensor) -> None:
-        """Lower ½ pᵀHp − targetᵀp and the priors, where H is `normal` with diagonal `precision`."""
+        """Lower ½ pᵀHp − targetᵀp and the priors.
+
+        H has the `normal` values between the cover's neighbours, and the diagonal `precision`.
+        """
         by_peak, slopes, parameters = self.cover.by_peak, self._slopes, self.parameters
         longest, lowest, highest = self._priors[3:]
         deviations = (self.by_run(parameters) - self.usual[:, None]).flatten(0, 1)
         within = self._within(deviations)
-        gradient = target - normal @ self.values
+        gradient = target - self.cover.chains.neighbours.matrix(normal, len(target)) @ self.values
         loose = _LOOSE * self._envelope + TINY
-        pull = precision * loose
-        total = 1 + pull * loose
+        total = 1 + precision * loose * loose
         # What the data says of the parameters, once the profile is free to depart from its shape.
         weighted = (slopes * (precision / total)[:, None]).T.contiguous()
         information = torch.stack([by_peak.sums(each, slopes) for each in weighted], 1)
@@ -94,40 +90,11 @@ class Profiles:
         scales = root[:, :, None] * root[:, None]
         covariance = torch.linalg.inv_ex(information * scales).inverse * scales
 
-        def split(x: Tensor) -> tuple[Tensor, Tensor]:
-            return x[: parameters.numel()].view_as(parameters), x[parameters.numel() :]
-
-        def of_profiles(x: Tensor) -> Tensor:
-            of_shapes, departure = split(x)
-            return by_peak.dots(of_shapes, slopes) + loose * departure
-
-        def times(x: Tensor) -> Tensor:
-            (of_shapes, departure), pushed = split(x), normal @ of_profiles(x)
-            of_shapes = by_peak.sums(pushed, slopes) + stiffness * of_shapes
-            return torch.cat([of_shapes.flatten(), loose * pushed + departure])
-
-        def alone(x: Tensor) -> Tensor:
-            """The step of each peak if it had no neighbours."""
-            of_shapes, departure = split(x)
-            of_shapes = of_shapes - by_peak.sums(pull * departure / total, slopes)
-            of_shapes = (covariance * of_shapes[:, None]).sum(2)
-            departure = (departure - pull * by_peak.dots(of_shapes, slopes)) / total
-            return torch.cat([of_shapes.flatten(), departure])
-
-        def dot(x: Tensor, y: Tensor) -> Tensor:
-            """For each peak, over its chain."""
-            of_shapes, departure = split(x * y)
-            of_peaks = of_shapes.sum(1) + self.cover.total(departure)
-            return self._by_chain.totals(of_peaks)[self._chains]
-
-        def spread(of_peaks: Tensor) -> Tensor:
-            of_shapes = of_peaks.repeat_interleave(parameters.shape[1])
-            return torch.cat([of_shapes, of_peaks.index_select(0, self.cover.peaks)])
-
         by_departure = loose * gradient - (self.values - self.shape) / loose
-        descent = torch.cat([(from_data - deviations / within**2).flatten(), by_departure])
-        change = _conjugate_gradients(times, alone, descent, dot, spread)
-        wanted, of_shapes = self.values + of_profiles(change), split(change)[0]
+        descent = from_data - deviations / within**2, by_departure
+        equations = Equations(normal, precision, slopes, loose, stiffness, covariance)
+        of_shapes, change = chain_steps(self.cover.chains, equations, descent)
+        wanted = self.values + change
         of_shapes = of_shapes / (of_shapes.abs() / longest).amax(1, keepdim=True).clamp_min(1)
         self.parameters = (parameters + of_shapes).clamp(lowest, highest)
         # Where its cover holds only a peak's far flank, the data leaves its height free.
@@ -161,37 +128,3 @@ class Profiles:
         self.usual = (self.usual + change).clamp(lowest, highest)
         parameters = parameters + (1 - trust) * change[:, None]
         self.parameters = parameters.clamp(lowest, highest).flatten(0, 1)
-
-
-def _chains(cover: Cover, n_peaks: int) -> tuple[Tensor, Links]:
-    """Each peak's chain of peaks that touch, and the links from the chains to their peaks."""
-    is_first = torch.ones_like(cover.couples[0], dtype=torch.bool)
-    one, other = (cover.peaks.index_select(0, entries) for entries in cover.couples)
-    is_first[1:] = (one[1:] != one[:-1]) | (other[1:] != other[:-1])
-    edges = torch.stack([one, other])[:, is_first].numpy(force=True)
-    graph = sparse.coo_array((np.ones(edges.shape[1]), tuple(edges)), shape=(n_peaks, n_peaks))
-    n_chains, labels = sparse.csgraph.connected_components(graph, directed=False)
-    chains = torch.tensor(labels, dtype=torch.int64, device=one.device)
-    return chains, Links.of(*chains.sort(stable=True), n_chains)
-
-
-def _conjugate_gradients(
-    times: Callable[[Tensor], Tensor],
-    precondition: Callable[[Tensor], Tensor],
-    residual: Tensor,
-    dot: Callable[[Tensor, Tensor], Tensor],
-    spread: Callable[[Tensor], Tensor],
-) -> Tensor:
-    """A few steps towards the x for which times(x) = residual, in many systems at once."""
-    direction = precondition(residual)
-    x, size = torch.zeros_like(residual), dot(residual, direction)
-    for left in reversed(range(_GRADIENT_STEPS)):
-        pushed = times(direction)
-        length = spread(size / (dot(direction, pushed).abs() + 1e-8))
-        x.addcmul_(direction, length)
-        if left:
-            residual = residual.addcmul(pushed, length, value=-1)
-            downhill = precondition(residual)
-            size, before = dot(residual, downhill), size
-            direction = downhill.addcmul_(direction, spread(size / (before.abs() + 1e-8)))
-    return x

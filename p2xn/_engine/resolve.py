@@ -25,7 +25,7 @@ from p2xn._engine.plane import Floats
 from p2xn._engine.profiles import Profiles
 from p2xn._engine.spectra import Momentum, Regression
 from p2xn._solver.host import to_host
-from p2xn.kernels import Links, Painting, Weighted, weighted_pixels
+from p2xn.kernels import Painting, Weighted, weighted_pixels
 
 _DEPTHS = (6.0, 12.0)  # q down to which the faintest and the tallest peaks are covered
 _HEADROOM = 100.0  # over the tallest pixel: an apex may be clipped, or lie beyond the scans
@@ -84,12 +84,6 @@ class Solver:
         # What all runs have everywhere may be an offset, which does not stray.
         self._offsets = self.pixels.levels.amin(0)
         self._weighted: Weighted | None = None
-
-        # The normal matrix is symmetric: its diagonal, and each couple twice.
-        entries = cover.by_peak.columns
-        heads, self._order = torch.cat([entries, *cover.couples]).int().sort(stable=True)
-        tails = torch.cat([entries, *cover.couples.flip(0)]).int().index_select(0, self._order)
-        self._normal = Links.of(heads, tails, len(entries))
         self.precision = torch.zeros_like(self.profiles.values)
         self.shared = self.precision.new_zeros(cover.couples.shape[1])
 
@@ -149,8 +143,8 @@ class Solver:
 
     def from_neighbours(self) -> Tensor:
         """The normal matrix times the profiles, without its diagonal."""
-        values = self._normal_values(0 * self.precision)
-        return self._normal.sums(values, self.profiles.values[:, None])[:, 0]
+        values = self.cover.symmetric(0 * self.precision, self.shared)
+        return self.cover.chains.neighbours.sums(values, self.profiles.values[:, None])[:, 0]
 
     def watched_shares(self, lag: int = 0) -> Tensor:
         """For each entry, the share of its spectrum that was watched `lag` pixels earlier."""
@@ -228,11 +222,7 @@ class Solver:
         self.precision = cover.by_component.dots(self.spectra.square(), weighted.weights)
         self.shared = cover.by_pair.dots(one.mul_(other), weighted.weights)
         target = cover.by_component.dots(self.spectra, weighted.data)
-        return self._normal.matrix(self._normal_values(self.precision), len(target)), target
-
-    def _normal_values(self, diagonal: Tensor) -> Tensor:
-        """Those of the normal matrix with this diagonal, in the order of its links."""
-        return torch.cat([diagonal, self.shared, self.shared]).index_select(0, self._order)
+        return cover.symmetric(self.precision, self.shared), target
 
     def _set_spectra(self, spectra: Tensor, errors: Tensor) -> None:
         """Keep each sum at 1."""

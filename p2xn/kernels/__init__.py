@@ -8,6 +8,9 @@ Names that `__all__` leaves out are for p2xn's own packages, and may change.
 
 from p2xn.kernels._blur import Blur
 from p2xn.kernels._blur import smoother as smoother
+from p2xn.kernels._chains import Chains as Chains
+from p2xn.kernels._chains import Equations as Equations
+from p2xn.kernels._chains import chain_steps as chain_steps
 from p2xn.kernels._cpu.cache import compile_now as compile_now
 from p2xn.kernels._cpu.cache import same_kernels as same_kernels
 from p2xn.kernels._curves import Frame as Frame

@@ -114,6 +114,43 @@ def test_dots_over_links(seed, dtype, n_rows, width):
     assert_twins_agree("link_dots", links.dots, by_row, table)
     torch.testing.assert_close(links.dots(by_row, table), (by_row @ table.T)[is_linked])
 
+    dense = draw(n_rows, 11, width) * is_linked[..., None]
+    assert_twins_agree("link_products", links.products, dense[is_linked], table)
+    torch.testing.assert_close(links.products(dense[is_linked], table), (dense * table).sum(1))
+
+
+@given(seeds, st.integers(1, 18))
+def test_steps_of_chains_approach_their_solution(seed, n_parameters):
+    draw, peaks = drawn(seed, torch.float32), torch.tensor([0] * 7 + [1] * 5 + [3] * 9)
+    labels, entries = torch.tensor([0, 1, 2, 0]), torch.arange(len(peaks))
+    normal = (1 + draw(len(peaks), low=0)).diag()
+    normal[entries[:7], entries[-7:]] = normal[entries[-7:], entries[:7]] = draw(7, low=0) / 2
+    chains = kernels.Chains(
+        kernels.Links.of(*labels.sort(stable=True), 3),
+        labels,
+        kernels.Links.of(peaks, entries, 4),
+        peaks,
+        kernels.Links.of(*normal.nonzero().T.int().contiguous(), len(peaks)),
+    )
+    slopes, loose = draw(len(peaks), n_parameters), draw(len(peaks), low=0.1)
+    stiffness, precision = draw(4, n_parameters, low=0.5), normal.diagonal()
+    blocks = [slopes[peaks == peak] for peak in range(4)]
+    weights = (precision / (1 + precision * loose**2)).split(list(map(len, blocks)))
+    information = torch.stack([s.T * w @ s for s, w in zip(blocks, weights, strict=True)])
+    covariances = (information + stiffness.diag_embed()).inverse()
+    equations = kernels.Equations(
+        normal[normal > 0], precision, slopes, loose, stiffness, covariances
+    )
+    descent = draw(4, n_parameters), draw(len(peaks))
+    assert_twins_agree("chain_steps", kernels.chain_steps, chains, equations, descent)
+
+    design = torch.cat([torch.block_diag(*blocks), loose.diag()], 1)
+    priors = torch.cat([stiffness.flatten(), torch.ones(len(peaks))]).diag()
+    right = torch.cat([descent[0].flatten(), descent[1]])
+    expected = design @ torch.linalg.solve(design.T @ normal @ design + priors, right)
+    change = kernels.chain_steps(chains, equations, descent)[1]
+    assert (change - expected).norm() < 0.01 * expected.norm()
+
 
 @given(seeds, st.integers(1, 40), st.booleans(), st.booleans(), st.sampled_from([0.8, np.inf]))
 def test_residuals_and_weighted_pixels(seed, width, has_zeros, has_skew, ceiling):

@@ -13,6 +13,7 @@ from p2xn.io._runs.run import Run
 from p2xn.io._runs.window import Placement, Span
 
 _SURVEY_POINTS = 1 << 19  # read from all over a run to learn its mass range: a few milliseconds
+_TOGETHER = 16  # scans in a row, which are one read
 # Below this share of every sample's signal, zeros in unscanned masses cannot bias an area
 # noticeably, and they fit faster than missing values.
 _NOTABLE_SHARE = 0.002
@@ -101,7 +102,8 @@ def scanned_range(run: Run) -> tuple[float, float]:
     if "scanned" not in run._facts:
         filled = np.flatnonzero(run._source.counts)
         stride = math.ceil(run._source.counts.sum(dtype=np.int64) / _SURVEY_POINTS)
-        low, high = run._mz_span(filled[:: max(stride, 1)]) or (0, math.inf)
+        is_read = np.arange(len(filled)) // _TOGETHER % max(stride, 1) == 0
+        low, high = run._mz_span(filled[is_read]) or (0, math.inf)
         if run._source.stated_mz:
             stated_low, stated_high = nominal_mass(np.array(run._source.stated_mz))
             low, high = min(low, stated_low), max(high, stated_high)

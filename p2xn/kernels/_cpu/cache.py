@@ -27,7 +27,7 @@ from llvmlite import binding
 from p2xn._numba import READY, cache_folder, caching_in
 from p2xn.kernels._threads import sparing_a_core
 
-_MODULES = ("systems", "roots", "passes", "curves", "pixels")
+_MODULES = ("systems", "roots", "passes", "curves", "pixels", "chains")
 _HERE = Path(__file__).parent
 # Its input ends when its caller does, even one that is killed. That is read through a copy, since
 # on Windows a waiting read of the standard input can hold up imports.

@@ -33,6 +33,12 @@ def inlined(function: Callable[..., Any]) -> Any:
     return part(function, forceinline=True)
 
 
+@inlined
+def span_of(starts: Array, row: int) -> range:
+    """The links of a row. They are unsigned, which spares each index a test."""
+    return range(np.uint64(starts[row]), np.uint64(starts[np.int64(row) + 1]))
+
+
 @numba.njit(inline="always")
 def local_table(n_rows: int, n_columns: int) -> Any:
     """A `Table` for the calling function alone: on its stack, if it is small."""

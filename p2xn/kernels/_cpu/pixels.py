@@ -1,11 +1,20 @@
-"""A sparse product, and a detector's residuals. An item is a row of the pattern, or a pixel."""
+"""Sparse products, and a detector's residuals. An item is a row of the pattern, or a pixel."""
 
-import numpy as np
+from p2xn.kernels._cpu.compiling import Array, span_of, twin
+from p2xn.kernels._cpu.vectors import (
+    BYTES,
+    larger,
+    load,
+    load_singles,
+    smaller,
+    spread,
+    sqrt,
+    store,
+    total,
+    where,
+)
 
-from p2xn.kernels._cpu.compiling import Array, twin
-from p2xn.kernels._cpu.vectors import BYTES, load, spread, total
-
-__all__ = ["link_dots", "read_pixels"]
+__all__ = ["link_dots", "link_products", "read_pixels"]
 
 _IMAGE, _BYTES, _LINKS = "f4[:, ::1]", "u1[:, ::1]", "i8[::1], i8[::1]"
 
@@ -28,6 +37,19 @@ def link_dots(
                 w, x = w + own * load(table, (c, j)), x + own * load(table, (d, j))
             dots[k], dots[links[1]] = total(u), total(v)
             dots[links[2]], dots[links[3]] = total(w), total(x)
+
+
+@twin(f"{_LINKS}, T[:, ::1], T[:, ::1], T[:, ::1]")
+def link_products(
+    first: int, last: int, starts: Array, columns: Array, by_link: Array, table: Array, sums: Array
+) -> None:
+    """Twin of `_links.Links.products`."""
+    for row in range(first, last):
+        for j in range(0, table.shape[1], BYTES // table.itemsize):
+            found = spread(table, 0)
+            for k in span_of(starts, row):
+                found += load(by_link, (k, j)) * load(table, (columns[k], j))
+            store(sums, (row, j), found)
 
 
 @twin(
@@ -59,47 +81,44 @@ def read_pixels(
     envelopes: Array,
 ) -> None:
     """Twin of `_pixels._read`. A row of `profiles` is a value, a top, a slope and a bend."""
-    width, zero, one, two = values.shape[1], np.float32(0), np.float32(1), np.float32(2)
     linear, square, quartic, of_envelope = constants[:4]
     ceiling, dropped, bend, outlier, tiny, unwatched = constants[4:]
-    per_dropped, per_zero, per_outlier = one / dropped, dropped / np.float32(255), one / outlier
-    sums = np.empty((5, width), np.float32)
-    baseline, floor, peaks, envelope, signal = sums[0], sums[1], sums[2], sums[3], sums[4]
+    per_dropped, per_zero, per_outlier = 1 / dropped, dropped / 255, 1 / outlier
     for pixel in range(first, last):
-        sums[:] = 0
-        for k in range(knot_starts[pixel], knot_starts[pixel + 1]):
-            hat, knot = hats[k], knots[k]
-            for j in range(width):
-                baseline[j] += hat * levels[knot, j]
-                floor[j] += hat * variances[knot, j]
-        for k in range(starts[pixel], starts[pixel + 1]):
-            r, value, top = components[k], profiles[k, 0], profiles[k, 1]
-            slope, curve = profiles[k, 2], profiles[k, 3]
-            for j in range(width):
-                peaks[j] += value * spectra[r, j]
-                envelope[j] += top * value * spectra[r, j] * spectra[r, j]
-            for j in range(width if len(lags) else 0):
-                signal[j] += (slope + curve * lags[r, j]) * lags[r, j] * spectra[r, j]
+        at, of_knots = numbers[pixel], span_of(knot_starts, pixel)
+        of_peaks = span_of(starts, pixel)
+        for j in range(0, values.shape[1], BYTES // 4):
+            baseline = floor = peaks = envelope = skewed = spread(values, 0)
+            for k in of_knots:
+                baseline += hats[k] * load(levels, (knots[k], j))
+                floor += hats[k] * load(variances, (knots[k], j))
+            for k in of_peaks:
+                ions = load(spectra, (components[k], j))
+                peaks += profiles[k, 0] * ions
+                envelope += profiles[k, 0] * profiles[k, 1] * ions * ions
+                if len(lags):
+                    lag = load(lags, (components[k], j))
+                    skewed += (profiles[k, 2] + profiles[k, 3] * lag) * lag * ions
 
-        at = numbers[pixel]
-        for j in range(width):
-            signal[j] = max(signal[j] + peaks[j], zero)
-            residual = values[at, j] - (signal[j] + baseline[j])
-            residuals[pixel, j] = residual if values[at, j] < ceiling else max(residual, zero)
-        for j in range(width if len(zeros) else 0):
-            ratio = max(signal[j] + baseline[j], zero) * per_dropped
-            behind = ratio / np.sqrt(one + ratio * (ratio + bend))
-            residuals[pixel, j] += per_zero * np.float32(zeros[at, j]) * behind
-        for j in range(width):
-            a, residual = signal[j], residuals[pixel, j]
-            height = min(a * a / (envelope[j] + tiny), two)
-            excess = (residual - max(min(height * height * a / two, residual), zero)) * per_outlier
-            variance = a * (linear + a * (square + quartic * a * a)) + of_envelope * envelope[j]
-            variance += max(floor[j], zero if is_watched[at, j] else unwatched)
-            weights[pixel, j] = one / max(variance, excess * excess)
+            value, signal = load(values, (at, j)), larger(peaks + skewed, 0)
+            residual = value - (signal + baseline)
+            residual = where(value < ceiling, residual, larger(residual, 0))
+            if len(zeros):
+                ratio = larger(signal + baseline, 0) * per_dropped
+                behind = ratio / sqrt(1 + ratio * (ratio + bend))
+                residual += per_zero * load_singles(zeros, (at, j)) * behind
+            height = smaller(signal * signal / (envelope + tiny), 2)
+            allowed = larger(smaller(0.5 * height * height * signal, residual), 0)
+            excess = (residual - allowed) * per_outlier
+            variance = signal * (linear + signal * (square + quartic * signal * signal))
+            floor = where(load_singles(is_watched, (at, j)) > 0, floor, unwatched)
+            weight = 1 / larger(variance + of_envelope * envelope + floor, excess * excess)
 
-        for j in range(width if len(offsets) else 0):
-            residuals[pixel, j] = weights[pixel, j] * (peaks[j] + residuals[pixel, j])
-            third[pixel, j] = weights[pixel, j] * (baseline[j] - offsets[j])
-        for j in range(0 if len(offsets) else width):
-            third[pixel, j], envelopes[pixel, j] = signal[j], envelope[j]
+            store(weights, (pixel, j), weight)
+            if len(offsets):
+                store(residuals, (pixel, j), weight * (peaks + residual))
+                store(third, (pixel, j), weight * (baseline - load(offsets, (j,))))
+            else:
+                store(residuals, (pixel, j), residual)
+                store(third, (pixel, j), signal)
+                store(envelopes, (pixel, j), envelope)

@@ -127,6 +127,12 @@ def load_doubles(_: Any, array: Any, index: Any) -> Any:
 
 
 @intrinsic
+def load_singles(_: Any, array: Any, index: Any) -> Any:
+    """As `load`, but in float32 from an array of bytes."""
+    return Vector(types.float32, 2 * LANES)(array, index), _load
+
+
+@intrinsic
 def store(_: Any, array: Any, index: Any, values: Any) -> Any:
     """The reverse of `load`. Lanes beyond the end are dropped."""
 
@@ -250,6 +256,8 @@ def _as(context: Any, builder: Any, value: Any, given: Any, kind: Vector) -> Any
 def _converted(builder: Any, vector: Any, wanted: Any) -> Any:
     if vector.type == wanted:
         return vector
+    if isinstance(vector.type.element, ir.IntType):
+        return builder.uitofp(vector, wanted)
     return (builder.fpext if wanted.element == ir.DoubleType() else builder.fptrunc)(vector, wanted)
 
 
