@@ -116,3 +116,17 @@ def test_every_step_of_the_refinement_lowers_its_loss(monkeypatch):
     monkeypatch.setattr(Refiner, "step", watched)
     p2xn.parafac2xn(narrow(**FAULTS).tensor)
     assert min(changes) < max(changes) <= 0
+
+
+def test_a_faint_peak_is_not_lost_where_its_shape_began_on_a_neighbour():
+    import torch
+
+    from p2xn._engine.mixture.refine import MOST_STEPS, Refiner
+
+    scans, noise = torch.arange(60.0).double(), torch.full((1, 2, 60), 1e-4).double()
+    own, neighbour = ((-0.5 * ((scans - apex) / 2) ** 2).exp() for apex in (40, 12))
+    first = Refiner(torch.stack([own, neighbour / 10])[None], noise, (2.0,), noise[0, :0])
+    first.settle(MOST_STEPS)
+    unmixed = Refiner(torch.stack([own, own / 25])[None], noise, (2.0,), noise[0, :0], first)
+    unmixed.settle(MOST_STEPS)
+    assert (unmixed.denoised()[0].sum(1) / own.sum()).tolist() == pytest.approx([1, 0.04], 0.05)

@@ -82,7 +82,8 @@ class Refiner:
         start, tolerances = self.shapes.start, maps.new_full((*maps.shape[:2], 1), 0.3)
         effects = torch.zeros_like(start[:, 0])
         if before:
-            start, effects, _, tolerances, *_ = before.state
+            start, effects, _, tolerances, peaks, *_ = before.state
+            self.shapes, start = self.shapes.following(maps, noise, start, effects, peaks)
             maps = before.denoised()
         self._begin(maps, start, effects, tolerances, is_rough=not before)
 

@@ -7,6 +7,7 @@ is the sum of four Gaussian effects: of the region, of the sample, of the compou
 So neighbours in a run share their shape, and a compound keeps its shape from run to run.
 """
 
+from copy import copy
 from math import prod
 
 import numpy as np
@@ -29,6 +30,7 @@ _EFFECTS = {
     "offset": (0, 0, 0, 0.05, 1.0),
 }
 _PER_MODE = 2 + N_DEPARTURES
+_TALLER = 2.0  # times, for a peak to leave its summit. Like ones would take turns
 
 
 class Level:
@@ -78,21 +80,34 @@ class Shapes:
         self.own, self.compound = Level(own, sample, len(maps)), Level(compound, region, len(maps))
         self.spreads, self.largest_steps = variances.sum(0), table[:, 4]
 
-        blur, noise = smoother(widths, maps), noise * (noise < 1)  # a gap may well hold the summit
-        smooth, spread = (
-            blur.mean(maps).flatten(2),
-            (blur(noise).flatten(2) / blur.n_averaged).sqrt(),
-        )
-        summit = (smooth - 2 * spread).argmax(2, keepdim=True)
-        heights = smooth.gather(2, summit).clamp_min(0)[..., 0]
-        self.scales = heights + spread.gather(2, summit)[..., 0] + TINY
-        self._anchors = [
-            summit // prod(self._sizes[n + 1 :]) % size for n, size in enumerate(self._sizes)
-        ]
-        self._table = put(curve_table(), maps)
+        self._table, self._blur = put(curve_table(), maps), smoother(widths, maps)
+        self._summits, heights, errors = _summits_of(*self._smoothed(maps, noise))
+        self.scales = heights + errors + TINY
         self.frame = self._frame(self._sizes[-1], 1)
         self.start = maps.new_zeros((*maps.shape[:2], len(kinds)))
         self.start[..., self.height] = heights / self.scales
+
+    def following(
+        self, maps: Tensor, noise: Tensor, parameters: Tensor, effects: Tensor, peaks: Tensor
+    ) -> tuple["Shapes", Tensor]:
+        """The shapes and their parameters for newer maps, whose summits may lie elsewhere.
+
+        A peak may have started on a neighbour's share of its map, which the mixture has since taken
+        away. No step leads from there to its own summit, so it starts again from its `effects`.
+        """
+        smooth, spread = self._smoothed(maps - self.offsets(parameters).view_as(maps), noise)
+        summits, heights, errors = _summits_of(smooth, spread)
+        at_apexes = smooth.gather(2, peaks.argmax(2, keepdim=True))[..., 0].clamp_min(0)
+        is_lost = heights > _TALLER * (at_apexes + errors)
+
+        moved = copy(self)
+        moved._summits = summits.where(is_lost[..., None], self._summits)
+        moved.scales = (heights + errors).where(is_lost, self.scales)
+        moved.frame = moved._frame(self._sizes[-1], 1)
+        again = parameters * (self.scales / moved.scales)[..., None]  # which keeps the offsets
+        again[..., : self.height] = effects[:, None, : self.height]
+        again[..., self.height] = heights / moved.scales
+        return moved, again.where(is_lost[..., None], parameters)
 
     def offsets(self, parameters: Tensor) -> Tensor:
         """The offsets (R, L, P)."""
@@ -112,13 +127,28 @@ class Shapes:
         peaks = peak_values(parameters, self._frame(n_scans, n_binned))
         return peaks.reshape(*peaks.shape[:2], *self._sizes[:-1], n_scans)
 
+    def _smoothed(self, maps: Tensor, noise: Tensor) -> tuple[Tensor, Tensor]:
+        """The maps (R, L, P) and their errors."""
+        blur, noise = self._blur, noise * (noise < 1)  # a gap may well hold the summit
+        return blur.mean(maps).flatten(2), (blur(noise).flatten(2) / blur.n_averaged).sqrt()
+
     def _frame(self, n_scans: int, n_binned: int) -> Frame:
         """Its places are distances from the start's summit, in typical widths."""
         sizes = (*self._sizes[:-1], n_scans)
         steps = [np.arange(size, dtype=float) for size in sizes]
         steps[-1] = (steps[-1] + 0.5) / n_binned - 0.5
+        anchors = [
+            self._summits // prod(self._sizes[n + 1 :]) % size for n, size in enumerate(self._sizes)
+        ]
         places = [
             (put(each, self.scales) - anchor) / width
-            for each, anchor, width in zip(steps, self._anchors, self._widths, strict=True)
+            for each, anchor, width in zip(steps, anchors, self._widths, strict=True)
         ]
         return Frame(self._table, torch.cat(places, 2), sizes, self.scales)
+
+
+def _summits_of(smooth: Tensor, spread: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """Each map's surest summit (R, L, 1), and the height there (R, L) with its error."""
+    summits = (smooth - 2 * spread).argmax(2, keepdim=True)
+    heights, errors = (each.gather(2, summits)[..., 0] for each in (smooth, spread))
+    return summits, heights.clamp_min(0), errors
