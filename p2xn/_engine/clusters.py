@@ -13,7 +13,7 @@ from p2xn._engine.resolve import Solver
 from p2xn._solver.host import to_host
 
 _OVERLAP = 0.35  # the cosine of two peaks that lie 2 σ apart
-_SPAN, _MOST_MEMBERS = 100.0, 8  # the largest volume in a cluster over the smallest; its size
+_MOST_MEMBERS = 8
 _REACH = {1: 10.0, 2: 5.0}  # σ from a patch's middle to its sides, by the number of axes
 _N_CHANNELS = 64
 
@@ -72,17 +72,18 @@ def clusters_of(solver: Solver, n_known: int) -> Clusters | None:
 def _seats(solver: Solver, n_known: int) -> Integers:
     """The members (C, M), and −1 for an empty seat.
 
-    The components that overlap most are joined, as long as their cluster stays small and even.
+    The components that overlap most are joined, as long as their cluster stays small. They have to
+    be clear only of the noise: one that its neighbours put in doubt needs the cluster most.
     """
-    by_run = solver.profiles.by_run
-    volumes = to_host(by_run(solver.cover.total(solver.profiles.values)))
-    is_clear = (volumes > CLEAR * to_host(by_run(solver.volume_errors()))).any(axis=1)
+    by_run, total, values = solver.profiles.by_run, solver.cover.total, solver.profiles.values
+    volumes = to_host(by_run(total(values)).sum(1))
+    is_clear = to_host(by_run(total(solver.precision * values.square())).amax(1)) > CLEAR**2
     is_clear[:n_known] = False
-    pairs, cosines, volumes = to_host(solver.cover.pairs).T, _cosines(solver), volumes.sum(axis=1)
+    pairs, cosines = to_host(solver.cover.pairs).T, _cosines(solver)
     is_linked, labels = (cosines > _OVERLAP) & is_clear[pairs].all(axis=1), np.arange(len(volumes))
     for one, other in pairs[is_linked][np.argsort(-cosines[is_linked], kind="stable")]:
         both = (labels == labels[one]) | (labels == labels[other])
-        if both.sum() <= _MOST_MEMBERS and volumes[both].max() < _SPAN * volumes[both].min():
+        if both.sum() <= _MOST_MEMBERS:
             labels[both] = labels[one]
     order = np.argsort(-volumes, kind="stable")
     clusters = [order[labels[order] == label] for label in np.unique(labels[is_clear])]

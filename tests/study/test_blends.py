@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from benchmarks.study import score, spiked
-from benchmarks.study.coeluting import three_alike
+from benchmarks.study.coeluting import coeluting, three_alike
 from p2xn import run_study
 from p2xn.io import write_andi
 from p2xn.simulate._peaks import tailing_peak
@@ -16,6 +16,13 @@ def test_like_compounds_one_sigma_apart_are_parted(tmp_path, seed):
     found = score(study, run_study(study.paths, period=2, workers=1), widths)
     assert found.recall == 1
     assert found.median_error < 0.04
+
+
+@pytest.mark.usefixtures("data_dir")
+def test_a_component_that_its_neighbours_put_in_doubt_joins_their_cluster(tmp_path):
+    found = coeluting(tmp_path, 14)
+    assert found.recall == found.precision == 1
+    assert found.worst_tenth < 0.1
 
 
 @pytest.mark.parametrize("seed", range(4))
