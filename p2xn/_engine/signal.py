@@ -6,13 +6,11 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 import torch
-from scipy import sparse
 from torch import Tensor
 
 from p2xn._engine.candidates import SMOOTHING
 from p2xn._engine.instrument import Instrument
 from p2xn._engine.plane import Floats
-from p2xn.kernels import Links
 
 # In a batch of runs, on a CPU and elsewhere: its cache holds them, or they keep a GPU busy.
 _BATCH_VALUES = {True: 2**19, False: 2**24}
@@ -85,40 +83,23 @@ class Signal:
         return self.values.sum(2).amax()
 
     def smooth(self, images: Tensor) -> tuple[Tensor, float]:
-        """Blur (l, T, J) to a peak's width. Also gives the share of variance that is left."""
-        rows, (filters, left) = images.flatten(0, 1), self._filters
-        for (starts, columns), weights in filters:
-            n_links = len(columns) * len(rows) // (len(starts) - 1)  # the last batch is smaller
-            rows = Links(starts[: len(rows) + 1], columns[:n_links]).sums(weights[:n_links], rows)
-        return rows.view(images.shape), left
-
-    @cached_property
-    def _filters(self) -> tuple[list[tuple[Links, Tensor]], float]:
-        """Along each axis, the links between the pixels of a whole batch and their weights."""
-        (n_runs, n_pixels, _), filters, left = self.values[self.batches[0].runs].shape, [], 1.0
+        """Blur (l, T, J) by three-point filters. Also gives the share of variance that is left."""
+        left = 1.0
         for stride, sigma in zip((self.n_bins, 1), self.sigmas[0, : self.n_axes], strict=False):
-            matrix, kernel = _blur(n_pixels, stride, (SMOOTHING * sigma) ** 2)
-            matrix = sparse.block_diag([matrix] * n_runs, "csr")
-            links = (
-                self.values.new_tensor(each, dtype=torch.int64)
-                for each in (matrix.indptr, matrix.indices)
-            )
-            filters.append((Links(*links), self.values.new_tensor(matrix.data)))
+            variance = (SMOOTHING * sigma) ** 2
+            passes = int(np.ceil(variance / 0.6))  # more than 0.6 a pass would no longer be a bell
+            side, kernel = variance / passes / 2, np.ones(1)
+            for _ in range(passes if images.shape[1] > 2 * stride else 0):
+                images = _beside(images, stride).mul_(side).add_(images, alpha=1 - 2 * side)
+                kernel = np.convolve(kernel, [side, 1 - 2 * side, side])
             left *= float(kernel @ kernel)
-        return filters, left
+        return images, left
 
 
-def _blur(n_pixels: int, stride: int, variance: float) -> tuple[sparse.csr_array, Floats]:
-    """Passes of a three-point filter as one matrix, and its kernel away from the ends.
-
-    At an end, a pixel stands in for the neighbour that it lacks.
-    """
-    passes = int(np.ceil(variance / 0.6))  # more than 0.6 a pass would no longer be a bell
-    side, pixels = variance / passes / 2, np.arange(n_pixels)
-    taps, near = np.array([side, 1 - 2 * side, side]), pixels[:, None] + [-stride, 0, stride]
-    near = np.where((near >= 0) & (near < n_pixels), near, pixels[:, None])
-    one = sparse.csr_array((np.tile(taps, n_pixels), (pixels.repeat(3), near.ravel())))
-    matrix, kernel = sparse.eye_array(n_pixels, format="csr"), np.ones(1)
-    for _ in range(passes if n_pixels > 2 * stride else 0):
-        matrix, kernel = one @ matrix, np.convolve(kernel, taps)
-    return matrix, kernel
+def _beside(images: Tensor, stride: int) -> Tensor:
+    """The sum of each pixel's two neighbours. At an end, it stands in for the one that it lacks."""
+    sums = torch.empty_like(images)
+    torch.add(images[:, : -2 * stride], images[:, 2 * stride :], out=sums[:, stride:-stride])
+    sums[:, :stride] = images[:, :stride] + images[:, stride : 2 * stride]
+    sums[:, -stride:] = images[:, -stride:] + images[:, -2 * stride : -stride]
+    return sums

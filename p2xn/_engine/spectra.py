@@ -32,8 +32,10 @@ class Regression:
         one, other = (profiles.index_select(0, entries) for entries in cover.couples)
         shared = cover.by_pair.sums(one.mul_(other), weighted.weights)
         heads, order = cover.pairs.flatten().sort(stable=True)
-        self._others = Links.of(heads, cover.pairs.flip(0).flatten()[order], len(self.target))
+        self._others = cover.pairs.flip(0).flatten()[order]
         self._shared = shared.index_select(0, order % max(len(shared), 1))
+        links = torch.arange(len(heads), device=heads.device)
+        self._by_head = Links.of(heads, links, len(self.target))
 
     def include(self, spectra: Tensor, precision: Tensor) -> None:
         """Count what earlier runs told as one more measurement."""
@@ -43,7 +45,7 @@ class Regression:
 
     def from_others(self, spectra: Tensor) -> Tensor:
         """G s without its diagonal."""
-        return self._others.products(self._shared, spectra)
+        return self._by_head.totals(spectra.index_select(0, self._others).mul_(self._shared))
 
     def beneath(self, spectra: Tensor) -> Tensor:
         """What the other components add to each one's ions, in the units of its spectrum."""

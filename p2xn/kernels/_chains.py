@@ -13,12 +13,14 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from p2xn.kernels._dispatch import Kernel, Launch
 from p2xn.kernels._links import Links
 
 _STEPS = 5
 _SOLVED = 1e-8  # a χ² that is not worth a step
+_WORKING = 4  # vectors that the twin needs besides the descent. The last is the result
 
 Step = tuple[Tensor, Tensor]  # (peaks, parameters) of the shapes, and (E,) at the entries
 
@@ -86,14 +88,13 @@ def _steps(of_shapes: Tensor, of_departures: Tensor, chains: Chains, equations: 
 def _fused_steps(
     launch: Launch, of_shapes: Tensor, of_departures: Tensor, chains: Chains, equations: Equations
 ) -> Step:
-    shapes, entries = (each.new_zeros((4, *each.shape)) for each in (of_shapes, of_departures))
-    shapes[0], entries[0] = of_shapes, of_departures
+    a = pad(of_shapes[:, None], (0, 0, 0, _WORKING))
+    b = pad(of_departures[None], (0, 0, 0, _WORKING))
     links = *chains.by_chain, chains.by_peak.starts, *chains.neighbours
     given = (each.contiguous() for each in (*links, *equations))
     work = _STEPS * 4 * (len(equations.normal) + equations.slopes.numel())
-    moved = torch.empty_like(of_departures)
-    launch(len(chains.by_chain.starts) - 1, work, *given, _STEPS, _SOLVED, shapes, entries, moved)
-    return shapes[-1], entries[-1]
+    launch(len(chains.by_chain.starts) - 1, work, *given, _STEPS, _SOLVED, a, b)
+    return a[:, -1], b[-1]
 
 
 _CHAINS = Kernel("chain_steps", _steps, _fused_steps)

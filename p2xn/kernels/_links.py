@@ -39,10 +39,6 @@ class Links(NamedTuple):
         """For each link, by_row[row] · table[column]."""
         return _DOTS(table, by_row, self)
 
-    def products(self, by_link: Tensor, table: Tensor) -> Tensor:
-        """For each row, Σ by_link[link] ∘ table[column]."""
-        return _PRODUCTS(table, by_link, self)
-
     def matrix(self, values: Tensor, n_columns: int) -> Tensor:
         """The sparse matrix that has these values at the links."""
         shape = len(self.starts) - 1, n_columns
@@ -67,17 +63,4 @@ def _fused_dots(launch: Launch, table: Tensor, by_row: Tensor, links: Links) -> 
     return dots
 
 
-def _products(table: Tensor, by_link: Tensor, links: Links) -> Tensor:
-    numbers = torch.arange(len(by_link), device=table.device)
-    return Links(links.starts, numbers).totals(table.index_select(0, links.columns).mul_(by_link))
-
-
-def _fused_products(launch: Launch, table: Tensor, by_link: Tensor, links: Links) -> Tensor:
-    sums = table.new_empty((len(links.starts) - 1, table.shape[1]))
-    given = (each.contiguous() for each in (*links, by_link, table))
-    launch(len(sums), by_link.numel() // 2, *given, sums)
-    return sums
-
-
 _DOTS = Kernel("link_dots", _dots, _fused_dots)
-_PRODUCTS = Kernel("link_products", _products, _fused_products)

@@ -104,11 +104,6 @@ def allowing_threads(n_threads: int) -> Iterator[None]:
         _callers_threads.reset(token)
 
 
-def sparing_a_core() -> AbstractContextManager[None]:
-    """Within this, a core is left to another process, or all threads would wait."""
-    return allowing_threads(max(torch.get_num_threads() - 1, 1))
-
-
 def for_rows(n_values: int) -> AbstractContextManager[None]:
     """The threads for an operation whose rows are done apart, so that they change no sum."""
     is_worth_it = n_values >= _TWINS_WORK and _callers_threads.get() > 1

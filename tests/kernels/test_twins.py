@@ -114,10 +114,6 @@ def test_dots_over_links(seed, dtype, n_rows, width):
     assert_twins_agree("link_dots", links.dots, by_row, table)
     torch.testing.assert_close(links.dots(by_row, table), (by_row @ table.T)[is_linked])
 
-    dense = draw(n_rows, 11, width) * is_linked[..., None]
-    assert_twins_agree("link_products", links.products, dense[is_linked], table)
-    torch.testing.assert_close(links.products(dense[is_linked], table), (dense * table).sum(1))
-
 
 @given(seeds, st.integers(1, 18))
 def test_steps_of_chains_approach_their_solution(seed, n_parameters):

@@ -22,10 +22,11 @@ from pathlib import Path
 from typing import Any
 
 import psutil
+import torch
 from llvmlite import binding
 
 from p2xn._numba import READY, cache_folder, caching_in
-from p2xn.kernels._threads import sparing_a_core
+from p2xn.kernels._threads import allowing_threads
 
 _MODULES = ("systems", "roots", "passes", "curves", "pixels", "chains")
 _HERE = Path(__file__).parent
@@ -57,7 +58,9 @@ def same_kernels() -> Iterator[None]:
     is_wanted = os.environ.get("P2XN_FUSED") not in ("0", "triton") and _is_compiling_allowed()
     token = _pinned.set(dict(twins()) if is_wanted else {})
     try:
-        with sparing_a_core() if not _loaded and _is_building() else nullcontext():
+        # A core is left to the compiling process, or all threads would wait.
+        fewer = allowing_threads(max(torch.get_num_threads() - 1, 1))
+        with fewer if not _loaded and _is_building() else nullcontext():
             yield
     finally:
         _pinned.reset(token)

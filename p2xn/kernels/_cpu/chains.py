@@ -8,6 +8,7 @@ from p2xn.kernels._cpu.vectors import BYTES, load, spread, store, total
 __all__ = ["chain_steps"]
 
 _LANES = BYTES // 4
+_RESIDUAL, _DIRECTION, _SPARE, _SUMS, _STEP = range(5)  # the vectors
 
 
 @inlined
@@ -29,9 +30,74 @@ def _dots(entries: range, step: Array, slopes: Array, dots: Array) -> None:
             dots[e] = total(own * load(slopes, (e, j))) + (dots[e] if j else np.float32(0))
 
 
+@inlined
+def _alone(
+    span: range,
+    precision: Array,
+    slopes: Array,
+    loose: Array,
+    covariance: Array,
+    a: Array,
+    b: Array,
+) -> float:
+    """One peak's step if it had no neighbours, in `_SPARE`. Gives its product with the residual."""
+    n, one, size = len(covariance), np.float32(1), 0.0
+    for e in span:
+        pull = precision[e] * loose[e]
+        b[_SPARE, e] = pull * b[_RESIDUAL, e] / (one + pull * loose[e])
+    _sums(span, b[_SPARE], slopes, a[_SUMS])
+    for i in range(n):
+        found = np.float32(0)
+        for j in range(n):
+            found += covariance[i, j] * (a[_RESIDUAL, j] - a[_SUMS, j])
+        a[_SPARE, i] = found
+        size += found * a[_RESIDUAL, i]
+    _dots(span, a[_SPARE], slopes, b[_SPARE])
+    for e in span:
+        pull = precision[e] * loose[e]
+        b[_SPARE, e] = (b[_RESIDUAL, e] - pull * b[_SPARE, e]) / (one + pull * loose[e])
+        size += b[_SPARE, e] * b[_RESIDUAL, e]
+    return size
+
+
+@inlined
+def _turn(span: range, kept: float, slopes: Array, loose: Array, a: Array, b: Array) -> None:
+    """One peak's new direction, and in `_SUMS` how that moves its profile."""
+    for i in range(a.shape[1]):
+        a[_DIRECTION, i] = a[_SPARE, i] + kept * a[_DIRECTION, i]
+    _dots(span, a[_DIRECTION], slopes, b[_SUMS])
+    for e in span:
+        b[_DIRECTION, e] = b[_SPARE, e] + kept * b[_DIRECTION, e]
+        b[_SUMS, e] += loose[e] * b[_DIRECTION, e]
+
+
+@inlined
+def _push(span: range, slopes: Array, loose: Array, stiffness: Array, a: Array, b: Array) -> float:
+    """From H times the move to the system times the direction, in `_SPARE`. Gives the curvature."""
+    curvature = 0.0
+    _sums(span, b[_SPARE], slopes, a[_SPARE])
+    for i in range(len(stiffness)):
+        a[_SPARE, i] += stiffness[i] * a[_DIRECTION, i]
+        curvature += a[_SPARE, i] * a[_DIRECTION, i]
+    for e in span:
+        b[_SPARE, e] = loose[e] * b[_SPARE, e] + b[_DIRECTION, e]
+        curvature += b[_SPARE, e] * b[_DIRECTION, e]
+    return curvature
+
+
+@inlined
+def _advance(span: range, length: float, a: Array, b: Array) -> None:
+    for i in range(a.shape[1]):
+        a[_STEP, i] += length * a[_DIRECTION, i]
+        a[_RESIDUAL, i] -= length * a[_SPARE, i]
+    for e in span:
+        b[_STEP, e] += length * b[_SUMS, e]
+        b[_RESIDUAL, e] -= length * b[_SPARE, e]
+
+
 @twin(
     "i8[::1], i8[::1], i8[::1], i4[::1], i4[::1], f4[::1], f4[::1], f4[:, ::1], f4[::1], "
-    "f4[:, ::1], f4[:, :, ::1], i8, f4, f4[:, :, ::1], f4[:, ::1], f4[::1]"
+    "f4[:, ::1], f4[:, :, ::1], i8, f4, f4[:, :, ::1], f4[:, ::1]"
 )
 def chain_steps(
     first: int,
@@ -49,69 +115,27 @@ def chain_steps(
     covariances: Array,
     n_steps: int,
     solved: float,
-    shapes: Array,
-    entries: Array,
-    moved: Array,
+    a: Array,
+    b: Array,
 ) -> None:
-    """Twin of `_chains._steps`. `shapes` and `entries` hold four vectors, the residual first."""
-    residual_a, direction_a, other_a, step_a = shapes[0], shapes[1], shapes[2], shapes[3]
-    residual_b, direction_b, other_b, change = entries[0], entries[1], entries[2], entries[3]
-    n, one = slopes.shape[1], np.float32(1)
-    own = np.empty(n, np.float32)
+    """Twin of `_chains._steps`. `a` is (peaks, vectors, parameters), and `b` (vectors, E)."""
     for chain in range(first, last):
         peaks, size = chain_peaks[chain_starts[chain] : chain_starts[chain + 1]], 1.0
         for _ in range(n_steps):
-            size, before = 0.0, size
+            size, before, curvature = 0.0, size, 0.0
             for p in peaks:
                 span = span_of(peak_starts, p)
-                for e in span:
-                    pull = precision[e] * loose[e]
-                    other_b[e] = pull * residual_b[e] / (one + pull * loose[e])
-                _sums(span, other_b, slopes, own)
-                for i in range(n):
-                    found = np.float32(0)
-                    for j in range(n):
-                        found += covariances[p, i, j] * (residual_a[p, j] - own[j])
-                    other_a[p, i] = found
-                    size += found * residual_a[p, i]
-                _dots(span, other_a[p], slopes, other_b)
-                for e in span:
-                    pull = precision[e] * loose[e]
-                    other_b[e] = (residual_b[e] - pull * other_b[e]) / (one + pull * loose[e])
-                for e in span:
-                    size += other_b[e] * residual_b[e]
-
-            turn, curvature = np.float32(size / (abs(before) + solved)), 0.0
+                size += _alone(span, precision, slopes, loose, covariances[p], a[p], b)
+            kept = np.float32(size / (abs(before) + solved))
             for p in peaks:
-                span = span_of(peak_starts, p)
-                for i in range(n):
-                    direction_a[p, i] = other_a[p, i] + turn * direction_a[p, i]
-                _dots(span, direction_a[p], slopes, moved)
-                for e in span:
-                    direction_b[e] = other_b[e] + turn * direction_b[e]
-                    moved[e] += loose[e] * direction_b[e]
-
+                _turn(span_of(peak_starts, p), kept, slopes, loose, a[p], b)
             for p in peaks:
-                span = span_of(peak_starts, p)
-                for e in span:
+                for e in span_of(peak_starts, p):
                     met = np.float32(0)
                     for k in span_of(starts, e):
-                        met += normal[k] * moved[np.uint32(columns[k])]
-                    other_b[e] = met
-                _sums(span, other_b, slopes, own)
-                for i in range(n):
-                    other_a[p, i] = own[i] + stiffness[p, i] * direction_a[p, i]
-                    curvature += other_a[p, i] * direction_a[p, i]
-                for e in span:
-                    other_b[e] = loose[e] * other_b[e] + direction_b[e]
-                    curvature += other_b[e] * direction_b[e]
-
+                        met += normal[k] * b[_SUMS, np.uint32(columns[k])]
+                    b[_SPARE, e] = met
+                curvature += _push(span_of(peak_starts, p), slopes, loose, stiffness[p], a[p], b)
             length = np.float32(size / (abs(curvature) + solved))
             for p in peaks:
-                span = span_of(peak_starts, p)
-                for i in range(n):
-                    step_a[p, i] += length * direction_a[p, i]
-                    residual_a[p, i] -= length * other_a[p, i]
-                for e in span:
-                    change[e] += length * moved[e]
-                    residual_b[e] -= length * other_b[e]
+                _advance(span_of(peak_starts, p), length, a[p], b)

@@ -1,4 +1,4 @@
-"""Sparse products, and a detector's residuals. An item is a row of the pattern, or a pixel."""
+"""A sparse product, and a detector's residuals. An item is a row of the pattern, or a pixel."""
 
 from p2xn.kernels._cpu.compiling import Array, span_of, twin
 from p2xn.kernels._cpu.vectors import (
@@ -14,7 +14,7 @@ from p2xn.kernels._cpu.vectors import (
     where,
 )
 
-__all__ = ["link_dots", "link_products", "read_pixels"]
+__all__ = ["link_dots", "read_pixels"]
 
 _IMAGE, _BYTES, _LINKS = "f4[:, ::1]", "u1[:, ::1]", "i8[::1], i8[::1]"
 
@@ -37,19 +37,6 @@ def link_dots(
                 w, x = w + own * load(table, (c, j)), x + own * load(table, (d, j))
             dots[k], dots[links[1]] = total(u), total(v)
             dots[links[2]], dots[links[3]] = total(w), total(x)
-
-
-@twin(f"{_LINKS}, T[:, ::1], T[:, ::1], T[:, ::1]")
-def link_products(
-    first: int, last: int, starts: Array, columns: Array, by_link: Array, table: Array, sums: Array
-) -> None:
-    """Twin of `_links.Links.products`."""
-    for row in range(first, last):
-        for j in range(0, table.shape[1], BYTES // table.itemsize):
-            found = spread(table, 0)
-            for k in span_of(starts, row):
-                found += load(by_link, (k, j)) * load(table, (columns[k], j))
-            store(sums, (row, j), found)
 
 
 @twin(
