@@ -7,6 +7,9 @@ from p2xn._solver.host import TINY, Floats
 
 # The odds against a channel's being within its error of zero by chance.
 _ODDS = 3.0
+# A channel is noisy if its error is so many times the median, and this share of the base peak.
+_NOISY, _HARMLESS = 5.0, 0.035
+_CLEAR = 1.75  # errors, from which a noisy channel counts
 
 
 class Sparsity:
@@ -18,7 +21,7 @@ class Sparsity:
     def __init__(self, spectra: Floats, variances: Floats, leaks: Floats) -> None:
         self._spectra = spectra
         # What is mixed in has no noise, which the mixture would otherwise be chosen to cancel.
-        self._clear = cleared(spectra, variances)
+        self._clear = _cleared(spectra, variances)
         self._precisions = 1 / (variances + leaks.T**2 @ self._clear**2 + TINY)
         self._count = roughness(self._clear)
 
@@ -57,14 +60,27 @@ def gains(mix: Floats) -> Floats:
         return mix * np.nan
 
 
-def cleared(spectra: Floats, variances: Floats) -> Floats:
+def for_measuring(spectra: Floats, variances: Floats) -> Floats:
+    """Non-negative spectra whose sums, and so whose areas, owe little to the noise.
+
+    A few very noisy channels would decide a sum by chance. They stay only if they are clear.
+    """
+    usual = np.array([np.median(row[row > 0]) if row.any() else 0 for row in variances])
+    limits = _NOISY**2 * usual + (_HARMLESS * spectra.max(1)) ** 2
+    quietness = 1 / (1 + variances / (limits[:, None] + TINY))
+    doubts = np.minimum(_CLEAR * np.sqrt(variances) / np.maximum(spectra, TINY), 1)
+    if_clear = spectra * (1 - doubts**4)
+    return if_clear + quietness * (_cleared(spectra, variances, quietness) - if_clear)
+
+
+def _cleared(spectra: Floats, variances: Floats, weights: Floats | float = 1.0) -> Floats:
     """Non-negative spectra with the same sums, as far as clearing up to 3 σ of noise keeps them.
 
     Clipping alone would leave the positive half of the noise, and inflate every area.
     """
     cuts = np.arange(25)[:, None, None] / 8
     options = np.maximum(spectra - cuts**2 * (variances / np.maximum(spectra, TINY)), 0)
-    best = np.abs((options - spectra).sum(2)).argmin(0)
+    best = np.abs(((options - spectra) * weights).sum(2)).argmin(0)
     return options[best, np.arange(len(spectra))]
 
 

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from p2xn._engine.mixture.refine import MOST_STEPS, Refiner
-from p2xn._engine.mixture.sparsity import cleared
+from p2xn._engine.mixture.sparsity import for_measuring
 from p2xn._engine.mixture.unmix import REPEATED, best_mixture, norms_of
 from p2xn._solver.host import TINY, Floats, flat, placed, put, to_host
 from p2xn.decomposition._arguments.request import Request
@@ -124,7 +124,7 @@ def _refined(start: Resolved, weights: Tensor, request: Request, progress: Progr
             break
 
     if request.constraints.non_negative_spectra:
-        free = cleared(model.spectra, REPEATED * variances)[n_fixed:]
+        free = for_measuring(model.spectra, REPEATED * variances)[n_fixed:]
         model = replace(model, spectra=np.vstack([model.spectra[:n_fixed], free]))
     norms = norms_of(model.spectra)[:, None]
     spectra, squares = put(model.spectra / norms, weights), norms**2 + tiny(weights)
