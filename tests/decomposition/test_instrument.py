@@ -130,3 +130,30 @@ def test_a_faint_peak_is_not_lost_where_its_shape_began_on_a_neighbour():
     unmixed = Refiner(torch.stack([own, own / 25])[None], noise, (2.0,), noise[0, :0], first)
     unmixed.settle(MOST_STEPS)
     assert (unmixed.denoised()[0].sum(1) / own.sum()).tolist() == pytest.approx([1, 0.04], 0.05)
+
+
+def among_restless_ions(seed, rank):
+    """A model of a faint peak, its true spectrum, and four other ions with 20 times the noise."""
+    spectrum, is_restless = np.zeros(120), np.arange(120) % 30 == 1
+    spectrum[10:100:6] = np.geomspace(30, 3, 15)
+    peak = np.exp(-np.square((np.arange(60) - 30) / 2.5) / 2)
+    clean = np.einsum("i,j,l->ijl", peak, spectrum, [1, 0.7, 0.4, 0.9])
+    background = 5 + np.random.default_rng(seed).normal(size=clean.shape)
+    tensor = clean + background * np.where(is_restless, 20, 1)[:, None]
+    return p2xn.parafac2xn(tensor, rank), spectrum / np.linalg.norm(spectrum), is_restless
+
+
+@pytest.mark.parametrize("rank", [1, "auto"])
+def test_a_restless_ion_does_not_take_a_faint_compounds_place(rank):
+    for seed in range(30):
+        model, spectrum, _ = among_restless_ions(seed, rank)
+        assert model.rank == 1
+        assert spectrum @ model.spectra[:, 0] > 0.97
+
+
+def test_restless_ions_add_nothing_to_a_faint_area():
+    fits = [among_restless_ions(seed, 1) for seed in range(8)]
+    shares = [
+        model.spectra[is_restless].sum() / model.spectra.sum() for model, _, is_restless in fits
+    ]
+    assert np.mean(shares) < 0.005

@@ -50,6 +50,9 @@ def noise_from_neighbours(readings: Readings, width: float) -> Response:
     shares = (sliding_window_view(seen * (values != 0), 5, axis=1) @ mixtures**2)[..., 0]
     response = _fitted(readings, squares * size / left, signal, shares)
     response = _with_jitter(response, values, seen, size * readings.n_binned)
+    if size > 1:  # single scans are more, and so show a restless ion more surely
+        values, _, seen = _some_slabs(readings, 1, None)
+        response = _with_jitter(response, values, seen, readings.n_binned)
     # Where more compounds meet, the regression leaves signal, which reads as flicker.
     return replace(response, flicker=min(response.flicker, ION_SCATTER))
 
