@@ -50,7 +50,7 @@ def noise_from_neighbours(readings: Readings, width: float) -> Response:
     shares = (sliding_window_view(seen * (values != 0), 5, axis=1) @ mixtures**2)[..., 0]
     response = _fitted(readings, squares * size / left, signal, shares)
     response = _with_jitter(response, values, seen, size * readings.n_binned)
-    if size > 1:  # single scans are more, and so show a restless ion more surely
+    if size > 1 and readings.n_binned == 1:  # a small window has too few means to show all jitter
         values, _, seen = _some_slabs(readings, 1, None)
         response = _with_jitter(response, values, seen, readings.n_binned)
     # Where more compounds meet, the regression leaves signal, which reads as flicker.
