@@ -13,6 +13,7 @@ _TALLEST = 40  # peaks measured: enough that the solvent and an overloaded few a
 _FULL_VOTES = 3  # so many of the tallest count alike, and the others by their heights
 _CLEAR = 8.0  # noise σ above the background, for a peak to be measurable
 _SMOOTHING = (0.7, 2.0, 5.0)  # σ in scans, tried in turn until some peak stands clear
+_NEARBY = 51  # scans, over which the slope and the noise of a TIC are taken
 _LONGEST = 25  # modulations that a peak may last
 _USUAL = np.array([1.0, 1 / 60])  # σ in modulations and periods, for a run that shows no peak
 _USUAL_LINE = 3.0  # the same in scans, without modulation
@@ -47,12 +48,19 @@ def line_width(tic: Floats) -> float:
     from scipy import signal  # slow to import
 
     smooth = ndimage.gaussian_filter1d(ndimage.median_filter(tic, 3), _SMOOTHING[0])
-    noise = 1.48 * np.median(np.abs(np.diff(tic)))
-    tops, measures = signal.find_peaks(smooth, prominence=_CLEAR * noise, width=0)
+    tops, measures = signal.find_peaks(smooth, prominence=_CLEAR * _noise_along(tic), width=0)
     if not len(tops):
         return _USUAL_LINE
     tallest = np.argsort(-measures["prominences"])[:_TALLEST]
     return max(_typical(measures["widths"][tallest], measures["prominences"][tallest]), NARROWEST)
+
+
+def _noise_along(tic: Floats) -> Floats:
+    """The σ of the steps from scan to scan, without any slope. On a tall peak it is higher."""
+    steps = np.diff(tic, prepend=tic[0])
+    usual = np.median(np.abs(steps - ndimage.median_filter(steps, _NEARBY)))
+    bends = np.abs(np.diff(steps, append=steps[-1])) / np.sqrt(3)
+    return 1.48 * np.maximum(ndimage.median_filter(bends, _NEARBY), usual)
 
 
 def fall_distance(traces: NDArray[np.floating], levels: NDArray[np.floating]) -> Floats:
