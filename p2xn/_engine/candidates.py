@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from p2xn._engine.components import TINY
 from p2xn._engine.plane import Floats, Integers, distance
 
 MIN_SCORE = 4.0  # noise σ. Noise alone passes this now and then, so one such ion proves nothing
@@ -60,6 +61,15 @@ def evidence_of(scores: Floats) -> Floats:
     scores = np.sort(scores, axis=-1)
     scores[..., -1] = np.maximum(scores[..., -1] / LONE_ION, scores[..., -2:].min(axis=-1))
     return np.sum((scores.clip(0) ** 2 - ION_PRICE).clip(0), axis=-1)
+
+
+def reverse_matches(known: Floats, found: Floats) -> Floats:
+    """Cosines (R, n) of square roots, with each ion weighted by its share of the known spectrum.
+
+    So the ions of another compound that elutes there do not count.
+    """
+    squares = np.square(known).sum(axis=1, keepdims=True) * (known @ found.T)
+    return (known * np.sqrt(known)) @ np.sqrt(found).T / np.sqrt(squares + TINY)
 
 
 def gather(peaks: IonPeaks, widths: Floats, period: float, least: float) -> Candidates:

@@ -5,9 +5,9 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from p2xn._engine.candidates import PRICE
+from p2xn._engine.candidates import PRICE, reverse_matches
 from p2xn._engine.components import BACKGROUND, POSITIONS, TINY, Peaks
-from p2xn._engine.evidence import Evidence
+from p2xn._engine.evidence import Evidence, shares_of
 from p2xn._engine.overlaps import Overlaps
 from p2xn._engine.plane import Floats, Integers, step
 from p2xn._engine.signal import Signal
@@ -73,10 +73,8 @@ def decided(
         else:
             _merge(peaks, decision.parents[part], part, signal)
     is_detected = overlaps.volumes >= DETECTED * overlaps.errors
-    for main, stray in _strays(peaks, is_compound, overlaps, signal):
-        less, more = np.sort(overlaps.volumes[[main, stray]], axis=0)
-        has_both = is_detected[main] & is_detected[stray] & (less > _SHADOW * more)
-        if stays[main] and stays[stray] and not has_both.any():
+    for main, stray in _strays(peaks, is_compound, is_detected, overlaps, signal):
+        if stays[main] and stays[stray] and _take_turns(main, stray, is_detected, overlaps):
             _merge(peaks, main, stray, signal)
             is_detected[main] |= is_detected[stray]
             stays[stray] = False
@@ -108,14 +106,41 @@ def _merge(peaks: Peaks, parent: int, part: int, signal: Signal) -> None:
 
 
 def _strays(
-    peaks: Peaks, is_compound: NDArray[np.bool_], overlaps: Overlaps, signal: Signal
+    peaks: Peaks,
+    is_compound: NDArray[np.bool_],
+    is_detected: NDArray[np.bool_],
+    overlaps: Overlaps,
+    signal: Signal,
 ) -> Integers:
-    """Pairs (n, 2) of one spectrum within the drift's reach, nearest first, the larger leading."""
+    """Pairs (n, 2) of a compound and what may be its peaks where it has strayed, nearest first.
+
+    That has its spectrum and is smaller, or else is a blend of compounds that strayed together.
+    """
     components, drift = peaks.components, signal.drift
-    places = components.usual_places(signal.widths)
-    gaps = components.gaps(places, drift.reach, signal.widths, drift.period)
-    roots = np.sqrt(components.spectra)
+    spectra, places = components.spectra, components.usual_places(signal.widths)
+    gaps, roots = (
+        components.gaps(places, drift.reach, signal.widths, drift.period),
+        np.sqrt(spectra),
+    )
     ranks = np.argsort(np.lexsort([-overlaps.volumes.sum(axis=1), ~components.is_settled]))
-    is_possible = (roots @ roots.T > SAME_SPECTRUM) & (gaps < 1) & (ranks[:, None] < ranks)
-    pairs = np.argwhere(is_possible & is_compound[:, None] & is_compound & ~components.is_settled)
+    is_near = (gaps < 1) & is_compound[:, None] & is_compound & ~components.is_settled
+    is_stray = is_near & (roots @ roots.T > SAME_SPECTRUM) & (ranks[:, None] < ranks)
+
+    is_within = is_near & (reverse_matches(spectra, spectra) > SAME_SPECTRUM)
+    mains, blends = np.nonzero(is_within)
+    is_within[mains, blends] = _take_turns(mains, blends, is_detected, overlaps)
+    for blend in np.flatnonzero((is_within.sum(axis=0) > 1) & is_detected.any(axis=1)):
+        mains = np.flatnonzero(is_within[:, blend])
+        shares = shares_of(spectra[blend], spectra[mains], np.ones_like(roots[blend]))
+        if np.sqrt(shares @ spectra[mains] / (shares.sum() + TINY)) @ roots[blend] > SAME_SPECTRUM:
+            is_stray[mains[shares.argmax()], blend] = True
+    pairs = np.argwhere(is_stray)
     return pairs[np.argsort(gaps[tuple(pairs.T)], kind="stable")]
+
+
+def _take_turns(
+    one: Integers, other: Integers, is_detected: NDArray[np.bool_], overlaps: Overlaps
+) -> NDArray[np.bool_]:
+    """Whether no run has both of each pair."""
+    less, more = np.sort(overlaps.volumes[[one, other]], axis=0)
+    return ~(is_detected[one] & is_detected[other] & (less > _SHADOW * more)).any(axis=-1)

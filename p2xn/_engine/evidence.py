@@ -118,7 +118,7 @@ class Evidence:
         explained = spectrum
         for _ in range(_REWEIGHINGS):
             sizes = np.maximum(spectrum, explained) + _MINOR * spectrum.max()
-            shares = _shares(spectrum, others, np.hypot(errors, tolerances.ratio * sizes))
+            shares = shares_of(spectrum, others, np.hypot(errors, tolerances.ratio * sizes))
             explained = shares @ others
         scores = (spectrum - explained) / np.hypot(errors, tolerances.ratio * explained)
         # The share of its signal that differs from the neighbours' both in ions and in elution.
@@ -147,11 +147,11 @@ def _blend(grams: Floats, number: int, others: Integers) -> tuple[Floats, float]
     cosines = grams[others] / sizes[others, None] / sizes
     values, vectors = np.linalg.eigh(cosines[:, others])
     roots = np.sqrt(values.clip(_ROUNDING))
-    amounts = _shares(cosines[:, number] @ vectors / roots, vectors * roots, np.ones_like(roots))
+    amounts = shares_of(cosines[:, number] @ vectors / roots, vectors * roots, np.ones_like(roots))
     return amounts * sizes[number] / sizes[others], float(amounts @ cosines[:, number])
 
 
-def _shares(spectrum: Floats, others: Floats, errors: Floats) -> Floats:
+def shares_of(spectrum: Floats, others: Floats, errors: Floats) -> Floats:
     """The amounts of the `others` that come closest to a spectrum with these errors."""
     try:
         return np.asarray(nnls(others.T / errors[:, None], spectrum / errors)[0])

@@ -18,6 +18,7 @@ from p2xn._engine.candidates import (
     IonPeaks,
     evidence_of,
     gather,
+    reverse_matches,
 )
 from p2xn._engine.components import NEW, POSITIONS, TINY, WIDTHS, Components, Peaks
 from p2xn._engine.decide import SAME_SPECTRUM
@@ -133,7 +134,7 @@ def _matches(
     # A compound that is known may have strayed further, if nothing else claims the candidate.
     strays = components.gaps(places, signal.drift.reach, *scales)
     is_missed = is_vacant & components.is_compound
-    likeness = _reverse_matches(components.spectra, spectra) if is_fitted else likeness
+    likeness = reverse_matches(components.spectra, spectra) if is_fitted else likeness
     as_stray = is_missed[:, None] * (strays < 1) * (likeness > SAME_SPECTRUM) * (2 - strays)
     worth = np.maximum(worth, ALIKE / 4 * as_stray)
     owners, taken = linear_sum_assignment(worth, maximize=True)
@@ -145,15 +146,6 @@ def _matches(
     sharers = np.flatnonzero(as_stray.any(axis=1))
     shared = [as_stray[sharer].argmax() for sharer in sharers]
     return np.append(owners, sharers), np.append(taken, shared).astype(np.intp)
-
-
-def _reverse_matches(known: Floats, found: Floats) -> Floats:
-    """Cosines (R, n) of square roots, with each ion weighted by its share of the known spectrum.
-
-    So the ions of another compound that elutes there do not count.
-    """
-    squares = np.square(known).sum(axis=1, keepdims=True) * (known @ found.T)
-    return (known * np.sqrt(known)) @ np.sqrt(found).T / np.sqrt(squares + TINY)
 
 
 def _summits(residual: Residual, n_bins: int) -> Tensor:
