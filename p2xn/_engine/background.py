@@ -41,7 +41,7 @@ class Background:
             signal.values[runs].flatten(0, 1),
             None if signal.zeros is None else signal.zeros[runs].flatten(0, 1),
             signal.is_watched[runs].flatten(0, 1),
-            *baseline.knots_of(numbers),
+            *baseline.spline.knots_of(numbers),
             baseline.levels[runs].flatten(0, 2).clone(),
             floors.flatten(0, 2),
         )
@@ -55,11 +55,11 @@ class Background:
             smoothed, left = signal.smooth(residuals)
             n_scans = signal.n_scans / left
             floors, law = self._floors(runs, n_scans), instrument.noise_law(n_scans, is_pixel=False)
-            variances = law.variances(baseline.lines(floors), *peaks)
+            variances = law.variances(baseline.spline.curves(floors), *peaks)
             plain = smoothed[:, ::step] * variances[:, ::step].sqrt()
             if is_fitted:
                 baseline.update_excess(runs, smoothed.square().div_(variances), instrument)
-            baseline.add_to(variances, floors * (baseline.excess[runs] - 1))
+            baseline.spline.add_to(variances, floors * (baseline.excess[runs] - 1))
             plain *= variances[:, ::step].rsqrt()  # without the local excess
             levels = baseline.sampled(runs, step)
             probes.append(torch.stack([plain, *(each[:, ::step] for each in peaks), levels]))
@@ -76,7 +76,7 @@ class Background:
         left = Residuals._make(each.view(shape) for each in read)
         left.weights.view(-1).index_fill_(0, batch.unwatched, 0)
         baseline.update(batch.runs, left.values, left.weights)
-        baseline.add_to(left.values, before - baseline.levels[batch.runs])
+        baseline.spline.add_to(left.values, before - baseline.levels[batch.runs])
         left.values.view(-1).index_fill_(0, batch.unwatched, 0)
         return left
 

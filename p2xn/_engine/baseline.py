@@ -8,14 +8,13 @@ from p2xn._engine.components import TINY
 from p2xn._engine.instrument import Instrument
 from p2xn._engine.plane import Floats
 from p2xn._engine.signal import Batch, Signal
-from p2xn.kernels import Links
+from p2xn._engine.spline import BORROWED, Spline
 
 _KNOT_SPACING = {True: 14.0, False: 30.0}  # σ, folded and not: first columns tail for longer
 _BROAD = 3.0  # bins: the σ over which a faint band of bleed is pooled
 _CLEAR = 3.0  # errors by which a band or a streak must differ from its surroundings
 _SAG = 2  # bins by which a streak may move either way round a knot
 _STEADY = 1.5  # a streak's mean over its lowest there. Crowded peaks vary much more
-_BORROWED = 0.01  # of a neighbouring knot's weight, for a knot that peaks cover
 # For normal noise of variance φ > 3, the geometric mean of 1 + z² is close to 2.2 + φ / 3.
 _INTERCEPT, _SLOPE = 2.2, 3.0
 # The fourth difference of a peak stays below this share of its height. For noise, the square of the
@@ -24,20 +23,22 @@ _SHARPEST, _TO_SIGMA = 0.35, 6.0
 
 
 class Baseline:
-    """Broken lines along rt1 for each run, bin and channel. They start beneath the signal.
+    """Splines along rt1 for each run, bin and channel. They start beneath the signal.
 
     Attributes
     ----------
     levels, excess : (L, knots, bins, J)
         The baseline, and the factor by which its variance exceeds the instrument's.
+    spline : Spline
     """
 
     def __init__(self, signal: Signal) -> None:
         n_runs, n_pixels, n_channels = signal.values.shape
         n_bins, n_rows = signal.n_bins, n_pixels // signal.n_bins
         spacing = _KNOT_SPACING[n_bins > 1] * signal.sigmas[0, 0]
-        n_knots = min(round(n_rows / spacing) + 1, n_rows)
-        self._hats = signal.values.new_tensor(_hats(n_rows, n_knots))
+        self.spline = Spline(n_rows, n_bins, spacing, signal.values)
+        n_knots = len(self.spline.windows)
+        self._n_pixels = n_pixels
         self._band = signal.values.new_tensor(_band(n_bins))
         self.levels = signal.values.new_zeros((n_runs, n_knots, n_bins, n_channels))
         self._streaks = torch.zeros_like(self.levels)  # 1 where it may vary from bin to bin
@@ -49,51 +50,39 @@ class Baseline:
             self.levels.clamp_min_(signal.instrument.hidden)
         self.excess = self._least_excess(slice(None), signal.instrument)
 
-    def lines(self, knots: Tensor) -> Tensor:
-        """Some runs' lines through (l, knots, bins, J), as (l, T, J)."""
-        return (self._hats @ knots.flatten(2)).view(len(knots), -1, knots.shape[-1])
-
     def sampled(self, runs: slice, step: int) -> Tensor:
         """Their baseline (l, ·, J) at every so many pixels."""
-        levels, n_pixels = self.levels[runs], len(self._hats) * self.levels.shape[2]
-        pixels = torch.arange(len(levels) * n_pixels, device=levels.device).view(len(levels), -1)
-        knots, hats = self.knots_of(pixels[:, ::step].flatten())
-        return knots.sums(hats, levels.flatten(0, 2)).unflatten(0, (len(levels), -1))
-
-    def add_to(self, images: Tensor, knots: Tensor) -> None:
-        """Add such lines."""
-        hats = self._hats.expand(len(knots), -1, -1)
-        images.view(*hats.shape[:2], -1).baddbmm_(hats, knots.flatten(2))
-
-    def knots_of(self, pixels: Tensor) -> tuple[Links, Tensor]:
-        """Links from pixels to their knots, and their weights. Both count through all runs."""
-        (n_rows, n_knots), n_bins = self._hats.shape, self.levels.shape[2]
-        runs, rows = pixels // (n_rows * n_bins), pixels // n_bins % n_rows
-        weights, nearest = self._hats.topk(min(n_knots, 2))
-        cells = (runs[:, None] * n_knots + nearest[rows]) * n_bins + (pixels % n_bins)[:, None]
-        starts = torch.arange(len(pixels) + 1, device=pixels.device) * cells.shape[1]
-        return Links(starts, cells.flatten()), weights[rows].flatten()
+        levels = self.levels[runs]
+        pixels = torch.arange(len(levels) * self._n_pixels, device=levels.device)
+        knots, shares = self.spline.knots_of(pixels.view(len(levels), -1)[:, ::step].flatten())
+        return knots.sums(shares, levels.flatten(0, 2)).unflatten(0, (len(levels), -1))
 
     def update(self, runs: slice, residual: Tensor, weights: Tensor) -> None:
-        """Move the levels towards the `residual` (l, T, J). Its `weights` are spent."""
-        precision = self._at_knots(weights)
-        moment = self._at_knots(weights.mul_(residual)).addcmul_(precision, self.levels[runs])
-        for sums in (precision, moment):
-            own = sums * _BORROWED
-            sums[:, 1:] += own[:, :-1]
-            sums[:, :-1] += own[:, 1:]
-        # From the whole modulation down to one bin, each scale adds what is clear of its error.
-        level = moment.sum(2, keepdim=True) / (precision.sum(2, keepdim=True) + TINY)
-        if len(band := self._band) > 1:
-            streaks, gap = self._streaks[runs], band @ (moment - precision * level)
-            level = level + streaks * _clear_part(gap, band @ precision, band.square() @ precision)
-            level += streaks * _clear_part(moment - precision * level, precision, precision)
-        self.levels[runs] = level.clamp_min(self.levels[runs].clamp_max(0))
+        """Move the levels towards the `residual` (l, T, J), which has these `weights`."""
+        levels, precision = self.levels[runs], self.spline.sums(weights)
+        pulls = self.spline.sums(weights * residual)
+        shares = precision + TINY
+        common = (shares * levels).sum(2) / shares.sum(2)
+        level = self.spline.fitted(common, pulls.sum(2), weights)[:, :, None]
+        if len(self._band) > 1:
+            gaps = pulls.addcmul_(precision, levels - level)
+            level = level + self._of_streaks(gaps, precision, self._streaks[runs])
+        self.levels[runs] = level
 
     def update_excess(self, runs: slice, squared_scores: Tensor, instrument: Instrument) -> None:
         """From the z² (l, T, J) of a residual, which is spent. Its few peaks hardly count."""
         excess = _SLOPE * (self._means(squared_scores.add_(1).log_()).exp() - _INTERCEPT)
         self.excess[runs] = excess.maximum(self._least_excess(runs, instrument))
+
+    def _of_streaks(self, gaps: Tensor, precision: Tensor, streaks: Tensor) -> Tensor:
+        """A band of bins, and then each bin, adds what is clear of its error. Spends its input."""
+        for sums in (precision, gaps):
+            own = sums * BORROWED
+            sums[:, 1:] += own[:, :-1]
+            sums[:, :-1] += own[:, 1:]
+        band = self._band
+        bands = streaks * _clear_part(band @ gaps, band @ precision, band.square() @ precision)
+        return bands + streaks * _clear_part(gaps - precision * bands, precision, precision)
 
     def _least_excess(self, runs: slice, instrument: Instrument) -> Tensor:
         return (self._rough[runs] / instrument.background_variances(self.levels[runs])).clamp_min(1)
@@ -114,24 +103,18 @@ class Baseline:
 
     def _means(self, images: Tensor) -> Tensor:
         """Round each knot and bin."""
-        means = self._at_knots(images) / self._hats.sum(0)[:, None, None]
+        means = self.spline.means(images)
         return (means.roll(1, 2) + 2 * means + means.roll(-1, 2)) / 4
-
-    def _at_knots(self, images: Tensor) -> Tensor:
-        sums = self._hats.T @ images.view(len(images), len(self._hats), -1)
-        return sums.view(-1, *self.levels.shape[1:])
 
     def _start(self, batch: Batch, smoothed: Tensor) -> None:
         """Begin at the lowest value round each knot, or on a streak."""
-        n_rows, (n_knots, n_bins) = len(self._hats), self.levels.shape[1:3]
+        n_bins, windows = self.levels.shape[2], self.spline.windows
         rows = smoothed.flatten().index_fill(0, batch.unwatched, torch.nan)
-        crests = rows = rows.view(-1, n_rows, *self.levels.shape[2:])
+        crests = rows = rows.view(len(smoothed), -1, *self.levels.shape[2:])
         for _ in range(_SAG if n_bins > 1 else 0):
             crests = torch.maximum(crests.roll(1, 2), crests.roll(-1, 2)).clamp_min_(crests)
-        length = -(-n_rows // max(n_knots - 1, 1))
-        for knot in range(n_knots):
-            first = min(max(knot * length - length // 2, 0), n_rows - length)
-            near, tops = rows[:, first : first + length], crests[:, first : first + length]
+        for knot, window in enumerate(windows):
+            near, tops = rows[:, window], crests[:, window]
             level = near.nan_to_num(torch.inf).amin(1)
             if n_bins > 1:
                 lowest = tops.nan_to_num(torch.inf).amin(1)
@@ -140,12 +123,12 @@ class Baseline:
                 level = level + (streak * (near.nanmean(1) - level)).nan_to_num_(0, 0, 0)
                 self._streaks[batch.runs, knot] = streak
             self.levels[batch.runs, knot] = level.nan_to_num_(posinf=0)
-
-
-def _hats(n_rows: int, n_knots: int) -> Floats:
-    """The weight (rows, knots) of each knot of a broken line."""
-    progress = np.linspace(0, n_knots - 1, n_rows)
-    return (1 - np.abs(progress[:, None] - np.arange(n_knots))).clip(0)
+        # On a slope the lowest value lies far to one side, so what is left is taken likewise.
+        levels, no_streak = self.levels[batch.runs], 1 - self._streaks[batch.runs]
+        for _ in range(2):
+            left = (rows - self.spline.curves(levels).view_as(rows)).nan_to_num_(torch.inf)
+            lowest = torch.stack([left[:, window].amin(1) for window in windows], 1)
+            levels += lowest.nan_to_num_(posinf=0) * no_streak
 
 
 def _band(n_bins: int) -> Floats:

@@ -84,7 +84,7 @@ class Pixels(NamedTuple):
     all_zeros: Tensor | None  # the share of a pixel's scans that read zero, in 255ths
     all_watched: Tensor
     knots: Links  # from these pixels
-    hats: Tensor  # the weight of each of those links
+    shares: Tensor  # the weight of each of those links
     levels: Tensor  # of the baseline, at the knots
     variances: Tensor  # of the same
 
@@ -95,11 +95,11 @@ class Pixels(NamedTuple):
         return self.all_watched.index_select(0, self.numbers)
 
     def baseline(self) -> Tensor:
-        return self.knots.sums(self.hats, self.levels)
+        return self.knots.sums(self.shares, self.levels)
 
     def floors(self) -> Tensor:
         """The variance without any peaks."""
-        floors = self.knots.sums(self.hats, self.variances)
+        floors = self.knots.sums(self.shares, self.variances)
         return floors.masked_fill_(self.is_watched().logical_not_(), _UNWATCHED)
 
 
@@ -182,7 +182,7 @@ def _fused_read(
     lags, slopes, bends = painting.skew or (painting.spectra[:0], profiles, profiles)
     arrays = (
         *(pixels.numbers, values, zeros, is_watched),
-        *(*pixels.knots, pixels.hats, pixels.levels, pixels.variances),
+        *(*pixels.knots, pixels.shares, pixels.levels, pixels.variances),
         *(*painting.links, torch.stack([profiles, painting.tops, slopes, bends], 1)),
         *(painting.spectra, lags, profiles[:0] if offsets is None else offsets),
         values.new_tensor([*law, *limits, _TINY, _UNWATCHED]),

@@ -73,3 +73,37 @@ def test_spikes_and_clipping(tmp_path, fault, height, tolerance):
     table = run_study(tmp_path, period=0, workers=1)
     np.testing.assert_allclose(table.areas, 18.8 * np.array([[1e3], [height]]), rtol=tolerance)
     assert list(table.peaks["flags"]) == ["", "saturated" * (fault == "clipped")]
+
+
+@pytest.mark.parametrize(
+    "bend",
+    [
+        lambda t: np.exp(-t / 60),
+        lambda t: 1 / (1 + np.exp((150 - t) / 25)),
+        lambda t: 0.2 * np.exp(-np.square((t - 150) / 70) / 2),
+    ],
+    ids=["a solvent's tail", "the end of a ramp", "a hump"],
+)
+def test_small_peaks_on_a_huge_bent_baseline_keep_their_areas(tmp_path, bend):
+    times, apexes = np.arange(0, 300, 0.4), np.arange(40, 280, 37)
+    spectra = simulate.random_spectra(120, len(apexes) + 1, n_peaks=25)
+    spectra *= 300 / spectra.max(axis=0)
+    profiles = np.exp(-np.square(times[:, None] - apexes) / 2)
+    mean = np.column_stack([100 * bend(times), profiles]) @ spectra.T + 2
+    for number in range(3):
+        counts = np.random.default_rng(number).poisson(mean)
+        write_andi(tmp_path / f"{number}.cdf", times, 50 + np.arange(120), counts)
+    table = run_study(tmp_path, period=0, workers=1)
+    areas = profiles.sum(axis=0) * spectra[:, 1:].sum(axis=0)
+    np.testing.assert_allclose(table.areas.mean(), areas, rtol=0.15)
+
+
+@pytest.mark.parametrize("sigma", [20, 80])
+def test_the_ripples_on_one_broad_peak_do_not_set_the_width(tmp_path, sigma):
+    scans, rng = np.arange(3000), np.random.default_rng(0)
+    peak = 1e7 * np.outer(np.exp(-np.square((scans - 1400) / sigma) / 2), SPECTRA[:, 0])
+    flicker = 1 + 0.02 * rng.normal(size=(len(scans), 1))
+    counts = rng.poisson(peak + 1) * flicker
+    write_andi(tmp_path / "run.cdf", scans / 20, 50 + np.arange(120), counts)
+    table = run_study(tmp_path, period=0, workers=1)
+    assert list(table.peaks["area"]) == pytest.approx([peak.sum()], rel=0.02)

@@ -52,7 +52,7 @@ def read_pixels(
     is_watched: Array,
     knot_starts: Array,
     knots: Array,
-    hats: Array,
+    shares: Array,
     levels: Array,
     variances: Array,
     starts: Array,
@@ -77,8 +77,8 @@ def read_pixels(
         for j in range(0, values.shape[1], BYTES // 4):
             baseline = floor = peaks = envelope = skewed = spread(values, 0)
             for k in of_knots:
-                baseline += hats[k] * load(levels, (knots[k], j))
-                floor += hats[k] * load(variances, (knots[k], j))
+                baseline += shares[k] * load(levels, (knots[k], j))
+                floor += shares[k] * load(variances, (knots[k], j))
             for k in of_peaks:
                 ions = load(spectra, (components[k], j))
                 peaks += profiles[k, 0] * ions
