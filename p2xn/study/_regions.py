@@ -9,7 +9,7 @@ from p2xn._engine.plane import Floats, step
 from p2xn._errors import InputError
 from p2xn.io import Target
 from p2xn.study._survey.scale import Scale
-from p2xn.study._survey.shifts import Shifts, first_filled
+from p2xn.study._survey.shifts import Shifts, first_filled, show_widths
 from p2xn.study._survey.survey import TYPICAL_SHARE, Survey
 
 # Lengths in σ, for folded runs and for the others, whose peaks tail for longer.
@@ -135,7 +135,8 @@ class _Cutter:
         self._most_cells = min(_MOST_CELLS, (max_memory or np.inf) / bytes_needed(1, 2))
         places = np.vstack([shifts.to_reference(n, s.places) for n, s in enumerate(surveys)])
         scores = np.concatenate([survey.scores for survey in surveys])
-        clear = scores >= _CLEAR
+        counts = [len(survey.scores) for survey in surveys]
+        clear = (scores >= _CLEAR) & np.repeat(show_widths(surveys), counts)
         self._times, self._scores = places[clear].sum(axis=1), scores[clear]
         self._spreads = np.vstack([survey.spreads for survey in surveys])[clear]
 

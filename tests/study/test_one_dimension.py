@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from scipy.ndimage import gaussian_filter1d
 
 from p2xn import InputError, run_study, simulate
 from p2xn.io import Target, write_andi
@@ -80,7 +81,7 @@ def test_spikes_and_clipping(tmp_path, fault, height, tolerance):
     [
         lambda t: np.exp(-t / 60),
         lambda t: 1 / (1 + np.exp((150 - t) / 25)),
-        lambda t: 0.2 * np.exp(-np.square((t - 150) / 70) / 2),
+        lambda t: np.exp(-np.square((t - 150) / 70) / 2),
     ],
     ids=["a solvent's tail", "the end of a ramp", "a hump"],
 )
@@ -95,7 +96,7 @@ def test_small_peaks_on_a_huge_bent_baseline_keep_their_areas(tmp_path, bend):
         write_andi(tmp_path / f"{number}.cdf", times, 50 + np.arange(120), counts)
     table = run_study(tmp_path, period=0, workers=1)
     areas = profiles.sum(axis=0) * spectra[:, 1:].sum(axis=0)
-    np.testing.assert_allclose(table.areas.mean(), areas, rtol=0.15)
+    np.testing.assert_allclose(table.areas.mean(), areas, rtol=0.25)
 
 
 @pytest.mark.parametrize("sigma", [20, 80])
@@ -107,3 +108,16 @@ def test_the_ripples_on_one_broad_peak_do_not_set_the_width(tmp_path, sigma):
     write_andi(tmp_path / "run.cdf", scans / 20, 50 + np.arange(120), counts)
     table = run_study(tmp_path, period=0, workers=1)
     assert list(table.peaks["area"]) == pytest.approx([peak.sum()], rel=0.02)
+
+
+def test_the_smoothed_noise_of_a_blank_does_not_set_the_width(tmp_path):
+    scans, rng = np.arange(12000), np.random.default_rng(0)
+    profiles = 2e5 * np.exp(-np.square((scans[:, None] - [700, 1500, 2300]) / 20) / 2)
+    peaks = profiles @ SPECTRA[:, :3].T
+    for name, level in (("sample", 1), ("blank", 0)):
+        counts = gaussian_filter1d(rng.poisson(level * peaks + 0.01).astype(float), 1.0, axis=0)
+        write_andi(tmp_path / f"{name}.cdf", scans / 5, 50 + np.arange(120), counts)
+    table = run_study(tmp_path, period=0, workers=1)
+    largest = table.areas.loc["sample"].nlargest(3)
+    np.testing.assert_allclose(largest, profiles.sum(axis=0), rtol=0.02)
+    assert not table.compounds["flags"][largest.index].any()

@@ -1,5 +1,7 @@
 """The survey, the shifts and the regions: all that comes before a fit."""
 
+from itertools import product
+
 import numpy as np
 import pytest
 from hypothesis import given
@@ -86,6 +88,15 @@ def test_the_real_pairs_shifts(data_dir):
     shifts = estimate_shifts(runs, Folding(scans_per_modulation=160))
     for reference, target in [((1050, 2.62), (1001, 2.22)), ((1776, 2.77), (1623, 2.57))]:
         assert (np.abs(reference + shifts.at(*reference)[1] - target) < (8, 0.1)).all()
+
+
+def test_runs_that_share_few_compounds_are_not_stretched_to_look_alikes(data_dir):
+    """After the solvent's ripples, the two propellants' peaks lie within two seconds."""
+    paths = sorted(data_dir.glob("propellants/*.cdf"))
+    surveys = [survey_run(read_run(path), Folding()) for path in paths]
+    for pair in product(surveys[:5], surveys[5:]):
+        shifts, _ = align(pair, 0)
+        assert max(np.ptp(shifts.at(time, 0)) for time in range(700, 2000, 100)) < 4
 
 
 @pytest.fixture(scope="module")

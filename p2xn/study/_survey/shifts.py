@@ -14,11 +14,14 @@ from p2xn.study._survey.survey import Survey
 
 _LANDMARKS, MOST_LANDMARKS = 250, 1000  # the clearest candidates of a run, and of a study
 _MIN_LANDMARK = 8.0  # noise σ; fainter candidates show too few ions to be recognised
+_BEYOND_RIPPLES = 100.0  # the same, which even noise that the instrument smoothed does not reach
 _ALIKE = 0.8  # cosine between square roots of spectra, for a possible match
 _CHOICES = 3  # possible matches kept for a landmark: isomers and homologues look the same
 _FARTHEST = (40, 0.15)  # the largest shift: the more of so many periods and this share of the run
 _STRETCH = 0.15  # the usual change of the rt1 shift, for each second of rt1
 _SAG = 0.5  # the same of the rt2 shift, in periods over the whole run
+_JUMP = 0.4  # in landmarks: what a steady shift pays for each factor e in the square of a jump
+_RICHER = 1.6  # times the landmarks of a steady shift, for one that stretches to be believed
 _AGREES = 4.0  # times the landmarks' spread about the shift, within which a pair is believed
 _FEW = 3  # landmarks, below which a run that has many more deserves a warning
 
@@ -149,8 +152,14 @@ def is_lost(surveys: Sequence[Survey], shifts: Shifts) -> NDArray[np.bool_]:
 
 def typical_widths(surveys: Sequence[Survey]) -> Floats:
     """The σ of the study's peaks in seconds, (2,). Runs that are nearly empty have no say."""
-    counts = np.array([len(survey.scores) for survey in surveys])
+    counts = np.array([len(survey.scores) for survey in surveys]) * show_widths(surveys)
     return np.median(np.array([s.widths for s in surveys])[counts >= counts.max() / 3], axis=0)
+
+
+def show_widths(surveys: Sequence[Survey]) -> NDArray[np.bool_]:
+    """Which runs do. In a blank, the ripples of the noise may pass for many narrow peaks."""
+    clearest = np.array([survey.scores.max(initial=0) for survey in surveys])
+    return clearest >= min(clearest.max() / 3, _BEYOND_RIPPLES)
 
 
 def _count_landmarks(surveys: Sequence[Survey]) -> Integers:
@@ -204,8 +213,16 @@ def _chain(pairs: _Pairs, rt1: Floats, widths: Floats, length: float, period: fl
     ]
     cost = np.square(distance(moves[:, None], moves, allowed, period))
     cost[(old[:, None] == old) | (new[:, None] == new)] = np.inf
-    total, previous = worth.copy(), np.full(len(old), -1)
-    for pair in range(1, len(old)):
+    # Most runs hardly stretch, though a few look-alikes may suggest it.
+    jumps = np.log1p(np.square((moves[:, :1] - moves[:, 0]) / (3 * widths[0])))
+    free, steady = _best_path(worth, cost), _best_path(worth, cost + _JUMP * jumps)
+    return free if worth[free].sum() > _RICHER * worth[steady].sum() else steady
+
+
+def _best_path(worth: Floats, cost: Floats) -> Integers:
+    """The rising series of pairs with the most `worth`, less the `cost` (n, n) of its steps."""
+    total, previous = worth.copy(), np.full(len(worth), -1)
+    for pair in range(1, len(worth)):
         gains = total[:pair] - cost[pair, :pair]
         if gains.max() > 0:
             previous[pair] = gains.argmax()

@@ -8,6 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from p2xn._engine.candidates import MIN_SCORE, IonPeaks, gather
+from p2xn._engine.components import TINY
 from p2xn._engine.plane import Floats, Integers
 from p2xn._errors import InputError
 from p2xn.io import Folding, Run, mass_axis
@@ -25,6 +26,7 @@ from p2xn.study._survey.raster import Cube, Raster, is_folded, raster_of, read_b
 from p2xn.study._survey.response import ratios_along
 from p2xn.study._survey.widths import line_width, peak_widths
 
+_SUSPECT = 0.01  # of a one-dimensional run: a larger σ may be that of the background's swells
 _BINS_A_SIGMA = 1.1  # along the second dimension; coarser bins would merge neighbours
 _ROWS_A_SIGMA = 1.5  # of a one-dimensional run
 SURVEY_BYTES, _BYTES_A_CELL = 2e8, 48  # a stretch at a time, whatever the length of the run
@@ -84,13 +86,17 @@ def survey_run(
     if last < first:
         raise InputError(f"Its masses, {low}:{high}, lie outside the range given. Widen that.")
     masses = mass_axis([], (first, last), exclude_mz)
+    probes = probe(run, masses)
 
     tic = np.where(raster.scans >= 0, run.tic[raster.scans], np.median(run.tic))
     if raster.is_folded:
         widths, n_scans = peak_widths(tic) * [raster.period, raster.interval], tic.shape[1]
         n_bins = int(np.clip(_BINS_A_SIGMA * raster.period / widths[1], _MIN_SCANS, n_scans))
     else:
-        widths, n_bins = np.full(2, line_width(tic[:, 0]) * raster.interval), 1
+        width = line_width(tic[:, 0])
+        if width > _SUSPECT * len(tic):
+            width = line_width(_of_quiet_ions(run, raster, masses, probes))
+        widths, n_bins = np.full(2, width * raster.interval), 1
         raster = raster_of(run, folding, None, widths[0] / _ROWS_A_SIGMA)
 
     n_cells = int(min(max_memory or np.inf, SURVEY_BYTES) / _BYTES_A_CELL)
@@ -104,7 +110,6 @@ def survey_run(
     pixels = raster.pixels(candidates.places, n_bins)
     pixels[:, 0] = pixels[:, 0].round() if raster.is_folded else pixels[:, 0]
     top = max(tops)
-    probes = probe(run, masses)
     dropped = find_threshold(probes)
     times = raster.places(pixels, n_bins).sum(axis=1)
     least = _COUNTED * max(dropped[0], gain)
@@ -152,6 +157,15 @@ def checked_raster(run: Run, folding: Folding) -> Raster:
             "Export the whole run."
         )
     return raster_of(run, folding)
+
+
+def _of_quiet_ions(run: Run, raster: Raster, masses: Integers, probes: Cube) -> Floats:
+    """A total of the `masses` in each scan, in which those with a high background count little."""
+    sizes = np.abs(probes).mean(axis=1, dtype=float)
+    levels = np.quantile(sizes, 0.75, axis=0) + sizes.mean() / 100 + TINY
+    blocks = read_blocks(run, raster.scans, masses, 1)
+    totals = np.concatenate([scans @ (levels.min() / levels) for _, _, scans in blocks])
+    return np.where(raster.scans[:, 0] >= 0, totals, np.median(totals)).astype(float)
 
 
 def _search(
