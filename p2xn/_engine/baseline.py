@@ -8,7 +8,7 @@ from p2xn._engine.components import TINY
 from p2xn._engine.instrument import Instrument
 from p2xn._engine.plane import Floats
 from p2xn._engine.signal import Batch, Signal
-from p2xn._engine.spline import BORROWED, Spline
+from p2xn._engine.spline import BORROWED, Spline, fitted
 
 _KNOT_SPACING = {True: 14.0, False: 30.0}  # σ, folded and not: first columns tail for longer
 _BROAD = 3.0  # bins: the σ over which a faint band of bleed is pooled
@@ -20,6 +20,7 @@ _INTERCEPT, _SLOPE = 2.2, 3.0
 # The fourth difference of a peak stays below this share of its height. For noise, the square of the
 # mean root of what exceeds that is about a sixth of its σ.
 _SHARPEST, _TO_SIGMA = 0.35, 6.0
+_NOTHING = 1e-16  # stands for 0, whose root is slow
 
 
 class Baseline:
@@ -58,16 +59,18 @@ class Baseline:
         return knots.sums(shares, levels.flatten(0, 2)).unflatten(0, (len(levels), -1))
 
     def update(self, runs: slice, residual: Tensor, weights: Tensor) -> None:
-        """Move the levels towards the `residual` (l, T, J), which has these `weights`."""
-        levels, precision = self.levels[runs], self.spline.sums(weights)
-        pulls = self.spline.sums(weights * residual)
-        shares = precision + TINY
-        common = (shares * levels).sum(2) / shares.sum(2)
-        level = self.spline.fitted(common, pulls.sum(2), weights)[:, :, None]
-        if len(self._band) > 1:
-            gaps = pulls.addcmul_(precision, levels - level)
-            level = level + self._of_streaks(gaps, precision, self._streaks[runs])
-        self.levels[runs] = level
+        """Move the levels towards the `residual` (l, T, J). Its `weights` are spent."""
+        levels, spline, grams = self.levels[runs], self.spline, self.spline.grams(weights)
+        if len(self._band) == 1:
+            pulls = spline.sums(weights.mul_(residual))
+            levels[:, :, 0] = fitted(levels[:, :, 0], grams, pulls[:, :, 0])
+            return
+        precision = spline.sums(weights).add_(TINY)
+        pulls = spline.sums(weights.mul_(residual))
+        common = (precision * levels).sum(2) / precision.sum(2)
+        common = fitted(common, grams, pulls.sum(2))[:, :, None]
+        gaps = pulls.addcmul_(precision, levels - common)
+        self.levels[runs] = common + self._of_streaks(gaps, precision, self._streaks[runs])
 
     def update_excess(self, runs: slice, squared_scores: Tensor, instrument: Instrument) -> None:
         """From the z² (l, T, J) of a residual, which is spent. Its few peaks hardly count."""
@@ -99,7 +102,8 @@ class Baseline:
             differences = torch.add(*far).add_(torch.add(*near), alpha=-4).add_(middle, alpha=6)
             heights = torch.maximum(*near).clamp_min_(middle).abs_()
             jumps[:, 2:-2] = differences.abs_().mul_(70**-0.5).sub_(heights, alpha=_SHARPEST)
-        return (_TO_SIGMA * self._means(jumps.clamp_min_(0).sqrt_()).square()).square()
+        roots = jumps.clamp_min_(_NOTHING).sqrt_()
+        return (_TO_SIGMA * self._means(roots).square()).square()
 
     def _means(self, images: Tensor) -> Tensor:
         """Round each knot and bin."""

@@ -7,6 +7,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from p2xn._engine.components import TINY
+from p2xn._engine.plane import Floats
 from p2xn.kernels import Links, ridge_solve
 
 _DAMPING = 0.03  # of a knot's weight, which keeps a step short where peaks hide the curve
@@ -32,7 +33,7 @@ class Spline:
         ends = np.pad(np.linspace(-0.5, n_rows - 0.5, n_pieces + 1), degree, mode="edge")
         basis = BSpline.design_matrix(np.arange(n_rows), ends, degree).toarray()
         self._basis, self._n_bins = like.new_tensor(basis), n_bins
-        self._products = (self._basis[:, :, None] * self._basis[:, None]).flatten(1)
+        self._products, self._seats = map(like.new_tensor, _products(basis))
         length = -(-n_rows // n_pieces)
         firsts = (basis.argmax(axis=0) - length // 2).clip(0, n_rows - length)
         self.windows = [slice(first, first + length) for first in firsts.tolist()]
@@ -64,27 +65,33 @@ class Spline:
         """Of the images round each knot."""
         return self.sums(images) / self._basis.sum(0)[:, None, None]
 
-    def fitted(self, start: Tensor, pulls: Tensor, weights: Tensor) -> Tensor:
-        """The curves (l, knots, J) that all bins share, by a step of least squares from `start`.
-
-        The `pulls` are the sums of the residual times its `weights`, which are an image.
-        """
-        n_runs, n_knots, _ = start.shape
-        by_row = weights.view(n_runs, len(self._basis), self._n_bins, -1).sum(2)
-        grams = (by_row.mT @ self._products).unflatten(2, (n_knots, n_knots))
-        totals = grams.sum(3) + TINY
-        # A knot with far less weight than the next is tied to that.
-        before, after = totals[..., :-1], totals[..., 1:]
-        lent = BORROWED * before.maximum(after)
-        ties = lent / (1 + before.minimum(after) / lent)
-        _add_to_diagonal(grams, _DAMPING * totals, 0)
-        _add_to_diagonal(grams[..., 1:, 1:], ties, 0)
-        _add_to_diagonal(grams[..., :-1, :-1], ties, 0)
-        _add_to_diagonal(grams, -ties, 1)
-        _add_to_diagonal(grams, -ties, -1)
-        tensions = pad(ties * start.mT.diff(), (1, 1))
-        return start + ridge_solve(grams, (pulls.mT + tensions.diff())[..., None])[..., 0].mT
+    def grams(self, weights: Tensor) -> Tensor:
+        """The normal matrices (l, J, knots, knots) of the curves that all bins share."""
+        by_row = weights.unflatten(1, (-1, self._n_bins)).sum(2) if self._n_bins > 1 else weights
+        bands = self._products.T @ by_row
+        return (bands.mT @ self._seats).unflatten(2, 2 * self._basis.shape[1:])
 
 
-def _add_to_diagonal(matrices: Tensor, values: Tensor, offset: int) -> None:
-    matrices.diagonal(offset, -2, -1).add_(values)
+def fitted(start: Tensor, grams: Tensor, pulls: Tensor) -> Tensor:
+    """Curves (l, knots, J), by a damped step of least squares from `start`. The `grams` are spent.
+
+    The `pulls` are the weighted residual's sums round each knot.
+    """
+    totals = grams.sum(3) + TINY
+    # A knot with far less weight than the next is tied to that.
+    before, after = totals[..., :-1], totals[..., 1:]
+    lent = BORROWED * before.maximum(after)
+    ties = lent / (1 + before.minimum(after) / lent)
+    grams.diagonal(0, 2, 3).add_(_DAMPING * totals + pad(ties, (1, 0)) + pad(ties, (0, 1)))
+    grams.diagonal(1, 2, 3).sub_(ties)
+    grams.diagonal(-1, 2, 3).sub_(ties)
+    tensions = pad(ties * start.mT.diff(), (1, 1))
+    return start + ridge_solve(grams, (pulls.mT + tensions.diff())[..., None])[..., 0].mT
+
+
+def _products(basis: Floats) -> tuple[Floats, Floats]:
+    """Of each two B-splines that overlap (rows, n); and their seats (n, knots²) in a matrix."""
+    one, other = np.triu(basis.T @ basis).nonzero()
+    seats, numbers = np.zeros((len(one), *2 * basis.shape[1:])), np.arange(len(one))
+    seats[numbers, one, other] = seats[numbers, other, one] = 1
+    return basis[:, one] * basis[:, other], seats.reshape(len(one), -1)

@@ -106,7 +106,7 @@ def allowing_threads(n_threads: int) -> Iterator[None]:
 
 def for_rows(n_values: int) -> AbstractContextManager[None]:
     """The threads for an operation whose rows are done apart, so that they change no sum."""
-    is_worth_it = n_values >= _TWINS_WORK and _callers_threads.get() > 1
+    is_worth_it = n_values >= 8 * _TWINS_WORK and _callers_threads.get() > 1
     return threads_for(n_values) if is_worth_it else nullcontext()
 
 

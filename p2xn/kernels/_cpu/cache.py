@@ -26,6 +26,7 @@ import torch
 from llvmlite import binding
 
 from p2xn._numba import READY, cache_folder, caching_in
+from p2xn._shared import quick_import
 from p2xn.kernels._threads import allowing_threads
 
 _MODULES = ("systems", "roots", "passes", "curves", "pixels", "chains")
@@ -89,7 +90,7 @@ def _try_loading() -> None:
 
 
 def _load() -> None:
-    with caching_in(_folder()):
+    with quick_import, caching_in(_folder()):
         modules = [import_module(f"{__package__}.{name}") for name in _MODULES]
         _loaded.update({name: getattr(each, name) for each in modules for name in each.__all__})
 
