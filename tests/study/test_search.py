@@ -18,6 +18,7 @@ from p2xn.study._survey.response import response_of
 from p2xn.study._survey.scale import scale_of
 from p2xn.study._survey.shifts import align
 from p2xn.study._survey.survey import survey_run
+from p2xn.study._survey.widths import peak_widths
 
 NOISES = {
     "white": lambda signal, rng: rng.normal(signal),
@@ -97,6 +98,15 @@ def test_runs_that_share_few_compounds_are_not_stretched_to_look_alikes(data_dir
     for pair in product(surveys[:5], surveys[5:]):
         shifts, _ = align(pair, 0)
         assert max(np.ptp(shifts.at(time, 0)) for time in range(700, 2000, 100)) < 4
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_the_noise_of_rising_bleed_does_not_outvote_one_peak(seed):
+    rows, scans = np.indices((60, 300))
+    peak = 2e4 * np.exp(-np.square((rows - 25) / 1.5) / 2 - np.square((scans - 120) / 6) / 2)
+    bleed = 5e3 * np.exp(np.minimum(rows - 48, 0) / 15)
+    tic = np.random.default_rng(seed).poisson(peak + bleed).astype(float)
+    assert peak_widths(tic) == pytest.approx([1.5, 6], rel=0.15)
 
 
 @pytest.fixture(scope="module")

@@ -30,7 +30,13 @@ def peak_widths(tic: Floats) -> Floats:
         lasting = ndimage.grey_opening(crest, (_LONGEST, 1))
         image = smooth - ndimage.grey_opening(smooth, (_LONGEST, 1))
         image -= np.median(image, axis=1, keepdims=True)
-        noise = 1.48 * np.median(np.abs(image))
+        # On steep bleed the opening follows the noise too, and that grows along the run.
+        bends = ndimage.convolve1d(smooth, np.array([1, -2, 1]) / np.sqrt(6), axis=0)
+        bends -= np.median(bends, axis=1, keepdims=True)
+        by_row = np.median(np.abs(bends), axis=1, keepdims=True)
+        noise = 1.48 * np.maximum(
+            np.median(np.abs(image)), ndimage.maximum_filter1d(by_row, 3, axis=0)
+        )
         is_top = image == ndimage.maximum_filter(image, (5, 2 * int(3 * smoothing) + 1))
         is_top &= (image > _CLEAR * noise) & (smooth - lasting > image / 2)
         if is_top.any():
