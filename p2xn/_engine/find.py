@@ -84,7 +84,7 @@ def adopt(
     candidates are only what the peaks have left.
     """
     period, (n_old, n_channels) = signal.drift.period, peaks.components.spectra.shape
-    peaks = peaks.copy()
+    peaks, is_confirmed = peaks.copy(), peaks.components.is_compound | ~peaks.components.is_settled
     sums = np.empty((0, 2, n_channels))  # of the new components' heights and squared scores
     for run in np.argsort([-each.scores.sum() for each in candidates], kind="stable"):
         places, heights = candidates[run].places, candidates[run].heights(n_channels)
@@ -93,7 +93,9 @@ def adopt(
         totals = heights.sum(axis=1) + TINY
         spectra = heights / totals[:, None]
         vacant = np.append(is_vacant[:, run], np.ones(len(sums), bool))
-        owners, taken = _matches(peaks.components, vacant, places, spectra, signal, is_fitted)
+        missed = vacant & np.append(is_confirmed, np.zeros(len(sums), bool))
+        found = places, spectra
+        owners, taken = _matches(peaks.components, vacant, missed, *found, signal, is_fitted)
         moves = step(peaks.components.places[owners], places[taken], period) / signal.widths
         peaks.parameters[owners, run, POSITIONS] = moves[:, : signal.n_axes]
         peaks.parameters[owners, run, 0] = totals[taken]
@@ -120,12 +122,13 @@ def adopt(
 def _matches(
     components: Components,
     is_vacant: np.ndarray,
+    is_missed: np.ndarray,
     places: Floats,
     spectra: Floats,
     signal: Signal,
     is_fitted: bool,
 ) -> tuple[Integers, Integers]:
-    """Pair components with candidates by their spectra and places."""
+    """Pair components with candidates. Missed ones are sought further."""
     roots, scales = np.sqrt(components.spectra), (signal.widths, signal.drift.period)
     likeness = roots @ np.sqrt(spectra).T
     gaps = components.gaps(places, signal.drift.tolerance, *scales)
@@ -133,7 +136,6 @@ def _matches(
     worth = is_possible * (likeness - ALIKE / 2 * gaps**2)
     # A compound that is known may have strayed further, if nothing else claims the candidate.
     strays = components.gaps(places, signal.drift.reach, *scales)
-    is_missed = is_vacant & components.is_compound
     likeness = reverse_matches(components.spectra, spectra) if is_fitted else likeness
     as_stray = is_missed[:, None] * (strays < 1) * (likeness > SAME_SPECTRUM) * (2 - strays)
     worth = np.maximum(worth, ALIKE / 4 * as_stray)
@@ -142,6 +144,9 @@ def _matches(
     owners, taken = owners[is_match], taken[is_match]
     # Unlike compounds may share a candidate, which is then their blend.
     as_stray[:, taken] *= roots @ roots[owners].T < ALIKE
+    if_shared = ALIKE / 4 * as_stray[owners][:, taken].max(axis=1, initial=0)
+    stays = is_possible[owners, taken] | (worth[owners, taken] >= if_shared)
+    owners, taken = owners[stays], taken[stays]
     as_stray[owners] = 0
     sharers = np.flatnonzero(as_stray.any(axis=1))
     shared = [as_stray[sharer].argmax() for sharer in sharers]
