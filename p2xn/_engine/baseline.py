@@ -49,6 +49,8 @@ class Baseline:
             self._rough[batch.runs] = self._roughness(signal.values[batch.runs]) * signal.n_scans
         if signal.instrument.hidden:
             self.levels.clamp_min_(signal.instrument.hidden)
+        # What all bins share. As their mean, it would rise with a streak and call that noise.
+        self._common = self.levels.sort(2).values[:, :, n_bins // 2].clone()
         self.excess = self._least_excess(slice(None), signal.instrument)
 
     def sampled(self, runs: slice, step: int) -> Tensor:
@@ -60,17 +62,15 @@ class Baseline:
 
     def update(self, runs: slice, residual: Tensor, weights: Tensor) -> None:
         """Move the levels towards the `residual` (l, T, J). Its `weights` are spent."""
-        levels, spline, grams = self.levels[runs], self.spline, self.spline.grams(weights)
-        if len(self._band) == 1:
-            pulls = spline.sums(weights.mul_(residual))
-            levels[:, :, 0] = fitted(levels[:, :, 0], grams, pulls[:, :, 0])
-            return
-        precision = spline.sums(weights).add_(TINY)
+        spline, grams = self.spline, self.spline.grams(weights)
+        precision = spline.sums(weights) if len(self._band) > 1 else None
         pulls = spline.sums(weights.mul_(residual))
-        common = (precision * levels).sum(2) / precision.sum(2)
-        common = fitted(common, grams, pulls.sum(2))[:, :, None]
-        gaps = pulls.addcmul_(precision, levels - common)
-        self.levels[runs] = common + self._of_streaks(gaps, precision, self._streaks[runs])
+        self._common[runs] = fitted(self._common[runs], grams, pulls.sum(2))
+        level = self._common[runs, :, None]
+        if precision is not None:
+            gaps = pulls.addcmul_(precision, self.levels[runs] - level)
+            level = level + self._of_streaks(gaps, precision, self._streaks[runs])
+        self.levels[runs] = level
 
     def update_excess(self, runs: slice, squared_scores: Tensor, instrument: Instrument) -> None:
         """From the z² (l, T, J) of a residual, which is spent. Its few peaks hardly count."""

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 
 import p2xn
 from benchmarks.study import real, spiked, steadiness
-from p2xn import InputError, run_study
+from p2xn import InputError, run_study, simulate
 from p2xn.io import write_andi
 from p2xn.study._survey.detector import watched_ions
 from p2xn.study._survey.raster import _averaging
@@ -195,3 +195,22 @@ def test_the_callers_defaults_change_nothing(small, table):
     finally:
         torch.set_default_dtype(torch.float32)
     assert np.allclose(same.areas, table.areas, atol=1e-4 * table.areas.max(axis=None))
+
+
+def test_a_tall_sagging_streak_does_not_lift_the_baseline_beside_it(tmp_path):
+    rows, scans = (each.ravel() for each in np.indices((80, 180)))
+    spectra = simulate.random_spectra(120, 2, n_peaks=12)
+    streak = np.exp(-np.square((scans - 55 + rows / 4) / 12) / 2) * (0.2 + (rows / 80) ** 2)
+    peaks = [
+        np.exp(-np.square(rows - row) / 2 - np.square((scans - 130) / 4) / 2)
+        for row in (20, 40, 60)
+    ]
+    shared = spectra.sum(axis=1) / spectra.max()  # they have the streak's ions too
+    mean = np.outer(streak, 9000 * spectra[:, 0] / spectra[:, 0].max()) + 1
+    counts = np.random.default_rng(0).poisson(mean + np.outer(sum(peaks), 400 * shared))
+    write_andi(
+        tmp_path / "run.cdf", np.arange(len(rows)) / 100, range(50, 170), counts * (counts > 1)
+    )
+    table = run_study(tmp_path, period=1.8, workers=1)
+    areas = table.peaks.query("rt2_s > 1")["area"]
+    assert list(areas) == pytest.approx([400 * shared.sum() * peaks[0].sum()] * 3, rel=0.05)
