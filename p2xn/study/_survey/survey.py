@@ -95,7 +95,8 @@ def survey_run(
     else:
         width = line_width(tic[:, 0])
         if width > _SUSPECT * len(tic):
-            width = line_width(_of_quiet_ions(run, raster, masses, probes))
+            quiet = _of_quiet_ions(run, raster, masses, probes)
+            width = min(line_width(quiet, n_full_votes=1), width)
         widths, n_bins = np.full(2, width * raster.interval), 1
         raster = raster_of(run, folding, None, widths[0] / _ROWS_A_SIGMA)
 

@@ -49,7 +49,7 @@ def peak_widths(tic: Floats) -> Floats:
     return np.maximum(_USUAL * [1, n_scans], NARROWEST)
 
 
-def line_width(tic: Floats) -> float:
+def line_width(tic: Floats, n_full_votes: int = _FULL_VOTES) -> float:
     """The typical σ in scans of the peaks in the TIC of a one-dimensional run."""
     from scipy import signal  # slow to import
 
@@ -58,7 +58,8 @@ def line_width(tic: Floats) -> float:
     if not len(tops):
         return _USUAL_LINE
     tallest = np.argsort(-measures["prominences"])[:_TALLEST]
-    return max(_typical(measures["widths"][tallest], measures["prominences"][tallest]), NARROWEST)
+    widths, heights = measures["widths"][tallest], measures["prominences"][tallest]
+    return max(_typical(widths, heights, n_full_votes), NARROWEST)
 
 
 def _noise_along(tic: Floats) -> Floats:
@@ -88,8 +89,8 @@ def _sigma(traces: Floats) -> float:
     return _typical(full, half)
 
 
-def _typical(full_widths: Floats, heights: Floats) -> float:
+def _typical(full_widths: Floats, heights: Floats, n_full_votes: int = _FULL_VOTES) -> float:
     """One σ from widths at half height, tallest first. Neighbours only widen, so it lies low."""
     order = np.argsort(full_widths)
-    votes = np.cumsum(np.minimum(heights, heights[:_FULL_VOTES].min())[order])
+    votes = np.cumsum(np.minimum(heights, heights[:n_full_votes].min())[order])
     return float(full_widths[order][np.searchsorted(votes, 0.4 * votes[-1])]) / (2 * HALF_WIDTH)
