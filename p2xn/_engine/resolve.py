@@ -81,7 +81,8 @@ class Solver:
         self._momentum = Momentum(self._fidelity)
         self.pixels = background.at(cover.pixels)
         self.law = instrument.noise_law(signal.n_scans, is_pixel=True)
-        # What all runs have everywhere may be an offset, which does not stray.
+        # What all runs have everywhere may be an offset, which does not stray. The knots of a
+        # restless ion overshoot, so that its offset is lower and its errors are wider.
         self._offsets = self.pixels.levels.amin(0)
         self._weighted: Weighted | None = None
         self.precision = torch.zeros_like(self.profiles.values)
