@@ -118,10 +118,8 @@ def _strays(
     """
     components, drift = peaks.components, signal.drift
     spectra, places = components.spectra, components.usual_places(signal.widths)
-    gaps, roots = (
-        components.gaps(places, drift.reach, signal.widths, drift.period),
-        np.sqrt(spectra),
-    )
+    gaps = components.gaps(places, drift.reach, signal.widths, drift.period)
+    roots = np.sqrt(spectra)
     ranks = np.argsort(np.lexsort([-overlaps.volumes.sum(axis=1), ~components.is_settled]))
     is_near = (gaps < 1) & is_compound[:, None] & is_compound & ~components.is_settled
     is_stray = is_near & (roots @ roots.T > SAME_SPECTRUM) & (ranks[:, None] < ranks)

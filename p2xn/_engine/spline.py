@@ -17,7 +17,7 @@ BORROWED = 0.01  # of a neighbouring knot's weight, for a knot that peaks cover
 class Spline:
     """Cubic B-splines over rows of `n_bins` pixels, with knots about `spacing` rows apart.
 
-    A curve is given by its values at the knots, (l, knots, bins, J). Images are (l, T, J).
+    A curve has a coefficient at each knot, (l, knots, bins, J). Images are (l, T, J).
 
     Attributes
     ----------

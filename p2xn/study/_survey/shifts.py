@@ -157,7 +157,7 @@ def typical_widths(surveys: Sequence[Survey]) -> Floats:
 
 
 def show_widths(surveys: Sequence[Survey]) -> NDArray[np.bool_]:
-    """Which runs do. In a blank, the ripples of the noise may pass for many narrow peaks."""
+    """Which runs show the peaks' width. In a blank, ripples may pass for many narrow peaks."""
     clearest = np.array([survey.scores.max(initial=0) for survey in surveys])
     return clearest >= min(clearest.max() / 3, _BEYOND_RIPPLES)
 

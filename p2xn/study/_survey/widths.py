@@ -34,9 +34,8 @@ def peak_widths(tic: Floats) -> Floats:
         bends = ndimage.convolve1d(smooth, np.array([1, -2, 1]) / np.sqrt(6), axis=0)
         bends -= np.median(bends, axis=1, keepdims=True)
         by_row = np.median(np.abs(bends), axis=1, keepdims=True)
-        noise = 1.48 * np.maximum(
-            np.median(np.abs(image)), ndimage.maximum_filter1d(by_row, 3, axis=0)
-        )
+        by_row = ndimage.maximum_filter1d(by_row, 3, axis=0)
+        noise = 1.48 * np.maximum(np.median(np.abs(image)), by_row)
         is_top = image == ndimage.maximum_filter(image, (5, 2 * int(3 * smoothing) + 1))
         is_top &= (image > _CLEAR * noise) & (smooth - lasting > image / 2)
         if is_top.any():
@@ -64,10 +63,10 @@ def line_width(tic: Floats, n_full_votes: int = _FULL_VOTES) -> float:
 
 def _noise_along(tic: Floats) -> Floats:
     """The σ of the steps from scan to scan, without any slope. On a tall peak it is higher."""
-    steps = np.diff(tic, prepend=tic[0])
-    usual = np.median(np.abs(steps - ndimage.median_filter(steps, _NEARBY)))
+    steps, size = np.diff(tic, prepend=tic[0]), min(_NEARBY, len(tic))
+    usual = np.median(np.abs(steps - ndimage.median_filter(steps, size)))
     bends = np.abs(np.diff(steps, append=steps[-1])) / np.sqrt(3)
-    return 1.48 * np.maximum(ndimage.median_filter(bends, _NEARBY), usual)
+    return 1.48 * np.maximum(ndimage.median_filter(bends, size), usual)
 
 
 def fall_distance(traces: NDArray[np.floating], levels: NDArray[np.floating]) -> Floats:
