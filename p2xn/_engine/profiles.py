@@ -31,7 +31,6 @@ class Profiles:
     shape: Tensor
     _envelope: Tensor
     _slopes: Tensor  # (E, parameters) of the shape
-    _by_parameter: Tensor  # the same, transposed
 
     def __init__(
         self, cover: Cover, parameters: Tensor, usual: Tensor, priors: Tensor, is_settled: Tensor
@@ -64,7 +63,6 @@ class Profiles:
         self.values, self.shape = self.values * factors, self.shape * factors
         self._envelope *= factors
         self._slopes[:, 1:] *= factors[:, None]
-        self._by_parameter[1:] *= factors
 
     def step(self, normal: Tensor, precision: Tensor, target: Tensor, tallest: Tensor) -> None:
         """Lower ½ pᵀHp − targetᵀp and the priors.
@@ -79,7 +77,7 @@ class Profiles:
         loose = _LOOSE * self._envelope + TINY
         total = 1 + precision * loose * loose
         # What the data says of the parameters, once the profile is free to depart from its shape.
-        weighted = self._by_parameter * (precision / total)
+        weighted = (slopes * (precision / total)[:, None]).T.contiguous()
         information = torch.stack([by_peak.sums(each, slopes) for each in weighted], 1)
         diagonal = information.diagonal(dim1=1, dim2=2)
         trust = diagonal / (diagonal + within**-2 + TINY)
@@ -116,9 +114,8 @@ class Profiles:
         self._envelope = self._of_entries[0] * root * self.cover.window
         self.unit_shape = root.square() * self.cover.window
         self.shape = self._of_entries[0] * self.unit_shape
-        slopes = [self.unit_shape, *(each.mul_(self.shape) for each in slopes)]
-        self._by_parameter = torch.stack(slopes)
-        self._slopes = self._by_parameter.T.contiguous()
+        by_parameter = torch.stack([self.unit_shape, *(each.mul_(self.shape) for each in slopes)])
+        self._slopes = by_parameter.T.contiguous()
 
     def _update_usual(self, trust: Tensor, within: Tensor) -> None:
         """Newton's step. A run counts by the `trust` in its data, and else follows along."""
