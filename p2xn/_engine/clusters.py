@@ -51,7 +51,7 @@ def clusters_of(solver: Solver, n_known: int) -> Clusters | None:
 
     # A channel's weight is its mean under the members. A compound that they lack is no outlier.
     weighted, squares = solver.weighted(outlier=inf), solver.profiles.values.square()
-    energies = solver.profiles.by_run(cover.total(squares)).sum(1)[members] + TINY
+    energies = cover.component_totals(squares)[members] + TINY
     information = cover.by_component.sums(squares, weighted.weights)[members] * is_member[..., None]
     evidence = (information * solver.spectra[members].square()).sum(1)
     channels = evidence.sort(descending=True, stable=True).indices[:, :_N_CHANNELS]
@@ -76,7 +76,7 @@ def _seats(solver: Solver, n_known: int) -> Integers:
     be clear only of the noise: one that its neighbours put in doubt needs the cluster most.
     """
     by_run, total, values = solver.profiles.by_run, solver.cover.total, solver.profiles.values
-    volumes = to_host(by_run(total(values)).sum(1))
+    volumes = to_host(solver.cover.component_totals(values))
     is_clear = to_host(by_run(total(solver.precision * values.square())).amax(1)) > CLEAR**2
     is_clear[:n_known] = False
     pairs, cosines = to_host(solver.cover.pairs).T, _cosines(solver)
@@ -96,12 +96,8 @@ def _seats(solver: Solver, n_known: int) -> Integers:
 def _cosines(solver: Solver) -> Floats:
     """Of each pair's shapes, whatever their heights: a blend may stand for them in some runs."""
     cover, shapes = solver.cover, solver.profiles.unit_shape
-    one, other = (shapes.index_select(0, entries) for entries in cover.couples)
-    shared = cover.by_pair.sums(
-        one * other, torch.ones_like(cover.pixels[:, None], dtype=one.dtype)
-    )
-    sizes = solver.profiles.by_run(cover.total(shapes.square())).sum(1).sqrt()
-    return to_host(shared[:, 0] / (sizes[cover.pairs].prod(0) + TINY))
+    sizes = cover.component_totals(shapes.square()).sqrt()
+    return to_host(cover.pair_products(shapes) / (sizes[cover.pairs].prod(0) + TINY))
 
 
 def _corners(solver: Solver, members: Tensor, grid: tuple[int, int]) -> Tensor:

@@ -93,6 +93,16 @@ class Cover:
         """The sum of `values` (E,) over each peak."""
         return self.by_peak.totals(values)
 
+    def component_totals(self, values: Tensor) -> Tensor:
+        """The sum of `values` (E,) over each component."""
+        return Links(self.by_component.starts, self.by_peak.columns).totals(values)
+
+    def pair_products(self, values: Tensor) -> Tensor:
+        """For each pair of components, the sum of the products of their `values` (E,)."""
+        one, other = (values.index_select(0, entries) for entries in self.couples)
+        couples = torch.arange(len(one), device=one.device)
+        return Links(self.by_pair.starts, couples).totals(one.mul_(other))
+
     def symmetric(self, diagonal: Tensor, at_couples: Tensor) -> Tensor:
         """The values of a symmetric matrix, at the links between neighbouring entries."""
         return torch.cat([diagonal, at_couples, at_couples]).index_select(0, self._sorted[1])

@@ -75,10 +75,8 @@ def overlaps_of(solver: Solver) -> Overlaps:
 
 def _grams(solver: Solver) -> Floats:
     cover, values = solver.cover, solver.profiles.values
-    one, other = (values.index_select(0, entries) for entries in cover.couples)
-    ones = torch.ones_like(cover.pixels[:, None], dtype=values.dtype)
-    grams = np.diag(to_host(cover.by_component.sums(values.square(), ones))[:, 0] / 2)
-    grams[*to_host(cover.pairs)] += to_host(cover.by_pair.sums(one * other, ones))[:, 0]
+    grams = np.diag(to_host(cover.component_totals(values.square())) / 2)
+    grams[*to_host(cover.pairs)] += to_host(cover.pair_products(values))
     return grams + grams.T
 
 
@@ -93,7 +91,7 @@ def _cosines(solver: Solver) -> Floats:
     watched = 1 - to_host(profiles.by_run(unwatched / (cover.total(profiles.unit_shape) + TINY)))
     runs = torch.arange(n_runs, device=cover.pixels.device)
     in_run = ((cover.pixels // n_pixels)[:, None] == runs).to(profiles.values.dtype)
-    volumes = cover.by_component.sums(profiles.values, in_run).sum(1)
+    volumes = cover.component_totals(profiles.values)
     unit = profiles.values / (volumes + TINY)[cover.components]
 
     cosines, pairs = np.zeros((len(solver.spectra),) * 2), to_host(cover.pairs)

@@ -4,7 +4,8 @@
   + Σ ((profile − shape) / (LOOSE · envelope))²            a profile is near its shape
   + Σ ((parameters − usual) / within)²                     a shape is much the same in every run
   + Σ ((usual − typical) / between)²                       and like those of other compounds
-  + Σ 2 · log(1 + ion / its σ) + (ion / ION)²              most ions are absent, and none is huge
+  + Σ 2 · log(1 + ion / its σ)                             most ions are absent
+  + Σ (GLIMPSED · ion / its σ / the share watched)²        one that is hardly watched stays small
 
 where ρ(z) is z², and grows like a logarithm for outliers. It is lowered by turns in the profiles
 and in the spectra, until the volumes settle. Every step is a continuous function of the data, and
@@ -12,6 +13,7 @@ sums in a fixed order.
 """
 
 from collections.abc import Iterator
+from functools import cached_property
 
 import numpy as np
 import torch
@@ -149,7 +151,7 @@ class Solver:
 
     def watched_shares(self, lag: int = 0) -> Tensor:
         """For each entry, the share of its spectrum that was watched `lag` pixels earlier."""
-        if not any(len(batch.unwatched) for batch in self.signal.batches):
+        if self.signal.is_all_watched:
             return self.spectra.sum(1)[self.cover.components]
         pixels = (self.cover.pixels - lag).clamp_min(0)
         is_watched = self.signal.is_watched.flatten(0, 1).index_select(0, pixels)
@@ -158,7 +160,8 @@ class Solver:
     def regression(self) -> Regression:
         """Of the channels on the present profiles, with the latest weights."""
         weighted = self._weighted or self._reweighed()
-        regression = Regression(self.cover, self.profiles.values, weighted, self.instrument.scatter)
+        profiles, scatter = self.profiles.values, self.instrument.scatter
+        regression = Regression(self.cover, profiles, weighted, self._watched_squares, scatter)
         regression.include(*self._told)
         return regression
 
@@ -210,6 +213,15 @@ class Solver:
         offsets = self.profiles.by_run(self.profiles.parameters)[..., POSITIONS]
         offsets = torch.nn.functional.pad(offsets, (0, 2 - self.signal.n_axes))
         return self.anchors + offsets * self._put(self.signal.sigmas)
+
+    @cached_property
+    def _watched_squares(self) -> Tensor:
+        """The share (R, J) of each component's squared profiles for which each ion was watched."""
+        if self.signal.is_all_watched:
+            return torch.ones_like(self.spectra)
+        cover, squares = self.cover, self.profiles.values.square()
+        watched = cover.by_component.sums(squares, self.pixels.is_watched().to(squares.dtype))
+        return (watched + TINY) / (cover.component_totals(squares)[:, None] + TINY)
 
     def _reweighed(self) -> Weighted:
         self._weighted = None  # its memory serves the next

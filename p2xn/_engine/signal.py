@@ -77,6 +77,11 @@ class Signal:
         runs = [slice(first, first + size) for first in range(0, len(self.values), size)]
         return [Batch(some, (~self.is_watched[some]).view(-1).nonzero()[:, 0]) for some in runs]
 
+    @property
+    def is_all_watched(self) -> bool:
+        """Whether every value was read."""
+        return not any(len(batch.unwatched) for batch in self.batches)
+
     @cached_property
     def tallest(self) -> Tensor:
         """The highest total of all ions in a pixel."""

@@ -11,7 +11,7 @@ from p2xn.kernels import Links, Weighted
 
 _STEPS = 8
 _BISECTIONS = 16
-_ION = 0.3  # the σ of an ion, as a share of its spectrum
+_GLIMPSED = 0.02  # of a profile's squares: an ion that is watched for no more is halved
 _MOMENTUM, _STILL = 0.9, 3.0  # the share of a move that is repeated, and the χ² of a slight one
 _LEAST_CUT, _CLEAR = 0.5, 4.0  # errors, for the garrotte
 _SHARED = 3.0  # errors of a neighbour's ion, from which the two overlap there
@@ -20,13 +20,18 @@ _SHARED = 3.0  # errors of a neighbour's ion, from which the two overlap there
 class Regression:
     """The normal equations G s = b of every channel. Arrays are (R, J).
 
-    G is sparse, since a component meets few others.
+    G is sparse, since a component meets few others. Whatever else an ion shows could be explained
+    by a huge share of some peak's far tail. So a ridge keeps it small unless it was `watched` for
+    enough of the profile's squares.
     """
 
-    def __init__(self, cover: Cover, profiles: Tensor, weighted: Weighted, scatter: float) -> None:
+    def __init__(
+        self, cover: Cover, profiles: Tensor, weighted: Weighted, watched: Tensor, scatter: float
+    ) -> None:
         self._scatter = scatter
         self._baseline = cover.by_component.sums(profiles, weighted.baseline)
         self.diagonal = cover.by_component.sums(profiles.square(), weighted.weights) + TINY
+        self._ridge = self.diagonal * (_GLIMPSED * (1 - watched) / (watched + 1e-6)).square()
         self.target = cover.by_component.sums(profiles, weighted.data)
         self._news = torch.ones_like(self.target)  # the share of the precision that these runs give
         one, other = (profiles.index_select(0, entries) for entries in cover.couples)
@@ -60,11 +65,10 @@ class Regression:
         """Steps of accelerated projected gradients (Beck and Teboulle, 2009) from `spectra`.
 
         An ion s with the error σ and the cut c costs (c/σ)² · log(1 + s/c) in ½χ². That makes it
-        zero up to its cut, and hardly touches it far above. It also has a normal prior, or one that
-        is watched only in a far tail would grow without limit.
+        zero up to its cut, and hardly touches it far above.
         """
         target = self.target - self._news * self.diagonal * cuts * (cuts / (spectra + cuts))
-        diagonal, lengths = self.diagonal + _ION**-2, ~is_fixed / (self._bound + _ION**-2)
+        diagonal, lengths = self.diagonal + self._ridge, ~is_fixed / (self._bound + self._ridge)
         ahead = spectra
         for number in range(_STEPS):
             gradient = self.from_others(ahead).addcmul_(diagonal, ahead).sub_(target)
@@ -78,7 +82,7 @@ class Regression:
         Each ion's plain estimate z, in errors, is shrunk to z − c²/z or to zero (Breiman's
         garrotte). A spectrum's c is such that as much positive noise goes as there is negative.
         """
-        scores = (self.target - self.from_others(spectra)) / self.diagonal / errors
+        scores = (self.target - self.from_others(spectra)) / (self.diagonal + self._ridge) / errors
         # Where a neighbour has the ion, a score says more of their overlap than of the noise.
         is_alone = 1 / (1 + (self.beneath(spectra) / errors / _SHARED).square())
         # What stands in for a threshold's zeros gives all empty channels a small, false score.
