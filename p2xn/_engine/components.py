@@ -32,6 +32,10 @@ class Components(NamedTuple):
     def is_compound(self) -> NDArray[np.bool_]:
         return self.parents == np.arange(len(self.parents))
 
+    def families(self, heads: Integers) -> NDArray[np.bool_]:
+        """Which components (n, R) are each of the `heads`, or a part of it."""
+        return (self.parents == heads[:, None]) | (np.arange(len(self.parents)) == heads[:, None])
+
     def usual_places(self, widths: Floats) -> Floats:
         """Their apexes (R, 2), where a typical σ is `widths`."""
         return self.places + self._along_axes(POSITIONS) * widths

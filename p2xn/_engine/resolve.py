@@ -145,8 +145,8 @@ class Solver:
         return (cover.total(form) + TINY) * (1 / information + strayed.square()).sqrt()
 
     def from_neighbours(self) -> Tensor:
-        """The normal matrix times the profiles, without its diagonal."""
-        values = self.cover.symmetric(0 * self.precision, self.shared)
+        """The normal matrix times the profiles, without its diagonal or a compound's own parts."""
+        values = self.cover.symmetric(0 * self.precision, self.shared * self._are_rivals)
         return self.cover.chains.neighbours.sums(values, self.profiles.values[:, None])[:, 0]
 
     def watched_shares(self, lag: int = 0) -> Tensor:
@@ -215,13 +215,21 @@ class Solver:
         return self.anchors + offsets * self._put(self.signal.sigmas)
 
     @cached_property
+    def _are_rivals(self) -> Tensor:
+        """For each couple, whether its entries belong to different compounds."""
+        parents = self._put(self._components.parents)[self.cover.components]
+        one, other = (parents.index_select(0, entries) for entries in self.cover.couples)
+        return (one != other) | (one < 0)
+
+    @cached_property
     def _watched_squares(self) -> Tensor:
-        """The share (R, J) of each component's squared profiles for which each ion was watched."""
+        """How much (R, J) of a component's squared profiles each ion saw, beside its main ions."""
         if self.signal.is_all_watched:
             return torch.ones_like(self.spectra)
         cover, squares = self.cover, self.profiles.values.square()
         watched = cover.by_component.sums(squares, self.pixels.is_watched().to(squares.dtype))
-        return (watched + TINY) / (cover.component_totals(squares)[:, None] + TINY)
+        best = (watched * self.spectra).amax(1, keepdim=True) / self.spectra.amax(1, keepdim=True)
+        return ((watched + TINY) / (best + TINY)).nan_to_num_(1)
 
     def _reweighed(self) -> Weighted:
         self._weighted = None  # its memory serves the next

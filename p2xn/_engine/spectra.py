@@ -11,7 +11,7 @@ from p2xn.kernels import Links, Weighted
 
 _STEPS = 8
 _BISECTIONS = 16
-_GLIMPSED = 0.02  # of a profile's squares: an ion that is watched for no more is halved
+_GLIMPSED = 0.02  # of a peak: an ion that is watched for no more of it is halved
 _MOMENTUM, _STILL = 0.9, 3.0  # the share of a move that is repeated, and the χ² of a slight one
 _LEAST_CUT, _CLEAR = 0.5, 4.0  # errors, for the garrotte
 _SHARED = 3.0  # errors of a neighbour's ion, from which the two overlap there
@@ -22,7 +22,7 @@ class Regression:
 
     G is sparse, since a component meets few others. Whatever else an ion shows could be explained
     by a huge share of some peak's far tail. So a ridge keeps it small unless it was `watched` for
-    enough of the profile's squares.
+    enough of the peak.
     """
 
     def __init__(
@@ -31,7 +31,7 @@ class Regression:
         self._scatter = scatter
         self._baseline = cover.by_component.sums(profiles, weighted.baseline)
         self.diagonal = cover.by_component.sums(profiles.square(), weighted.weights) + TINY
-        self._ridge = self.diagonal * (_GLIMPSED * (1 - watched) / (watched + 1e-6)).square()
+        self._ridge = self.diagonal * (_GLIMPSED * (1 / watched - 1).clamp(0, 1e6)).square()
         self.target = cover.by_component.sums(profiles, weighted.data)
         self._news = torch.ones_like(self.target)  # the share of the precision that these runs give
         one, other = (profiles.index_select(0, entries) for entries in cover.couples)

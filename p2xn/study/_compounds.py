@@ -38,10 +38,11 @@ def compounds_of(
 ) -> tuple[Found, Detail]:
     """Join the groups' measures. Compounds that are `known` are kept whatever these runs hold."""
     own = np.flatnonzero(components.is_compound | (components.parents == BACKGROUND))
-    parts, runs = [], list[int]()
+    parts, runs, volumes = [], list[int](), np.full(len(components.parents), TINY)
     for drift, measures in fits:
         parts.append(_in_runs(drift, components, measures, own))
         runs += drift.runs
+        volumes += measures.volumes.sum(axis=1)
     by_run = {
         name: np.concatenate([part[name] for part in parts], axis=1)[:, np.argsort(runs)]
         for name in parts[0]
@@ -57,7 +58,9 @@ def compounds_of(
     by_run = {name: values[kept] for name, values in by_run.items()}
 
     areas = by_run["areas"]
-    spectra = np.where(reported.any(axis=1, keepdims=True), reported, components.spectra[own])
+    shares = components.families(own) * volumes
+    spectra = shares @ components.spectra / shares.sum(axis=1, keepdims=True)
+    spectra = np.where(reported.any(axis=1, keepdims=True), reported, spectra)
     detected = (areas >= DETECTED * by_run["errors"]) & (by_run["measured"] > 0.5)
     shown = [by_run["patches"][n, run] for n, run in enumerate(areas.argmax(axis=1))]
     models, numbers = assign_models(places, region, scale)
@@ -92,8 +95,7 @@ def _in_runs(
     scale, region, steps = drift.scale, drift.region, drift.steps
     n_axes, n_bins, unit = 1 + scale.is_folded, region.n_bins, unit_of(scale)
     anchors, spectra = drift.anchors(components.places), components.spectra[own]
-    numbers = np.arange(len(components.parents))
-    family = ((components.parents == own[:, None]) | (numbers == own[:, None])).astype(float)
+    family = components.families(own)
     intervals = (
         [raster.interval for raster in drift.rasters] if scale.is_counted else scale.interval
     )

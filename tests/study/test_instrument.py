@@ -219,7 +219,7 @@ def test_a_tall_sagging_streak_does_not_lift_the_baseline_beside_it(tmp_path):
 def test_an_ion_that_is_watched_only_in_a_far_tail_adds_nothing(data_dir):
     path = data_dir / "more/1_QC.CDF"
     table = run_study(path, period=0, rt1=(745, 760), workers=1)
-    _, _, scans = crop(path, 745, 760, *p2xn.read_run(path).mz_range)
+    _, mz, scans = crop(path, 745, 760, *p2xn.read_run(path).mz_range)
     above_baseline = scans.sum() - len(scans) * scans.sum(axis=1).min()
     assert table.areas.to_numpy().sum() == pytest.approx(above_baseline, rel=0.15)
-    assert largest_between(table, 748, 750)["base_mz"].item() == 73
+    assert largest_between(table, 748, 750)["base_mz"].item() == mz[scans.max(axis=0).argmax()]
