@@ -141,7 +141,8 @@ def _entries(
     """Each peak's pixels in time order: their peak, cell, and place from the anchor."""
     n_rows, n_bins = shape
     farthest = _FARTHEST[n_bins == 1]
-    before, after = (side.clamp_max(farthest) for side in shapes.reach(parameters.T[2:5], depths))
+    sides = shapes.reach(parameters.T[shapes.AXES[0]], depths)
+    before, after = (side.clamp_max(farthest) for side in sides)
     first = (anchors[:, 0] + (parameters[:, 1] - before) * sigmas[:, 0]).ceil().clamp_min(-1)
     last = (anchors[:, 0] + (parameters[:, 1] + after) * sigmas[:, 0]).floor().clamp_max(n_rows)
     peaks, offset = _expand((last - first + 1).clamp_min(0).long())
@@ -150,7 +151,7 @@ def _entries(
     if n_bins > 1:
         own, sigma = parameters[peaks].T, sigmas[peaks, 1]
         left = (depths[peaks] - shapes.exponents(own, where, with_slopes=False)[0]).clamp_min(0)
-        before, after = shapes.reach(own[6:9], left)
+        before, after = shapes.reach(own[shapes.AXES[1]], left)
         crest = anchors[peaks, 1] + sigma * (own[5] + own[shapes.SLANT] * (where[0] - own[1]))
         # Slices must not run into each other, however they slant.
         room = (n_bins - 2 - (sigma * own[shapes.SLANT] / sigmas[peaks, 0]).abs()).clamp_min(0)

@@ -14,13 +14,16 @@ from scipy import ndimage
 from scipy.optimize import nnls
 
 from p2xn._engine.candidates import ION_PRICE, LONE_ION, PRICE, evidence_of
-from p2xn._engine.components import BACKGROUND, TINY, Components
+from p2xn._engine.components import BACKGROUND, TINY, WIDTHS, Components
 from p2xn._engine.instrument import straying_of
 from p2xn._engine.overlaps import Overlaps
 from p2xn._engine.plane import Floats, Integers
 
 _REWEIGHINGS = 3
 _ROUNDING = 1e-4  # of the cosines between profiles
+_TAILING = 3.0  # the asymmetry at the foot up to which a peak is an ordinary one
+_BROAD = 2.0  # typical widths, from which a shoulder may be any unevenness of a large peak
+_SWELL = 0.2  # of a swell's height is the least baseline beneath it
 _MINOR = 0.05  # of the base peak: smaller ions weigh as if they were this large
 
 
@@ -61,6 +64,7 @@ class Evidence:
 
     def __init__(self, components: Components, overlaps: Overlaps, scatter: float) -> None:
         self._spectra, self._overlaps = components.spectra, overlaps
+        self._is_narrow = components.shapes[:, WIDTHS].max(axis=1) < np.log(_BROAD)
         self._errors = _null_errors(components, overlaps, scatter)
         volumes = overlaps.volumes.sum(axis=1)
         large = components.spectra[volumes >= _MINOR * volumes.max(initial=0)]
@@ -87,7 +91,7 @@ class Evidence:
 
     def parent(self, number: int, neighbours: Integers) -> int:
         """The component itself, if its spectrum and a valley pay for it. Else what makes it up."""
-        volumes, baseline = self._overlaps.volumes, self._overlaps.baselines[number]
+        volumes, baseline = self._overlaps.volumes, self._baseline_of(number)
         evidence, shares = self._of_spectrum(number, neighbours, baseline)
         if evidence > PRICE or not shares.any():
             return number
@@ -113,7 +117,8 @@ class Evidence:
         """Also gives the shares of the neighbours' spectra in it, and last that of the baseline."""
         overlaps, tolerances, spectrum = self._overlaps, self._tolerances, self._spectra[number]
         others = np.vstack([self._spectra[neighbours], baseline / (baseline.sum() + TINY)])
-        errors = np.hypot(self._errors[number], tolerances.beneath * overlaps.beneath[number])
+        straying = max(tolerances.beneath, tolerances.ratio * self._as_tail(number, neighbours))
+        errors = np.hypot(self._errors[number], straying * overlaps.beneath[number])
         # An ion's error goes with what is expected of it, so one that is lacking has little say.
         explained = spectrum
         for _ in range(_REWEIGHINGS):
@@ -127,18 +132,57 @@ class Evidence:
         variance = tolerances.spectrum**2 / max(own, TINY)
         return _tolerated(float(evidence_of(scores)), variance), shares
 
+    def _as_tail(self, number: int, neighbours: Integers) -> float:
+        """Up to 1, if it tails far more than its main neighbour: it may be that one's slow ions."""
+        overlaps = self._overlaps
+        main = neighbours[overlaps.grams[number, neighbours].argsort()[-1:]]
+        usual = overlaps.asymmetries[main].max(initial=_TAILING)
+        return float(1 - (usual / overlaps.asymmetries[number]) ** 2)
+
+    def _baseline_of(self, number: int) -> Floats:
+        """The spectrum beneath it; but none if it towers over that, and so is no swell of it."""
+        baseline, spectrum = self._overlaps.baselines[number], self._spectra[number]
+        own = self._overlaps.grams[number, number] * spectrum
+        return baseline * (baseline @ spectrum > _SWELL * own @ spectrum)
+
     def _has_valley(self, number: int, run: int, evidence: float) -> bool:
-        """Whether a valley with that `evidence` parts a peak from all else that has its ions."""
-        cells, (own, beside, errors) = self._overlaps.traces.of_peak(number, run)
-        if not len(own):
+        """Whether a valley with that `evidence` parts a peak from all else that has its ions.
+
+        On a taller peak's flank it shows only once the flank's slope is taken off.
+        """
+        cells, traces = self._overlaps.traces.of_peak(number, run)
+        if not traces[0].any():
             return False
-        index = tuple(cells - cells.min(axis=1, keepdims=True))
-        top, total = own.argmax(), own + beside
-        depth = evidence**0.5 * np.hypot(self._tolerances.height * total[top], errors[top] / 2)
-        is_high = np.zeros([each.max() + 1 for each in index], bool)
-        is_high[index] = total >= total[top] - depth
-        hills = ndimage.label(is_high, np.ones((3, 3)))[0][index]
-        return not (beside > own)[hills == hills[top]].any()
+        views = [traces]
+        if self._is_narrow[number]:
+            views.append(traces * _tilt(cells, *traces[:2]))
+        return any(_is_hill(cells, *view, evidence, self._tolerances.height) for view in views)
+
+
+def _tilt(cells: Integers, own: Floats, beside: Floats) -> Floats:
+    """An exponential slope over the `cells`, which levels a peak with the tallest thing beside it.
+
+    It leaves a single peak with one summit, and makes a tail rise without end.
+    """
+    top, other = own.argmax(), beside.argmax()
+    offsets = cells - cells[:, [top]]
+    spread = (offsets * own**2) @ offsets.T / (own @ own) + np.eye(2) / 12
+    distances = np.linalg.solve(spread, offsets[:, other]) @ offsets
+    fall = np.log(max((own + beside)[other] / (own + beside)[top], 1))
+    return np.exp((-fall * distances / max(distances[other], 1)).clip(max=50))
+
+
+def _is_hill(
+    cells: Integers, own: Floats, beside: Floats, errors: Floats, evidence: float, tolerance: float
+) -> bool:
+    """Whether the signal falls clearly on all sides of a peak, before others have most of it."""
+    index = tuple(cells - cells.min(axis=1, keepdims=True))
+    top, total = own.argmax(), own + beside
+    depth = evidence**0.5 * np.hypot(tolerance * total[top], errors[top] / 2)
+    is_high = np.zeros([each.max() + 1 for each in index], bool)
+    is_high[index] = total >= total[top] - depth
+    hills = ndimage.label(is_high, np.ones((3, 3)))[0][index]
+    return not (beside > own)[hills == hills[top]].any()
 
 
 def _blend(grams: Floats, number: int, others: Integers) -> tuple[Floats, float]:

@@ -39,8 +39,9 @@ class Overlaps(NamedTuple):
     volumes: Floats  # (R, L)
     errors: Floats  # (R, L) of the volumes
     beneath: Floats  # (R, J) the other components' ions, in the units of each one's spectrum
-    baselines: Floats  # (R, J) the baseline's spectrum beneath each, in any unit
+    baselines: Floats  # (R, J) the products of each one's profiles with the baseline
     quiet_errors: Floats  # (R, J) of the ions, from the background's noise alone
+    asymmetries: Floats  # (R,) a tail's length over that of its front
     cosines: Floats  # (R, R) of one's profiles with another's or with their squares, if higher
     grams: Floats  # (R, R) the products of the profiles
     traces: Traces  # a peak's profile, all else that its ions show, and the error of their sum
@@ -67,6 +68,7 @@ def overlaps_of(solver: Solver) -> Overlaps:
         quiet_errors=to_host(
             (cover.by_component.sums(profiles.values.square(), quiet) + TINY).rsqrt()
         ),
+        asymmetries=to_host(profiles.asymmetries()),
         cosines=_cosines(solver),
         grams=_grams(solver),
         traces=Traces.of(solver, traces),

@@ -135,7 +135,9 @@ class Solver:
         errors = regression.errors(self.spectra)
         spectra = regression.with_weak_ions(self.spectra, errors, has_threshold)
         is_kept = self._is_fixed | (spectra.sum(1, keepdim=True) <= 0)
-        self._set_spectra(torch.where(is_kept, self.spectra, spectra), errors)
+        self._set_spectra(
+            torch.where(is_kept, self.spectra, spectra), errors * regression.shrinkage
+        )
 
     def volume_errors(self) -> Tensor:
         """For each peak, from the noise and from its neighbours' ions; not from its spectrum."""

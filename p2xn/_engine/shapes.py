@@ -18,7 +18,7 @@ from torch import Tensor
 
 from p2xn._engine.plane import Floats
 
-SLANT = 9
+AXES, SLANT = (slice(2, 5), slice(6, 9)), 9  # each axis's width, asymmetry and tail
 
 # fmt: off
 _AXIS = [
@@ -45,23 +45,23 @@ def exponents(parameters: Tensor, where: Tensor, with_slopes: bool) -> tuple[Ten
     Also −∂q with respect to each parameter after the height, if that is wanted.
     """
     along = where[0] - parameters[1]
-    q, slopes = _side(along, parameters[2:5], with_slopes)
+    q, slopes = _side(along, parameters[AXES[0]], with_slopes)
     if len(where) == 1:
         return q, slopes
     across = where[1] - parameters[5] - parameters[SLANT] * along
-    more, others = _side(across, parameters[6:9], with_slopes)
+    more, others = _side(across, parameters[AXES[1]], with_slopes)
     if with_slopes:
         slopes[0] = slopes[0] - parameters[SLANT] * others[0]
         slopes += [*others, along * others[0]]
     return q + more, slopes
 
 
-def reach(axis: Tensor, q: Tensor) -> tuple[Tensor, Tensor]:
+def reach(axis: Tensor, q: Tensor | float) -> tuple[Tensor, Tensor]:
     """How far before and after its apex an `axis` (width, asymmetry, tail) reaches `q`."""
     width, asymmetry, tail = axis
     b = 2 * tail.sigmoid()
     after = (b * ((1 + (2 - b) * q / b) ** (2 / (2 - b)) - 1)).sqrt()
-    return (2 * q).sqrt() * (width - asymmetry).exp(), after * (width + asymmetry).exp()
+    return (2 * q) ** 0.5 * (width - asymmetry).exp(), after * (width + asymmetry).exp()
 
 
 def _side(distance: Tensor, axis: Tensor, with_slopes: bool) -> tuple[Tensor, list[Tensor]]:

@@ -31,7 +31,8 @@ class Regression:
         self._scatter = scatter
         self._baseline = cover.by_component.sums(profiles, weighted.baseline)
         self.diagonal = cover.by_component.sums(profiles.square(), weighted.weights) + TINY
-        self._ridge = self.diagonal * (_GLIMPSED * (1 / watched - 1).clamp(0, 1e6)).square()
+        self.shrinkage = 1 + (_GLIMPSED * (1 / watched - 1).clamp(0, 1e6)).square()
+        self._ridge = self.diagonal * (self.shrinkage - 1)
         self.target = cover.by_component.sums(profiles, weighted.data)
         self._news = torch.ones_like(self.target)  # the share of the precision that these runs give
         one, other = (profiles.index_select(0, entries) for entries in cover.couples)

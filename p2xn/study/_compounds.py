@@ -25,7 +25,7 @@ _LASTING = {True: 12.0, False: 25.0}
 _ISOMERIC, _TOUCHING = 0.95, 6.0  # cosine of the spectra, and σ between the apexes
 _GUESS_ERROR = 0.2  # of signal that a neighbour contests, or that the detector did not give
 _LEAST_ERROR = 0.005  # of an area, for the tail that the baseline takes
-_FAINT, _NEVER_WATCHED = 6.0, 100.0  # an ion's height in errors, and its error in whole spectra
+_FAINT = 6.0  # an ion's height in errors
 _STRAYED = 5.0  # times the scatter, with σ: further than the drift explains
 
 
@@ -162,7 +162,8 @@ def _relative_errors(
     the scans that watched it.
     """
     base_peaks = spectra.max(axis=1, keepdims=True)
-    of_ions = np.minimum(errors, base_peaks / 2) * (errors < _NEVER_WATCHED)
+    # An ion whose error is far above the base peak was hardly watched, and is no part of the area.
+    of_ions = errors / (1 + np.square(errors / base_peaks))
     faint = np.sum(spectra / (1 + (spectra / (_FAINT * errors)) ** 4), axis=1)
     of_spectra = np.square(of_ions).sum(axis=1) + np.square(scale.has_threshold * faint / 2)
     extrapolated = 1 / by_run["measured"].clip(_GUESS_ERROR) - 1

@@ -75,11 +75,13 @@ def test_an_area_that_is_mostly_beyond_a_switch_has_a_large_error(tmp_path):
     scans, rng = np.arange(600), np.random.default_rng(0)
     apexes, spectra = np.array([100, 200, 305, 400, 500]), rng.random((5, 6)) + 0.01
     spectra[2] = [1, 0.5, 0.2, 0, 0, 0]
-    values = rng.poisson(1e5 * np.exp(-0.5 * ((scans[:, None] - apexes) / 4) ** 2) @ spectra + 50)
-    values[:300, 3:] = values[300:, :3] = 0
-    write_andi(tmp_path / "run.cdf", 0.2 * scans, range(50, 56), values)
+    for name, shift in {"early": -20, "late": 0}.items():
+        peaks = 1e5 * np.exp(-0.5 * ((scans[:, None] - apexes - shift) / 4) ** 2)
+        values = rng.poisson(peaks @ spectra + 50)
+        values[:300, 3:] = values[300:, :3] = 0
+        write_andi(tmp_path / f"{name}.cdf", 0.2 * scans, range(50, 56), values)
     table = run_study(tmp_path, period=0, workers=1)
-    peak = largest_between(table, 58, 63).iloc[0]
+    peak = largest_between(table, 55, 63).loc["late"]
     assert "not_measured" in peak["flags"]
     assert peak["area_error"] > 0.3 * peak["area"]
 

@@ -102,3 +102,31 @@ def test_a_peak_on_a_high_background_keeps_its_apex_and_swells_are_listed(data_d
     # As the solvent leaves, the whole background rises threefold.
     swell = compounds.loc[compounds["rt1_s"].between(159, 163), "max_area"].idxmax()
     assert "background" in compounds.loc[swell, "flags"]
+
+
+@pytest.mark.parametrize(("number", "time"), [(0, 639.1), (1, 640.8), (2, 651.5)])
+def test_a_peak_whose_ions_tail_unequally_is_one_row_with_its_whole_spectrum(
+    data_dir, number, time
+):
+    table = real.table_of("agilent/FKB*.D")
+    run = read_run(sorted(data_dir.glob("agilent/FKB*.D"))[number])
+    peaks = table.peaks[table.peaks["sample"] == run.name].set_index("peak")
+    near = peaks[peaks["rt1_s"].between(time - 1, time + 3)]
+    main = near["area"].idxmax()
+    assert near["area"][main] > 0.99 * near["area"].sum()
+    assert near["area_error"][main] < 0.05 * near["area"][main]
+    raw = run.scans(np.flatnonzero(abs(run.times - time) < 3), table.spectra.columns).sum(axis=0)
+    assert table.spectra.loc[main] @ raw / np.linalg.norm(raw) > 0.99
+
+
+def test_a_siloxanes_true_peak_beside_its_bleed_is_no_background():
+    compounds = real.analytes(real.table_of("propellants/*"))
+    assert len(compounds.query("428 < rt1_s < 436 and base_mz == 281")) == 1
+
+
+def test_isomers_on_each_others_flanks_are_two_rows(data_dir):
+    """Both pairs show two summits in the raw signal, though the valleys are shallow."""
+    compounds = real.table_of("agilent/GC01*.D").compounds
+    for mz, times in {319: [1882.7, 1886.3], 387: [2318.1, 2321.5]}.items():
+        near = compounds[compounds["rt1_s"].between(times[0] - 2, times[1] + 2)]
+        assert list(near.loc[near["base_mz"] == mz, "rt1_s"]) == pytest.approx(times, abs=0.5)
