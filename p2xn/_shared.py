@@ -35,7 +35,15 @@ class SharedSetting:
 def _pause_collection() -> Callable[[], object]:
     was_enabled = gc.isenabled()
     gc.disable()
-    return gc.enable if was_enabled else gc.disable
+
+    def resume() -> None:
+        if was_enabled and not gc.get_freeze_count():
+            gc.freeze()
+            gc.unfreeze()  # they are now old, and not searched again on their way there
+        if was_enabled:
+            gc.enable()
+
+    return resume
 
 
 # Large libraries make many objects and no garbage. Looking for it takes a quarter of their import.

@@ -1,5 +1,7 @@
 """The commands, and how a failure of any of them reaches the user."""
 
+import atexit
+import gc
 import os
 import re
 import sys
@@ -58,6 +60,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):  # a legacy console cannot show every name, nor "×"
             stream.reconfigure(errors="replace")
+    atexit.register(gc.freeze)  # or Python ends with half a second's search for garbage
     try:
         with _console.collecting_warnings():
             app(arguments, prog_name="p2xn")

@@ -12,6 +12,7 @@ from p2xn.kernels._chains import Chains as Chains
 from p2xn.kernels._chains import Equations as Equations
 from p2xn.kernels._chains import chain_steps as chain_steps
 from p2xn.kernels._cpu.cache import compile_now as compile_now
+from p2xn.kernels._cpu.cache import load_twins as load_twins
 from p2xn.kernels._cpu.cache import same_kernels as same_kernels
 from p2xn.kernels._curves import Frame as Frame
 from p2xn.kernels._curves import peak_normals as peak_normals

@@ -213,9 +213,12 @@ def fit_region(
 
 
 def warm_up() -> None:
-    """Load the engine, so that a helper takes no task before it can work."""
+    """Load the engine and its kernels, so that a helper takes no task before it can work."""
     with quick_import:
         import p2xn.study._groups  # noqa: F401
+        from p2xn.kernels import load_twins
+
+        load_twins()
 
 
 @contextmanager

@@ -1,5 +1,6 @@
 import os
 import sys
+import threading
 import time
 from contextlib import closing
 from functools import partial
@@ -75,9 +76,9 @@ def test_the_caller_does_the_work_if_no_helper_starts(monkeypatch):
         ("auto", True, False, 0, ["-1"] * 4),
         ("cuda", True, True, 0, ["5", "7", "2", "5"]),
         ("cuda", True, True, 2e8, ["5", "7"]),
-        ("cuda", False, True, 0, ["5", "7", "2", "5"]),
+        ("cuda", False, True, 2e8, [None] * 4),
         ("cuda:1", True, True, 0, ["2,5,7"]),
-        ("cuda:1", False, True, 0, ["2,5,7"] * 4),
+        ("cuda:1", False, True, 0, [None] * 4),
         (None, True, True, 1e15, []),
     ],
 )
@@ -88,10 +89,21 @@ def test_the_cores_work_beside_the_gpus(monkeypatch, device, fits, is_usable, by
     monkeypatch.setattr(torch.cuda, "get_device_properties", lambda number: card)
     monkeypatch.setenv("CUDA_VISIBLE_DEVICES", "2,5,7")
     monkeypatch.setattr(_local, "_cores", lambda: 5)
-    monkeypatch.setattr(_local._Helper, "work", lambda helper, batch: None)
+    seats = []
+    monkeypatch.setattr(_local._Helper, "work", lambda helper, batch, seat: seats.append(seat))
+    monkeypatch.setattr(threading.Thread, "start", threading.Thread.run)
     pool = _local.LocalPool(None, device, None, int)
     pool.run(dict.fromkeys(range(40), int), lambda key, outcome: None, bytes_each, fits)
-    assert [helper._environment["CUDA_VISIBLE_DEVICES"] for helper in pool._helpers] == expected
+    assert [seat and seat.args[0] for seat in seats] == expected
+
+
+def test_a_helper_that_surveyed_first_still_sees_only_its_own_gpu(only_helpers, monkeypatch):
+    monkeypatch.setattr(_local, "_gpus", lambda device: ["2", "5"])
+    seen, task = {}, partial(os.getenv, "CUDA_VISIBLE_DEVICES")
+    with closing(_local.LocalPool(2, None, None, int)) as pool:
+        pool.run({0: int, 1: int}, lambda key, outcome: None)
+        pool.run({0: task, 1: task}, seen.__setitem__, on_device=True)
+    assert seen == {0: "5", 1: "5"}
 
 
 def test_each_run_is_opened_once(small, monkeypatch):
@@ -106,7 +118,7 @@ def test_each_run_is_opened_once(small, monkeypatch):
 
 @pytest.mark.parametrize(("limit", "n_helpers"), [(None, 3), (2.5e6, 1), (1e6, 0)])
 def test_the_workers_share_max_memory(monkeypatch, limit, n_helpers):
-    monkeypatch.setattr(_local._Helper, "work", lambda helper, batch: None)
+    monkeypatch.setattr(_local._Helper, "work", lambda helper, batch, seat: None)
     pool = _local.LocalPool(4, "cpu", limit, int)
     pool.run(dict.fromkeys(range(8), int), lambda key, outcome: None, 1e6)
     assert len(pool._helpers) == n_helpers

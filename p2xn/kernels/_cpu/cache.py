@@ -53,11 +53,15 @@ def twins() -> Mapping[str, Any]:
     return _loaded
 
 
+def load_twins() -> dict[str, Any]:
+    """Those that are compiled, unless the environment forbids them."""
+    return dict(twins()) if _are_wanted() else {}
+
+
 @contextmanager
 def same_kernels() -> Iterator[None]:
     """Keep to one form of the kernels throughout a fit. Afterwards, have the twins compiled."""
-    is_wanted = os.environ.get("P2XN_FUSED") not in ("0", "triton") and _is_compiling_allowed()
-    token = _pinned.set(dict(twins()) if is_wanted else {})
+    token = _pinned.set(load_twins())
     try:
         # A core is left to the compiling process, or all threads would wait.
         fewer = allowing_threads(max(torch.get_num_threads() - 1, 1))
@@ -65,7 +69,7 @@ def same_kernels() -> Iterator[None]:
             yield
     finally:
         _pinned.reset(token)
-    if is_wanted and not _loaded:
+    if _are_wanted() and not _loaded:
         _start_building()
 
 
@@ -76,6 +80,10 @@ def compile_now() -> None:
     _load()
     if (folder := _folder()) and not _has(READY):
         (folder / READY).touch()
+
+
+def _are_wanted() -> bool:
+    return os.environ.get("P2XN_FUSED") not in ("0", "triton") and _is_compiling_allowed()
 
 
 def _is_compiling_allowed() -> bool:

@@ -1,7 +1,7 @@
 """Running tasks on this machine: in the calling process, and in helper processes beside it.
 
 The caller works too, so a small study is done before a helper has imported PyTorch and never waits
-for one. Helpers are plain interpreters that talk through pipes. Unlike `multiprocessing`, they do
+for that. Helpers are plain interpreters that talk through pipes. Unlike `multiprocessing`, they do
 not import the user's script, the death of one does not break the others, and they end by
 themselves when the caller is killed.
 """
@@ -15,6 +15,7 @@ import threading
 from collections import deque
 from collections.abc import Callable, Mapping
 from contextlib import suppress
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -40,7 +41,8 @@ class LocalPool:
 
     Unless a `device` is named, one worker sees each GPU, and the others keep to their core. If it
     is, they share the GPUs as far as those have room, so that some read while others fit.
-    Together their tasks take no more than `max_memory`. A helper runs `warm_up` before its first.
+    Together their tasks take no more than `max_memory`. A helper runs `warm_up` before its first
+    task on a device, and the caller runs it while the helpers start.
     """
 
     def __init__(
@@ -67,23 +69,24 @@ class LocalPool:
         """
         if not tasks:
             return
-        gpus, is_named = _gpus(self._device), self._device not in (None, "auto")
+        gpus = _gpus(self._device) if on_device else []
+        is_named = self._device not in (None, "auto")
         wanted = self._asked or max(_cores(), len(gpus))
-        if gpus and is_named and on_device and not self._asked:
+        if gpus and is_named and not self._asked:
             wanted = min(wanted, len(gpus) * _workers_on_a_gpu(bytes_each))
         room = int(available_memory() // (bytes_each + _HELPER_BYTES))
         if self._max_memory and bytes_each:
             room = min(room, int(self._max_memory // bytes_each))
         n_helpers = max(min(wanted, room, len(tasks)) - 1, 0)
-        for seat in range(len(self._helpers) + 1, n_helpers + 1):
-            seen = gpus[seat % len(gpus)] if gpus and (is_named or seat < len(gpus)) else _NO_GPU
-            gpu = {"CUDA_VISIBLE_DEVICES": seen}
-            self._helpers.append(_Helper(os.environ | _ONE_THREAD | gpu, self._warm_up))
+        self._helpers += [_Helper() for _ in range(len(self._helpers), n_helpers)]
 
         batch = _Batch(tasks, on_done)
-        for helper in self._helpers[:n_helpers]:
-            threading.Thread(target=helper.work, args=(batch,), daemon=True).start()
+        for seat, helper in enumerate(self._helpers[:n_helpers], 1):
+            seen = gpus[seat % len(gpus)] if gpus and (is_named or seat < len(gpus)) else _NO_GPU
+            preparation = partial(_take_seat, seen, self._warm_up) if on_device else None
+            threading.Thread(target=helper.work, args=(batch, preparation), daemon=True).start()
         try:
+            self._warm_up()
             while (key := batch.take(wait=True)) is not None:
                 batch.finish(key, attempt(tasks[key]))
         finally:
@@ -136,19 +139,21 @@ class _Batch:
 class _Helper:
     """One helper process, started again if it dies."""
 
-    def __init__(self, environment: Mapping[str, str], warm_up: Task) -> None:
-        self._environment, self._warm_up = environment, warm_up
+    def __init__(self) -> None:
         self._process: subprocess.Popen[bytes] | None = None
         self._closed = False
         self._busy, self._starting = threading.Lock(), threading.Lock()
 
-    def work(self, batch: _Batch) -> None:
+    def work(self, batch: _Batch, preparation: Task | None) -> None:
         """Take tasks until none is left. If no process can be started, leave them to others."""
         with self._busy:
-            while self._ready() and (key := batch.take()) is not None:
+            if self._process and preparation:
+                with suppress(ConnectionError):
+                    self._call(preparation)
+            while self._ready(preparation) and (key := batch.take()) is not None:
                 outcome: Any = Failure("its worker process died, perhaps for lack of memory")
                 for _ in range(ATTEMPTS):
-                    if not self._ready():
+                    if not self._ready(preparation):
                         batch.give_back(key)
                         return
                     with suppress(ConnectionError):
@@ -164,7 +169,7 @@ class _Helper:
         with self._busy:
             self._stop()
 
-    def _ready(self) -> bool:
+    def _ready(self, preparation: Task | None) -> bool:
         if self._process and not self._closed:
             return True
         with suppress(OSError):
@@ -175,10 +180,11 @@ class _Helper:
                     [sys.executable, "-P", "-c", _START],
                     stdin=subprocess.PIPE,
                     stdout=subprocess.PIPE,
-                    env=self._environment,
+                    env=os.environ | _ONE_THREAD,
                 )
             self._call(sys.path)
-            self._call(self._warm_up)
+            if preparation:
+                self._call(preparation)
             return True
         return False
 
@@ -197,6 +203,12 @@ class _Helper:
         if process:
             with suppress(OSError), process:  # closes the pipes and collects the process
                 process.kill()
+
+
+def _take_seat(gpu: str, warm_up: Task) -> None:
+    """In a helper that has not yet loaded PyTorch: see only that GPU, and get ready."""
+    os.environ["CUDA_VISIBLE_DEVICES"] = gpu
+    warm_up()
 
 
 def serve() -> None:
