@@ -86,6 +86,7 @@ class Solver:
         # What all runs have everywhere may be an offset, which does not stray. The knots of a
         # restless ion overshoot, so that its offset is lower and its errors are wider.
         self._offsets = self.pixels.levels.amin(0)
+        self._pixels_a_knot = background.baseline.spline.n_pixels
         self._weighted: Weighted | None = None
         self.precision = torch.zeros_like(self.profiles.values)
         self.shared = self.precision.new_zeros(cover.couples.shape[1])
@@ -133,7 +134,7 @@ class Solver:
         self._reweighed()
         regression = self.regression()
         errors = regression.errors(self.spectra)
-        spectra = regression.with_weak_ions(self.spectra, errors, has_threshold)
+        spectra = regression.with_weak_ions(self.spectra, errors, self._absorbed(), has_threshold)
         is_kept = self._is_fixed | (spectra.sum(1, keepdim=True) <= 0)
         self._set_spectra(
             torch.where(is_kept, self.spectra, spectra), errors * regression.shrinkage
@@ -232,6 +233,13 @@ class Solver:
         watched = cover.by_component.sums(squares, self.pixels.is_watched().to(squares.dtype))
         best = (watched * self.spectra).amax(1, keepdim=True) / self.spectra.amax(1, keepdim=True)
         return ((watched + TINY) / (best + TINY)).nan_to_num_(1)
+
+    def _absorbed(self) -> Tensor:
+        """The share (R, 1) that the baseline takes of a peak that the model lacks."""
+        cover, values = self.cover, self.profiles.values
+        squared_volumes = self.profiles.by_run(cover.total(values)).square().sum(1)
+        n_pixels = squared_volumes / (cover.component_totals(values.square()) + TINY)
+        return (n_pixels / (n_pixels + self._pixels_a_knot))[:, None]
 
     def _reweighed(self) -> Weighted:
         self._weighted = None  # its memory serves the next

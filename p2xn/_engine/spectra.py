@@ -14,6 +14,7 @@ _BISECTIONS = 16
 _GLIMPSED = 0.02  # of a peak: an ion that is watched for no more of it is halved
 _MOMENTUM, _STILL = 0.9, 3.0  # the share of a move that is repeated, and the χ² of a slight one
 _LEAST_CUT, _CLEAR = 0.5, 4.0  # errors, for the garrotte
+_DOUBTED = 4.0  # times the mean negative score
 _SHARED = 3.0  # errors of a neighbour's ion, from which the two overlap there
 
 
@@ -77,17 +78,23 @@ class Regression:
             ahead = spectra.lerp(before, -number / (number + 3))
         return spectra
 
-    def with_weak_ions(self, spectra: Tensor, errors: Tensor, has_threshold: bool) -> Tensor:
+    def with_weak_ions(
+        self, spectra: Tensor, errors: Tensor, absorbed: Tensor, has_threshold: bool
+    ) -> Tensor:
         """Spectra that are free of the sparsity's bias, and hold as much signal as the data does.
 
         Each ion's plain estimate z, in errors, is shrunk to z − c²/z or to zero (Breiman's
         garrotte). A spectrum's c is such that as much positive noise goes as there is negative.
+        Of what the `spectra` lack, the baseline has `absorbed` a share (R, 1).
         """
-        scores = (self.target - self.from_others(spectra)) / (self.diagonal + self._ridge) / errors
+        plain = (self.target - self.from_others(spectra)) / (self.diagonal + self._ridge)
+        scores = spectra.lerp(plain, 1 / (1 - absorbed)) / errors
         # Where a neighbour has the ion, a score says more of their overlap than of the noise.
         is_alone = 1 / (1 + (self.beneath(spectra) / errors / _SHARED).square())
-        # What stands in for a threshold's zeros gives all empty channels a small, false score.
-        least = torch.full_like(errors[:, :1], _LEAST_CUT / (1 if has_threshold else 3))
+        # A baseline that is a little off gives all empty channels small, false scores. The negative
+        # ones show how large those are, but not behind a threshold.
+        least = _DOUBTED * (-scores).clamp(0, _LEAST_CUT).mean(1, keepdim=True)
+        least = least.clamp(_LEAST_CUT * has_threshold, _LEAST_CUT)
         signed = _garrotte(scores, least) - _garrotte(-scores.clamp_min(-_CLEAR), least)
         wanted, cut = (signed * is_alone).sum(1, keepdim=True), least + 1
         for number in range(1, _BISECTIONS):

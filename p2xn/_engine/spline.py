@@ -23,6 +23,8 @@ class Spline:
     ----------
     windows : list of slice
         The rows that lie nearest to each knot, a spacing of them.
+    n_pixels : int
+        In those rows.
     """
 
     def __init__(self, n_rows: int, n_bins: int, spacing: float, like: Tensor) -> None:
@@ -35,6 +37,7 @@ class Spline:
         self._basis, self._n_bins = like.new_tensor(basis), n_bins
         self._products, self._seats = map(like.new_tensor, _products(basis))
         length = -(-n_rows // n_pieces)
+        self.n_pixels = length * n_bins
         firsts = (basis.argmax(axis=0) - length // 2).clip(0, n_rows - length)
         self.windows = [slice(first, first + length) for first in firsts.tolist()]
 

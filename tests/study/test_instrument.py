@@ -137,10 +137,12 @@ def test_a_real_table_does_not_move(tmp_path):
 
 @pytest.mark.usefixtures("data_dir")
 def test_real_spikes_are_found_with_their_weak_ions(tmp_path):
-    study = spiked.spiked_runs(tmp_path, "reaction screen", 1.0)
-    found = spiked.by_run(study, run_study(study.paths, period=0, workers=1))
+    found = []
+    for seed in range(3):
+        study = spiked.spiked_runs(tmp_path, "reaction screen", 1.0, seed)
+        found += spiked.by_run(study, run_study(study.paths, period=0, workers=1))
     typical = spiked.summary(found)
-    assert len(found) == len(study.areas)
+    assert len(found) == 3 * len(study.areas)
     assert typical.cosine > 0.98
     assert typical.error < 0.08
     assert typical.covered > 0.85
@@ -225,3 +227,10 @@ def test_an_ion_that_is_watched_only_in_a_far_tail_adds_nothing(data_dir):
     above_baseline = scans.sum() - len(scans) * scans.sum(axis=1).min()
     assert table.areas.to_numpy().sum() == pytest.approx(above_baseline, rel=0.15)
     assert largest_between(table, 748, 750)["base_mz"].item() == mz[scans.max(axis=0).argmax()]
+
+
+@pytest.mark.usefixtures("data_dir")
+def test_tall_spikes_on_an_empty_baseline_do_not_read_low(tmp_path):
+    study = spiked.spiked_runs(tmp_path, "reaction screen", 5.0, seed=1)
+    found = spiked.by_run(study, run_study(study.paths, period=0, workers=1))
+    assert spiked.summary(found).error < 0.02
