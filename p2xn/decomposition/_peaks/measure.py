@@ -154,7 +154,9 @@ def _with_absent(
 ) -> Measured:
     """Where no peak stands out, measure what lies under the peaks of the other samples.
 
-    `raw` and its `noise` are in means of `size` scans.
+    Their mean profile knows no drift, and would read a faint peak low. So a sample keeps its own
+    peak as far as that lies under the profile and something shows there. `raw` and its `noise` are
+    in means of `size` scans.
     """
     maps, is_found = measured.maps.flatten(2), measured.signal_to_noise >= DETECTABLE
     is_gap = ~is_found & is_found.any(1, keepdim=True)
@@ -168,8 +170,10 @@ def _with_absent(
     # A sample without scans has no amount, though the filling gave it a map.
     amounts = (filters * raw.flatten(2)).sum(2) * errors * (noise.flatten(2).amin(2) < 1)
     amounts = amounts.clamp_min(0) if non_negative else amounts
+    scores, overlaps = amounts.abs() / errors.sqrt(), (normalise(maps, -1)[0] * usual).sum(2)
+    trust = torch.where(is_gap, (scores - 1).clamp_(0, 1) * (4 * overlaps - 2).clamp_(0, 1), 1)
     return Measured(
-        torch.where(is_gap[..., None], amounts[..., None] * usual, maps).view_as(measured.maps),
-        torch.where(is_gap, errors * usual.sum(2).square(), measured.volume_variances),
-        torch.where(is_gap, amounts.abs() / errors.sqrt(), measured.signal_to_noise),
+        (amounts[..., None] * usual).lerp_(maps, trust[..., None]).view_as(measured.maps),
+        (errors * usual.sum(2).square()).lerp(measured.volume_variances, trust),
+        torch.where(is_gap, scores, measured.signal_to_noise),
     )
