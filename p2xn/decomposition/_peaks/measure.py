@@ -10,13 +10,20 @@ from torch.nn.functional import hardshrink
 
 from p2xn._engine.mixture.refine import MOST_STEPS, Refiner
 from p2xn._solver.data import Data, along_first
-from p2xn._solver.host import Floats, placed
+from p2xn._solver.host import Floats, placed, put, to_host
 from p2xn.decomposition._peaks.count import DETECTABLE, matched_scores
 from p2xn.decomposition._peaks.resolve import Resolved, lifts
 from p2xn.decomposition._signal.bilinear import Bilinear
 from p2xn.decomposition._signal.instrument import Response
+from p2xn.decomposition._signal.noise import with_misfits
 from p2xn.decomposition._signal.readings import binned
-from p2xn.decomposition._signal.regression import filters_of, first_model, plain_model, solve_maps
+from p2xn.decomposition._signal.regression import (
+    filters_of,
+    first_model,
+    plain_model,
+    solve_amounts,
+    solve_maps,
+)
 from p2xn.decomposition._signal.survey import Survey
 from p2xn.kernels import Blur, nnls, normalise, side_by_side, solve, tiny
 
@@ -72,6 +79,12 @@ def measure_peaks(
         maps += lifts(maps)
     measured = Measured(maps.clamp_min_(0) if non_negative else maps, of_volumes, strengths)
     measured = _with_absent(measured, raw, raw_noise, size, non_negative)
+    if resolved.last and not resolved.readings.is_plain:
+        peaks = model.with_peaks(to_host(binned(measured.maps, size)) / norms)
+        factors = put(_joint_factors(resolved, resolved.last[0], peaks), measured.maps)
+        measured.maps.flatten(2).mul_(
+            (factors.clamp_min(0) if non_negative else factors)[..., None]
+        )
     known = measured.volume_variances.cpu(), measured.signal_to_noise.cpu()
     return Measured(measured.maps.to(spectra), *known)
 
@@ -129,6 +142,19 @@ def _least_squares(
         del every  # it holds a binned copy of the data
         maps = full_maps()
     return model.levelled(noise, resolved.widths, maps.device), noise, None, maps
+
+
+def _joint_factors(resolved: Resolved, excerpt: Bilinear, peaks: Bilinear) -> Floats:
+    """The paper's last step: with the `peaks` held, solve for each sample's amounts together.
+
+    A least-squares map has the noise of every spectrum that is like its own, even where those
+    compounds do not elute. And a channel now counts only as far as the `excerpt` reproduces it.
+    """
+    readings, n_samples = resolved.readings, peaks.maps.shape[1]
+    readings = readings.with_noise(with_misfits(readings, excerpt, resolved.widths[-1]))
+    if len(readings.samples) < n_samples:
+        readings = replace(readings, samples=range(n_samples))
+    return solve_amounts(readings, peaks)
 
 
 def _sharpen(maps: Tensor, refiner: Refiner, norms: Tensor, size: int) -> None:

@@ -1,12 +1,12 @@
 """The model ``data ≈ maps · spectra + background``, on the host."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
 
 from p2xn._solver.host import Floats, flat, placed, to_host
-from p2xn.decomposition._signal.baseline import evaluate, level_beneath
+from p2xn.decomposition._signal.baseline import evaluate, level_beneath, moments_of
 from p2xn.decomposition._signal.pedestals import pedestals
 
 
@@ -41,6 +41,11 @@ class Bilinear:
         maps, variances, terms = placed([self.maps, noise, self.terms], device)
         model = self._lowered(to_host(level_beneath(maps, variances, terms, widths)))
         return model._lowered(-pedestals(model.maps, model.background, model.spectra, widths))
+
+    def with_peaks(self, peaks: Floats) -> "Bilinear":
+        """With these in place of its maps, whose offsets from them go to the background."""
+        lowered = self._lowered(moments_of(self.maps - peaks, self.terms))
+        return replace(lowered, maps=peaks)
 
     def _lowered(self, offsets: Floats) -> "Bilinear":
         """With `offsets` (R, L, Q) moved from the maps to the background."""

@@ -15,6 +15,7 @@ from scipy import optimize
 from torch import Tensor
 
 from p2xn._engine.instrument import ION_SCATTER, OUTLIER
+from p2xn._engine.mixture.unmix import REPEATED
 from p2xn._solver.host import TINY, put, to_host
 from p2xn.decomposition._signal.bilinear import Bilinear
 from p2xn.decomposition._signal.instrument import Response
@@ -72,6 +73,17 @@ def noise_from_model(
         return _with_law(readings, float((squares * seen).mean()) * readings.n_binned, 0.0, 0.0)
     response = _fitted(readings, squares, signal, seen * (values != 0))
     return _with_jitter(response, values, seen, size * readings.n_binned)
+
+
+def with_misfits(readings: Readings, model: Bilinear, width: float) -> Response:
+    """The law, with each channel's floor raised by all that a finished `model` leaves there.
+
+    That holds the peaks which it lacks and its misfit of the others, and they last several scans.
+    """
+    response, size = readings.response, max(1, min(round(width), readings.grid[-1]))
+    values, signal, seen = _some_slabs(readings, size, model)
+    left = (np.square(values - signal) * seen).mean(axis=(0, 1)) * size * readings.n_binned
+    return replace(response, floors=response.floors + put(REPEATED * left, response.floors))
 
 
 def _with_jitter(

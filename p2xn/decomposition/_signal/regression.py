@@ -83,19 +83,9 @@ def solve_maps(readings: Readings, model: Bilinear) -> tuple[Bilinear, Floats]:
 
 
 def solve_spectra(readings: Readings, model: Bilinear, n_fixed: int) -> tuple[Bilinear, Floats]:
-    """The model with a new background and new spectra, of either sign; and their variances.
-
-    Each sample's background is eliminated from the channels' normal equations, and solved last.
-    """
-    n_free = len(model.spectra) - n_fixed
-    parts = [_channel_equations(readings, chunk, model) for chunk in readings]
-    normals, products = (np.concatenate(each) for each in zip(*parts, strict=True))
-    normals, products = normals[..., n_fixed:, n_fixed:], products[..., n_fixed:, None]
-    across, of_terms = normals[..., n_free:, :n_free], normals[..., n_free:, n_free:]
-    inverses = host.inverse(of_terms, host.ROUNDING)
-    shares, levels = inverses @ across, inverses @ products[..., n_free:, :]
-    table = (normals[..., :n_free, :n_free] - across.swapaxes(2, 3) @ shares).sum(0)
-    pulls = (products[..., :n_free, :] - across.swapaxes(2, 3) @ levels).sum(0)
+    """The model with a new background and new spectra, of either sign; and their variances."""
+    tables, pulls, levels, shares = _without_background(readings, model, n_fixed)
+    table, pulls = tables.sum(0), pulls.sum(0)
     if readings.is_plain:
         weights = _white_weights(readings)[:, None, None]
         table, pulls = table * weights, pulls * weights
@@ -107,6 +97,14 @@ def solve_spectra(readings: Readings, model: Bilinear, n_fixed: int) -> tuple[Bi
     variances[n_fixed:] = (np.abs(diagonals(covariances)) * is_seen).T
     background = model.background + (levels - shares @ steps)[..., 0].swapaxes(0, 1)
     return replace(model, spectra=spectra, background=background), variances
+
+
+def solve_amounts(readings: Readings, model: Bilinear) -> Floats:
+    """The factors (R, L) that fit all of a sample's maps at once. Each is 1 ± 1 beforehand."""
+    tables, pulls, _, _ = _without_background(readings, model, 0)
+    normals = np.einsum("ljrs,rj,sj->lrs", tables, model.spectra, model.spectra)
+    products = np.einsum("ljrx,rj->lrx", pulls, model.spectra)
+    return 1 + host.solve(normals, products, RIDGE, 1.0)[..., 0].T
 
 
 def misfit(readings: Readings, model: Bilinear) -> tuple[float, float]:
@@ -156,6 +154,23 @@ def _weighted_map_steps(
     steps = (covariances * matmul(rows, weighted.mT).mT[..., None, :]).sum(-1)
     both = to_host(torch.stack([steps, covariances.diagonal(dim1=-2, dim2=-1)]).movedim(-1, 1))
     return both[0], both[1], to_host(levels)
+
+
+def _without_background(readings: Readings, model: Bilinear, n_fixed: int) -> tuple[Floats, ...]:
+    """The normal equations (l, J, F, F) and (l, J, F, 1) of the free spectra in each sample.
+
+    The background is eliminated from them. Its step is the third array, less the fourth times
+    their solution.
+    """
+    n_free = len(model.spectra) - n_fixed
+    parts = [_channel_equations(readings, chunk, model) for chunk in readings]
+    normals, products = (np.concatenate(each) for each in zip(*parts, strict=True))
+    normals, products = normals[..., n_fixed:, n_fixed:], products[..., n_fixed:, None]
+    across, of_terms = normals[..., n_free:, :n_free], normals[..., n_free:, n_free:]
+    inverses = host.inverse(of_terms, host.ROUNDING)
+    shares, levels = inverses @ across, inverses @ products[..., n_free:, :]
+    tables = normals[..., :n_free, :n_free] - across.swapaxes(2, 3) @ shares
+    return tables, products[..., :n_free, :] - across.swapaxes(2, 3) @ levels, levels, shares
 
 
 def _channel_equations(readings: Readings, chunk: Chunk, model: Bilinear) -> tuple[Floats, Floats]:
