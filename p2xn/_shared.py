@@ -2,6 +2,7 @@
 
 import gc
 import os
+import sys
 import threading
 from collections.abc import Callable
 
@@ -33,13 +34,13 @@ class SharedSetting:
 
 
 def _pause_collection() -> Callable[[], object]:
-    was_enabled = gc.isenabled()
+    was_enabled, n_modules = gc.isenabled(), len(sys.modules)
     gc.disable()
 
     def resume() -> None:
-        if was_enabled and not gc.get_freeze_count():
+        if len(sys.modules) > n_modules and not gc.get_freeze_count():
             gc.freeze()
-            gc.unfreeze()  # they are now old, and not searched again on their way there
+            gc.unfreeze()  # the new objects are now old, and are not searched on their way there
         if was_enabled:
             gc.enable()
 

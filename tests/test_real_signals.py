@@ -120,3 +120,8 @@ def test_a_quiet_window_has_its_faint_peak_and_no_row_of_noise(data_dir, tmp_pat
     centre = latest.places.mean()
     window = p2xn.read_region(data_dir / "propellants", rt1=(centre - 22, centre + 22))
     assert p2xn.parafac2xn(window).rank == 0
+
+
+def test_faint_spikes_on_a_restless_background_keep_their_ratios(tmp_path):
+    study = spiked.spiked_runs(tmp_path, "propellants", 1.0, seed=1)
+    assert spiked.summary(spiked.by_fit(study)).scaled_error < 0.03

@@ -18,6 +18,7 @@ from p2xn._engine.components import BACKGROUND, TINY, WIDTHS, Components
 from p2xn._engine.instrument import straying_of
 from p2xn._engine.overlaps import Overlaps
 from p2xn._engine.plane import Floats, Integers
+from p2xn._engine.valleys import is_hill, levelled
 
 _REWEIGHINGS = 3
 _ROUNDING = 1e-4  # of the cosines between profiles
@@ -146,43 +147,12 @@ class Evidence:
         return baseline * (baseline @ spectrum > _SWELL * own @ spectrum)
 
     def _has_valley(self, number: int, run: int, evidence: float) -> bool:
-        """Whether a valley with that `evidence` parts a peak from all else that has its ions.
-
-        On a taller peak's flank it shows only once the flank's slope is taken off.
-        """
+        """Whether a valley with that `evidence` parts a peak from all else that has its ions."""
         cells, traces = self._overlaps.traces.of_peak(number, run)
         if not traces[0].any():
             return False
-        views = [traces]
-        if self._is_narrow[number]:
-            views.append(traces * _tilt(cells, *traces[:2]))
-        return any(_is_hill(cells, *view, evidence, self._tolerances.height) for view in views)
-
-
-def _tilt(cells: Integers, own: Floats, beside: Floats) -> Floats:
-    """An exponential slope over the `cells`, which levels a peak with the tallest thing beside it.
-
-    It leaves a single peak with one summit, and makes a tail rise without end.
-    """
-    top, other = own.argmax(), beside.argmax()
-    offsets = cells - cells[:, [top]]
-    spread = (offsets * own**2) @ offsets.T / (own @ own) + np.eye(2) / 12
-    distances = np.linalg.solve(spread, offsets[:, other]) @ offsets
-    fall = np.log(max((own + beside)[other] / (own + beside)[top], 1))
-    return np.exp((-fall * distances / max(distances[other], 1)).clip(max=50))
-
-
-def _is_hill(
-    cells: Integers, own: Floats, beside: Floats, errors: Floats, evidence: float, tolerance: float
-) -> bool:
-    """Whether the signal falls clearly on all sides of a peak, before others have most of it."""
-    index = tuple(cells - cells.min(axis=1, keepdims=True))
-    top, total = own.argmax(), own + beside
-    depth = evidence**0.5 * np.hypot(tolerance * total[top], errors[top] / 2)
-    is_high = np.zeros([each.max() + 1 for each in index], bool)
-    is_high[index] = total >= total[top] - depth
-    hills = ndimage.label(is_high, np.ones((3, 3)))[0][index]
-    return not (beside > own)[hills == hills[top]].any()
+        views = [traces, levelled(cells, traces)] if self._is_narrow[number] else [traces]
+        return any(is_hill(cells, view, evidence, self._tolerances.height) for view in views)
 
 
 def _blend(grams: Floats, number: int, others: Integers) -> tuple[Floats, float]:

@@ -5,7 +5,7 @@
   + Σ ((parameters − usual) / within)²                     a shape is much the same in every run
   + Σ ((usual − typical) / between)²                       and like those of other compounds
   + Σ 2 · log(1 + ion / its σ)                             most ions are absent
-  + Σ (GLIMPSED · ion / its σ / the share watched)²        one that is hardly watched stays small
+  + Σ (GLIMPSED · ion / its σ · (1 / watched − 1))²        one that is hardly watched stays small
 
 where ρ(z) is z², and grows like a logarithm for outliers. It is lowered by turns in the profiles
 and in the spectra, until the volumes settle. Every step is a continuous function of the data, and
@@ -136,9 +136,8 @@ class Solver:
         errors = regression.errors(self.spectra)
         spectra = regression.with_weak_ions(self.spectra, errors, self._absorbed(), has_threshold)
         is_kept = self._is_fixed | (spectra.sum(1, keepdim=True) <= 0)
-        self._set_spectra(
-            torch.where(is_kept, self.spectra, spectra), errors * regression.shrinkage
-        )
+        errors *= regression.shrinkage  # what was hardly watched is not known to be small
+        self._set_spectra(torch.where(is_kept, self.spectra, spectra), errors)
 
     def volume_errors(self) -> Tensor:
         """For each peak, from the noise and from its neighbours' ions; not from its spectrum."""

@@ -303,3 +303,15 @@ def test_an_automatic_rank_passes_twelve_unless_it_is_limited():
     tensor = rng.poisson(np.einsum("ir,jr,lr->ijl", profiles, spectra, amounts) + 5)
     assert p2xn.parafac2xn(tensor).rank == 15
     assert p2xn.parafac2xn(tensor, max_rank=12).rank <= 12
+
+
+def test_a_faint_peak_that_has_drifted_does_not_read_low():
+    rng, scans, ratios = np.random.default_rng(0), np.arange(60)[:, None], []
+    heights, apexes = np.array([30, 30, 30, 1.5, 1.5]), np.array([30, 30, 30, 27, 33])
+    peaks = heights * np.exp(-0.5 * ((scans - apexes) / 3) ** 2)
+    for _ in range(20):
+        spectrum = rng.random(20) ** 4
+        tensor = np.einsum("il,j->ijl", peaks, spectrum / np.linalg.norm(spectrum))
+        areas = p2xn.parafac2xn(tensor + rng.normal(5, 1, tensor.shape), 1).areas[:, 0]
+        ratios += list(areas[3:] / areas[:3].mean() * heights[0] / heights[3:])
+    assert np.mean(ratios) == pytest.approx(1, abs=0.13)

@@ -2,10 +2,13 @@
 
 import numpy as np
 import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
 
 from benchmarks.study import score, spiked
 from benchmarks.study.coeluting import coeluting, three_alike
 from p2xn import run_study
+from p2xn._engine.valleys import is_hill, levelled
 from p2xn.io import write_andi
 from p2xn.simulate._peaks import tailing_peak
 
@@ -47,3 +50,16 @@ def test_real_peaks_that_have_strayed_into_a_blend_are_still_measured(tmp_path):
     found = spiked.by_run(study, table)
     assert len(found) >= 4
     assert max(each.error for each in found) < 0.1
+
+
+@settings(derandomize=True, max_examples=40, deadline=None)
+@given(st.floats(1.5, 4), st.floats(0.03, 0.5), st.sampled_from([-1, 1]))
+def test_a_shoulder_is_a_hill_once_levelled_and_a_piece_of_a_tail_is_none(sigma, share, side):
+    rows = np.arange(-15, 16)
+    cells, x = np.stack([rows, 0 * rows]), side * rows / sigma
+    shoulder = share * np.exp(-(x**2) / 2)
+    traces = np.stack([shoulder, np.exp(-((x + 4) ** 2) / 2) + 1e-4, 0 * x])
+    assert is_hill(cells, levelled(cells, traces), 36, 0.05)
+    tail = np.exp(-x / 2)
+    traces = np.stack([shoulder * tail, (1 - shoulder) * tail, 0 * x])
+    assert not is_hill(cells, levelled(cells, traces), 36, 0.05)

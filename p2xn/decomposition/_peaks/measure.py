@@ -81,10 +81,9 @@ def measure_peaks(
     measured = _with_absent(measured, raw, raw_noise, size, non_negative)
     if resolved.last and not resolved.readings.is_plain:
         peaks = model.with_peaks(to_host(binned(measured.maps, size)) / norms)
-        factors = put(_joint_factors(resolved, resolved.last[0], peaks), measured.maps)
-        measured.maps.flatten(2).mul_(
-            (factors.clamp_min(0) if non_negative else factors)[..., None]
-        )
+        factors = _joint_factors(resolved, resolved.last[0], peaks)
+        factors = factors.clip(0) if non_negative else factors
+        measured.maps.mul_(put(factors, maps).view(*factors.shape, *[1] * len(data.grid)))
     known = measured.volume_variances.cpu(), measured.signal_to_noise.cpu()
     return Measured(measured.maps.to(spectra), *known)
 
