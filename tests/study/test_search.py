@@ -6,10 +6,11 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from scipy.ndimage import gaussian_filter1d
+from scipy.ndimage import convolve1d, gaussian_filter1d
 
 from benchmarks import study as studies
 from p2xn import DataWarning, run_study, simulate
+from p2xn._engine import fit
 from p2xn._engine.plane import Neighbours, distance, step
 from p2xn.io import Folding, read_run, write_andi
 from p2xn.study import estimate_shifts
@@ -151,3 +152,19 @@ def test_the_detectors_curve_is_found_among_crowded_peaks(tmp_path, compression)
 def test_neighbours_meet_across_the_fold():
     places = np.array([[100, 3.98], [104, 0.02], [100, 2.0]])
     assert Neighbours(places, np.array([1, 0.1]), 4.0).pairs(1).tolist() == [[0, 1]]
+
+
+def test_noise_that_the_instrument_smoothed_starts_no_swarm_of_components(tmp_path, monkeypatch):
+    rng, (modulation, scan) = np.random.default_rng(0), np.divmod(np.arange(8000), 100)
+    peak = 500 * np.exp(-0.5 * ((modulation - 40) / 1.8) ** 2 - 0.5 * ((scan - 40) / 1.6) ** 2)
+    counts = rng.poisson(np.outer(peak, rng.random(120) ** 6) + 0.1)
+    values = convolve1d(counts * rng.normal(1, 0.03, (8000, 1)), [0.25, 0.5, 0.25], axis=0)
+    write_andi(tmp_path / "run.cdf", np.arange(8000) / 50, np.arange(50, 170), values)
+    n_components, decide = [], fit.decide
+    monkeypatch.setattr(
+        fit,
+        "decide",
+        lambda peaks, *rest: n_components.append(len(peaks.parameters)) or decide(peaks, *rest),
+    )
+    assert len(run_study(tmp_path, period=2, workers=1).spectra) == 1
+    assert max(n_components) < 20
