@@ -130,16 +130,19 @@ class _Fit:
         return components.select(decision.is_real)
 
     def _candidates(self) -> list[Candidates]:
-        """Of each run. The first search is repeated while it finds far more noise than it expected.
+        """Of each run. A first search starts again if it finds far more noise than it expected,
+        and more candidates than there is room for.
 
         The survey misses noise that the instrument has smoothed, and components would absorb that.
         """
-        background = self.background
+        background, signal = self.background, self.signal
+        capacity = signal.values.shape[1] / np.prod(4 * signal.sigmas[0, : signal.n_axes])
         for _ in range(_MOST_TRIES):
             expected = background.typical_variance()
             residuals = background.update(self.solver.paintings(), self._is_fitted)
             candidates = [found for each in residuals for found in candidates_in(background, each)]
-            if self._is_fitted or background.typical_variance() < _SURPRISE * expected:
+            is_swarm = not self._is_fitted and max(len(c.scores) for c in candidates) > capacity
+            if not (is_swarm and background.typical_variance() > _SURPRISE * expected):
                 break
         return candidates
 
