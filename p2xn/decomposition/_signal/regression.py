@@ -84,7 +84,8 @@ def solve_maps(readings: Readings, model: Bilinear) -> tuple[Bilinear, Floats]:
 
 def solve_spectra(readings: Readings, model: Bilinear, n_fixed: int) -> tuple[Bilinear, Floats]:
     """The model with a new background and new spectra, of either sign; and their variances."""
-    tables, pulls, levels, shares = _without_background(readings, model, n_fixed)
+    parts = [_without_background(readings, chunk, model, n_fixed) for chunk in readings]
+    tables, pulls, levels, shares = map(np.concatenate, zip(*parts, strict=True))
     table, pulls = tables.sum(0), pulls.sum(0)
     if readings.is_plain:
         weights = _white_weights(readings)[:, None, None]
@@ -101,10 +102,13 @@ def solve_spectra(readings: Readings, model: Bilinear, n_fixed: int) -> tuple[Bi
 
 def solve_amounts(readings: Readings, model: Bilinear) -> Floats:
     """The factors (R, L) that fit all of a sample's maps at once. Each is 1 ± 1 beforehand."""
-    tables, pulls, _, _ = _without_background(readings, model, 0)
-    normals = np.einsum("ljrs,rj,sj->lrs", tables, model.spectra, model.spectra)
-    products = np.einsum("ljrx,rj->lrx", pulls, model.spectra)
-    return 1 + host.solve(normals, products, RIDGE, 1.0)[..., 0].T
+    factors = np.ones(model.maps.shape[:2])
+    for chunk in readings:
+        tables, pulls, _, _ = _without_background(readings, chunk, model, 0)
+        normals = np.einsum("ljrs,rj,sj->lrs", tables, model.spectra, model.spectra)
+        products = np.einsum("ljrx,rj->lrx", pulls, model.spectra)
+        factors[:, chunk.samples] += host.solve(normals, products, RIDGE, 1.0)[..., 0].T
+    return factors
 
 
 def misfit(readings: Readings, model: Bilinear) -> tuple[float, float]:
@@ -156,15 +160,16 @@ def _weighted_map_steps(
     return both[0], both[1], to_host(levels)
 
 
-def _without_background(readings: Readings, model: Bilinear, n_fixed: int) -> tuple[Floats, ...]:
+def _without_background(
+    readings: Readings, chunk: Chunk, model: Bilinear, n_fixed: int
+) -> tuple[Floats, ...]:
     """The normal equations (l, J, F, F) and (l, J, F, 1) of the free spectra in each sample.
 
     The background is eliminated from them. Its step is the third array, less the fourth times
     their solution.
     """
     n_free = len(model.spectra) - n_fixed
-    parts = [_channel_equations(readings, chunk, model) for chunk in readings]
-    normals, products = (np.concatenate(each) for each in zip(*parts, strict=True))
+    normals, products = _channel_equations(readings, chunk, model)
     normals, products = normals[..., n_fixed:, n_fixed:], products[..., n_fixed:, None]
     across, of_terms = normals[..., n_free:, :n_free], normals[..., n_free:, n_free:]
     inverses = host.inverse(of_terms, host.ROUNDING)
