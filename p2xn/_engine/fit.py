@@ -84,7 +84,7 @@ class _Fit:
 
     def find(self, with_new: bool) -> int:
         """Follow the background, and adopt the residual's peaks. Gives the number born."""
-        candidates = self._candidates()
+        candidates = self._candidates() if self._is_fitted else self._first_candidates()
         typical, n_before = self._priors[0] if with_new else None, len(self.is_vacant)
         self.peaks = adopt(
             self.peaks, self.is_vacant, candidates, self.signal, typical, self._is_fitted
@@ -130,8 +130,12 @@ class _Fit:
         return components.select(decision.is_real)
 
     def _candidates(self) -> list[Candidates]:
-        """Of each run. A first search starts again if it finds far more noise than it expected,
-        and more candidates than there is room for.
+        """Follow the background, and give each run's."""
+        residuals = self.background.update(self.solver.paintings(), self._is_fitted)
+        return [found for each in residuals for found in candidates_in(self.background, each)]
+
+    def _first_candidates(self) -> list[Candidates]:
+        """Sought again while the noise is far above the expected, and they outnumber their room.
 
         The survey misses noise that the instrument has smoothed, and components would absorb that.
         """
@@ -139,9 +143,8 @@ class _Fit:
         capacity = signal.values.shape[1] / np.prod(4 * signal.sigmas[0, : signal.n_axes])
         for _ in range(_MOST_TRIES):
             expected = background.typical_variance()
-            residuals = background.update(self.solver.paintings(), self._is_fitted)
-            candidates = [found for each in residuals for found in candidates_in(background, each)]
-            is_swarm = not self._is_fitted and max(len(c.scores) for c in candidates) > capacity
+            candidates = self._candidates()
+            is_swarm = max(len(each.scores) for each in candidates) > capacity
             if not (is_swarm and background.typical_variance() > _SURPRISE * expected):
                 break
         return candidates
