@@ -110,6 +110,28 @@ def test_the_noise_of_rising_bleed_does_not_outvote_one_peak(seed):
     assert peak_widths(tic) == pytest.approx([1.5, 6], rel=0.15)
 
 
+@pytest.mark.parametrize("apex", [3, 12, 20])
+def test_a_peak_that_fills_its_modulation_is_no_noise(apex):
+    rows, scans = np.indices((35, 24))
+    peak = 1e6 * (rows == 9) * np.exp(-np.square((scans - apex) / 5) / 2)
+    tic = np.random.default_rng(0).poisson(peak + 1e3).astype(float)
+    assert 2 < peak_widths(tic)[1] < 6
+
+
+def test_real_crops_whose_peaks_fill_the_modulation_keep_their_compounds(data_dir):
+    """The rows hold what the base peak shows above its baseline, in the peak's modulations."""
+    paths = sorted(data_dir.glob("gcxgc/sample*.cdf"))
+    table = run_study(paths, scans_per_modulation=24, workers=1)
+    spectra = table.spectra.div(table.spectra.sum(axis=1), axis=0)
+    for mz, first, last in [(91, 4, 5), (57, 13, 13), (93, 19, 19), (93, 22, 22), (93, 26, 27)]:
+        sums = np.array([read_run(path).scans(slice(0, 840), [mz]) for path in paths], float)
+        sums = sums.reshape(3, -1, 24).sum(axis=2)
+        sums -= np.median(sums, axis=1, keepdims=True)
+        is_there = table.compounds["rt1_s"].between((first - 0.7) * 0.504, (last + 0.7) * 0.504)
+        areas = (table.areas @ (spectra[mz] * is_there)).to_numpy()
+        assert areas == pytest.approx(sums[:, first : last + 1].sum(axis=1), rel=0.15)
+
+
 @pytest.fixture(scope="module")
 def surveyed(small):
     surveys = [survey_run(read_run(path), Folding(2.0)) for path in small.paths]

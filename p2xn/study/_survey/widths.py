@@ -1,11 +1,12 @@
 """How wide peaks are: the one scale from which the search takes all its distances."""
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
 from scipy import ndimage
 
 from p2xn._engine.candidates import HALF_WIDTH
-from p2xn._engine.plane import Floats
+from p2xn._engine.plane import Floats, Integers
 
 NARROWEST = 0.5  # σ in steps: a peak that falls within one step cannot be told from this
 
@@ -13,6 +14,7 @@ _TALLEST = 40  # peaks measured: enough that the solvent and an overloaded few a
 _FULL_VOTES = 3  # so many of the tallest count alike, and the others by their heights
 _CLEAR = 8.0  # noise σ above the background, for a peak to be measurable
 _SMOOTHING = (0.7, 2.0, 5.0)  # σ in scans, tried in turn until some peak stands clear
+_AROUND = 12  # times the smoothing: the scans beside a folded peak that show its noise
 _NEARBY = 51  # scans, over which the slope and the noise of a TIC are taken
 _LONGEST = 25  # modulations that a peak may last
 _USUAL = np.array([1.0, 1 / 60])  # σ in modulations and periods, for a run that shows no peak
@@ -29,22 +31,23 @@ def peak_widths(tic: Floats) -> Floats:
         crest = ndimage.maximum_filter1d(smooth, 2 * int(smoothing) + 3, axis=1)
         lasting = ndimage.grey_opening(crest, (_LONGEST, 1))
         image = smooth - ndimage.grey_opening(smooth, (_LONGEST, 1))
+        # In time order, so that the flank of a peak beyond the fold is no top.
+        highest = ndimage.maximum_filter1d(image.ravel(), 2 * int(3 * smoothing) + 1)
+        is_top = image == ndimage.maximum_filter1d(highest.reshape(tic.shape), 5, axis=0)
         image -= np.median(image, axis=1, keepdims=True)
-        # On steep bleed the opening follows the noise too, and that grows along the run.
-        bends = ndimage.convolve1d(smooth, np.array([1, -2, 1]) / np.sqrt(6), axis=0)
-        bends -= np.median(bends, axis=1, keepdims=True)
-        by_row = np.median(np.abs(bends), axis=1, keepdims=True)
-        by_row = ndimage.maximum_filter1d(by_row, 3, axis=0)
-        noise = 1.48 * np.maximum(np.median(np.abs(image)), by_row)
-        is_top = image == ndimage.maximum_filter(image, (5, 2 * int(3 * smoothing) + 1))
-        is_top &= (image > _CLEAR * noise) & (smooth - lasting > image / 2)
-        if is_top.any():
-            rows, columns = np.argwhere(is_top)[np.argsort(-image[is_top])[:_TALLEST]].T[..., None]
+        is_top &= image > _CLEAR * 1.48 * np.median(np.abs(image))
+        tops = np.argwhere(is_top & (smooth - lasting > image / 2))
+        heights = image[*tops.T]
+        trust = 1 - _CLEAR * _noise_around(smooth, tops, int(_AROUND * smoothing)) / heights
+        tallest = np.argsort(-heights * (trust > 0))[: min(np.sum(trust > 0), _TALLEST)]
+        if len(tallest):
+            rows, columns = tops[tallest].T[..., None]
             along = np.pad(image, ((_LONGEST, _LONGEST), (0, 0)))
             along = along[rows + np.arange(2 * _LONGEST + 1), columns]
-            across = image[rows, (columns + np.arange(n_scans) - n_scans // 2) % n_scans]
-            variances = np.array([_sigma(along) ** 2, _sigma(across) ** 2 - smoothing**2])
-            return np.sqrt(np.maximum(variances, NARROWEST**2))
+            scans = rows * n_scans + columns + np.arange(n_scans) - n_scans // 2
+            across = image.take(scans, mode="clip")
+            variances = np.square([_sigma(traces, trust[tallest]) for traces in (along, across)])
+            return np.sqrt(np.maximum(variances - [0, smoothing**2], NARROWEST**2))
     return np.maximum(_USUAL * [1, n_scans], NARROWEST)
 
 
@@ -58,7 +61,20 @@ def line_width(tic: Floats, n_full_votes: int = _FULL_VOTES) -> float:
         return _USUAL_LINE
     tallest = np.argsort(-measures["prominences"])[:_TALLEST]
     widths, heights = measures["widths"][tallest], measures["prominences"][tallest]
-    return max(_typical(widths, heights, n_full_votes), NARROWEST)
+    return max(_typical(widths, _votes(heights, n_full_votes)), NARROWEST)
+
+
+def _noise_around(tic: Floats, places: Integers, reach: int) -> Floats:
+    """The σ from one modulation to the next at places (n, 2), and `reach` scans to either side.
+
+    It is higher on a streak and on bleed. Many modulations count, since a peak may fill its own.
+    """
+    bends = ndimage.convolve1d(tic, np.array([1, -2, 1]) / np.sqrt(6), axis=0)
+    bends = np.abs(bends - np.median(bends, axis=1, keepdims=True))
+    padded = np.pad(bends, [(_LONGEST // 2,) * 2, (reach, reach)], mode="reflect")
+    size = _LONGEST, 2 * reach + 1
+    blocks = sliding_window_view(padded, size)[*places.T].reshape(len(places), np.prod(size))
+    return np.asarray(1.48 * np.median(blocks, axis=1))
 
 
 def _noise_along(tic: Floats) -> Floats:
@@ -80,16 +96,21 @@ def fall_distance(traces: NDArray[np.floating], levels: NDArray[np.floating]) ->
     return after - 1 + np.where(below.any(axis=1), share.clip(0, 1), 1.0)
 
 
-def _sigma(traces: Floats) -> float:
+def _sigma(traces: Floats, trust: Floats) -> float:
     """The typical σ of peaks whose apexes are in the middle column, tallest first."""
     middle = traces.shape[1] // 2
     half = traces[:, middle] / 2
     full = fall_distance(traces[:, middle:], half) + fall_distance(traces[:, middle::-1], half)
-    return _typical(full, half)
+    return _typical(full, trust * _votes(half, _FULL_VOTES))
 
 
-def _typical(full_widths: Floats, heights: Floats, n_full_votes: int = _FULL_VOTES) -> float:
-    """One σ from widths at half height, tallest first. Neighbours only widen, so it lies low."""
+def _votes(heights: Floats, n_full_votes: int) -> Floats:
+    """For peaks that come tallest first."""
+    return np.asarray(np.minimum(heights, heights[:n_full_votes].min()))
+
+
+def _typical(full_widths: Floats, votes: Floats) -> float:
+    """One σ from widths at half height. Neighbours only widen, so it lies low."""
     order = np.argsort(full_widths)
-    votes = np.cumsum(np.minimum(heights, heights[:n_full_votes].min())[order])
+    votes = np.cumsum(votes[order])
     return float(full_widths[order][np.searchsorted(votes, 0.4 * votes[-1])]) / (2 * HALF_WIDTH)
