@@ -46,11 +46,6 @@ class Background:
             floors.flatten(0, 2),
         )
 
-    def typical_variance(self) -> float:
-        """Of a scan without peaks: the median over the channels."""
-        levels = self.baseline.levels.mean((0, 1, 2))
-        return float(self.instrument.background_variances(levels).median())
-
     def update(self, paintings: Iterator[Painting], is_fitted: bool) -> Iterator[Residual]:
         """Follow what the peaks leave in each batch of runs, and yield that residual."""
         signal, instrument, baseline, probes = self.signal, self.instrument, self.baseline, []

@@ -5,7 +5,6 @@ from numpy.typing import NDArray
 
 from p2xn._engine import shapes
 from p2xn._engine.background import Background
-from p2xn._engine.candidates import Candidates
 from p2xn._engine.components import CLEAR, POSITIONS, Components, Peaks
 from p2xn._engine.coupled import resolved
 from p2xn._engine.decide import DETECTED, decide, decided
@@ -17,8 +16,6 @@ from p2xn._engine.signal import Signal
 
 # The most searches of the residual, and the closing rounds: from nothing, and with known peaks.
 _FIRST_ROUNDS, _LATER_ROUNDS = (5, 2), (2, 1)
-# A first search is repeated if it finds so many times the variance. Crowded peaks can mimic less.
-_SURPRISE, _MOST_TRIES = 5.0, 4
 _FEWEST_SEARCHES = 3  # until the scatter has come down, a search may find nothing
 # The errors by which a sweep may still move the volumes, and the most sweeps: while compounds are
 # still being found, and for the last decisions.
@@ -84,7 +81,8 @@ class _Fit:
 
     def find(self, with_new: bool) -> int:
         """Follow the background, and adopt the residual's peaks. Gives the number born."""
-        candidates = self._candidates() if self._is_fitted else self._first_candidates()
+        residuals = self.background.update(self.solver.paintings(), self._is_fitted)
+        candidates = [found for each in residuals for found in candidates_in(self.background, each)]
         typical, n_before = self._priors[0] if with_new else None, len(self.is_vacant)
         self.peaks = adopt(
             self.peaks, self.is_vacant, candidates, self.signal, typical, self._is_fitted
@@ -128,26 +126,6 @@ class _Fit:
         known = self._known[0].errors
         components.errors[: len(known)] = components.errors[: len(known)].clip(max=known)
         return components.select(decision.is_real)
-
-    def _candidates(self) -> list[Candidates]:
-        """Follow the background, and give each run's."""
-        residuals = self.background.update(self.solver.paintings(), self._is_fitted)
-        return [found for each in residuals for found in candidates_in(self.background, each)]
-
-    def _first_candidates(self) -> list[Candidates]:
-        """Sought again while the noise is far above the expected, and they outnumber their room.
-
-        The survey misses noise that the instrument has smoothed, and components would absorb that.
-        """
-        background, signal = self.background, self.signal
-        capacity = signal.values.shape[1] / np.prod(4 * signal.sigmas[0, : signal.n_axes])
-        for _ in range(_MOST_TRIES):
-            expected = background.typical_variance()
-            candidates = self._candidates()
-            is_swarm = max(len(each.scores) for each in candidates) > capacity
-            if not (is_swarm and background.typical_variance() > _SURPRISE * expected):
-                break
-        return candidates
 
     def _renew_solver(self) -> None:
         """Cover the peaks as they are now."""

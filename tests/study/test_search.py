@@ -18,6 +18,7 @@ from p2xn.study._regions import bytes_needed, draw_regions, group_size
 from p2xn.study._survey.response import response_of
 from p2xn.study._survey.scale import scale_of
 from p2xn.study._survey.shifts import align
+from p2xn.study._survey.smoothing import correlation_length
 from p2xn.study._survey.survey import survey_run
 from p2xn.study._survey.widths import peak_widths
 
@@ -174,6 +175,31 @@ def test_the_detectors_curve_is_found_among_crowded_peaks(tmp_path, compression)
 def test_neighbours_meet_across_the_fold():
     places = np.array([[100, 3.98], [104, 0.02], [100, 2.0]])
     assert Neighbours(places, np.array([1, 0.1]), 4.0).pairs(1).tolist() == [[0, 1]]
+
+
+@pytest.mark.parametrize(("kernel", "length"), [([1], 1), ([1, 2, 1], 2.67), ([1] * 5, 5)])
+def test_a_filter_hides_none_of_the_noise(tmp_path, kernel, length):
+    rng, times = np.random.default_rng(0), np.arange(3000)
+    peaks = 300 * np.exp(-0.5 * ((times[:, None] - np.arange(100, 3000, 150)) / 3) ** 2)
+    counts = rng.poisson(peaks @ rng.random((20, 100)) ** 4 + np.geomspace(0.01, 10, 100))
+    values = convolve1d(7.0 * counts, np.divide(kernel, sum(kernel)), axis=0)
+    write_andi(tmp_path / "run.cdf", times / 5, np.arange(50, 150), values)
+    assert correlation_length(values.__getitem__, 3000) == pytest.approx(length, rel=0.25)
+    survey = survey_run(read_run(tmp_path / "run.cdf"), Folding())
+    assert 4 < survey.gain < 10
+    assert len(run_study(tmp_path, period=0, workers=1).spectra) == 20
+
+
+@pytest.mark.parametrize("name", ["more/200ppm-scan.CDF", "mzml/FKB-FA-060-RI.mzML"])
+def test_a_real_run_keeps_its_table_when_it_is_smoothed(data_dir, tmp_path, name):
+    run = read_run(data_dir / name)
+    mz = np.arange(run.mz_range[0], run.mz_range[1] + 1)
+    values = convolve1d(run.scans(slice(None), mz).astype(float), np.ones(3) / 3, axis=0)
+    write_andi(tmp_path / "run.cdf", run.times, mz, values)
+    plain, smoothed = (run_study(each, period=0, workers=1) for each in (run.path, tmp_path))
+    assert len(smoothed.spectra) < 1.2 * len(plain.spectra)
+    largest = [np.sort(table.areas.to_numpy()[0])[-8:] for table in (plain, smoothed)]
+    assert largest[1] == pytest.approx(largest[0], rel=0.05)
 
 
 def test_noise_that_the_instrument_smoothed_starts_no_swarm_of_components(tmp_path, monkeypatch):

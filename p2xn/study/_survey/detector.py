@@ -25,10 +25,10 @@ _SWITCHED = 0.3  # of the ions on either side of a switch come or go with it
 _LOCATED = 20.0  # noise σ from which an ion's apex is sharp enough to show a skew
 
 
-def probe(run: Run, masses: Integers) -> Cube:
-    """Scans with their two neighbours, (n, 3, J)."""
-    middles = np.arange(1, len(run) - 1, len(run) // _PROBES + 1)
-    scans = run.scans((middles[:, None] + [-1, 0, 1]).ravel(), masses)
+def probe(run: Run, masses: Integers, reach: int) -> Cube:
+    """Scans with those `reach` before and after them, (n, 3, J)."""
+    middles = np.arange(reach, len(run) - reach, len(run) // _PROBES + 1)
+    scans = run.scans((middles[:, None] + [-reach, 0, reach]).ravel(), masses)
     return np.nan_to_num(scans, posinf=0, neginf=0).reshape(len(middles), 3, -1)
 
 

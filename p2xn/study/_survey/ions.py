@@ -11,6 +11,7 @@ import numpy as np
 from p2xn._engine.candidates import HALF_WIDTH, MIN_SCORE, SMOOTHING, IonPeaks
 from p2xn._engine.plane import Floats, Integers
 from p2xn.study._survey.raster import Cube
+from p2xn.study._survey.smoothing import understatement
 from p2xn.study._survey.widths import NARROWEST, fall_distance
 
 REACH = 12.0  # σ that are searched for a peak's foot; tailing and overloaded peaks need as many
@@ -24,15 +25,18 @@ _RESOLUTION = 1e-10  # of the tallest value: the least gain that is believed
 _DIFFERENCE = np.array([1, -4, 6, -4, 1], np.float32) / np.sqrt(np.float32(70))  # blind to peaks
 
 
-def find_ion_peaks(cube: Cube, widths: Floats) -> tuple[IonPeaks, float]:
-    """The peaks in `cube`, which is spent, and its gain. Lengths are in (rows, bins)."""
+def find_ion_peaks(cube: Cube, widths: Floats, correlated: float) -> tuple[IonPeaks, float]:
+    """The peaks in `cube`, which is spent, and its gain. Lengths are in (rows, bins).
+
+    Its noise is `correlated` over so many pixels.
+    """
     _, n_bins, n_channels = cube.shape
     # As one time axis, the next bin is one row on and the next modulation `n_bins` rows: no fold.
     rows = cube.reshape(-1, n_channels)
     unit = max(float(rows.max()), float(-rows.min())) or 1.0
     rows /= np.float32(unit)  # so that squares stay within single precision
     strides, axes = (n_bins, 1), range(1 + (n_bins > 1))
-    image, gain, typical_gain = _smooth_and_gain(rows, n_bins, SMOOTHING * widths)
+    image, gain, typical_gain = _smooth_and_gain(rows, n_bins, SMOOTHING * widths, correlated)
     background = np.median(np.abs(rows[:: max(len(rows) // _NOISE_ROWS, 1) | 1]), axis=0)
 
     def score(top: Cube, base: Cube, channel: Integers) -> Floats:
@@ -74,13 +78,16 @@ def find_ion_peaks(cube: Cube, widths: Floats) -> tuple[IonPeaks, float]:
     return peaks.select(scores > MIN_SCORE), unit * typical_gain
 
 
-def _smooth_and_gain(rows: Cube, n_bins: int, sigmas: Floats) -> tuple[Cube, Floats, float]:
+def _smooth_and_gain(
+    rows: Cube, n_bins: int, sigmas: Floats, correlated: float
+) -> tuple[Cube, Floats, float]:
     """The smoothed rows, their variance for a unit of signal in each channel, and the usual gain.
 
     For ion counts that gain is the size of one count. A lone spike gives its own height, so the
     spikes of sparse data never look like peaks.
     """
-    gains, filled = _roughness(rows, 1)
+    gains, filled = _roughness(rows)
+    gains *= understatement(rows.__getitem__, len(rows), correlated, order=4)
     # A channel that is seldom filled shows its peaks, not its noise: it takes the typical gain.
     typical = np.median(np.repeat(gains, np.ceil(100 * filled).astype(int))) if filled.any() else 0
     least = max(float(typical), _RESOLUTION)
@@ -88,10 +95,8 @@ def _smooth_and_gain(rows: Cube, n_bins: int, sigmas: Floats) -> tuple[Cube, Flo
     gains = variance_left * np.maximum(gains * (filled > 1 / 4), least)
     if n_bins == 1:
         return image, gains, least
-    # Noise that the instrument has smoothed shows only from one modulation to the next.
-    slow = _roughness(image, n_bins, rows)[0] * (filled > 0.9)
     image, variance_left = _smooth(image, n_bins, sigmas[0])
-    return image, variance_left * np.maximum(gains, slow), least
+    return image, variance_left * gains, least
 
 
 def _smooth(rows: Cube, stride: int, sigma: float) -> tuple[Cube, float]:
@@ -109,15 +114,15 @@ def _smooth(rows: Cube, stride: int, sigma: float) -> tuple[Cube, float]:
     return rows, float(kernel @ kernel)
 
 
-def _roughness(rows: Cube, stride: int, levels: Cube | None = None) -> tuple[Floats, Floats]:
+def _roughness(rows: Cube) -> tuple[Floats, Floats]:
     """Each channel's typical squared difference over its level, and how often it has a level."""
-    room = len(rows) - stride * (len(_DIFFERENCE) - 1)
+    room = len(rows) - len(_DIFFERENCE) + 1
     if room <= 0:
         return np.zeros(rows.shape[1]), np.zeros(rows.shape[1])
     starts = np.linspace(0, room - 1, min(room, _NOISE_ROWS)).astype(int)
-    picked = starts + stride * np.arange(len(_DIFFERENCE))[:, None]
+    picked = starts + np.arange(len(_DIFFERENCE))[:, None]
     rough = np.square(np.tensordot(_DIFFERENCE, rows[picked], 1)).T
-    level = np.tensordot(_DIFFERENCE**2, np.abs((rows if levels is None else levels)[picked]), 1).T
+    level = np.tensordot(_DIFFERENCE**2, np.abs(rows[picked]), 1).T
     ratios = np.divide(rough, level, out=np.full(rough.shape, np.inf, np.float32), where=level > 0)
     counts = np.count_nonzero(level, axis=1)
     medians = np.sort(ratios)[np.arange(len(ratios)), counts // 2] / _MEDIAN_SQUARE

@@ -2,6 +2,7 @@
 
 from collections import Counter
 from collections.abc import Sequence
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -24,6 +25,7 @@ from p2xn.study._survey.detector import (
 from p2xn.study._survey.ions import REACH, find_ion_peaks
 from p2xn.study._survey.raster import Cube, Raster, is_folded, raster_of, read_blocks
 from p2xn.study._survey.response import ratios_along
+from p2xn.study._survey.smoothing import correlation_length, understatement
 from p2xn.study._survey.widths import line_width, peak_widths
 
 _SUSPECT = 0.01  # of a one-dimensional run: a larger σ may be that of the background's swells
@@ -86,7 +88,9 @@ def survey_run(
     if last < first:
         raise InputError(f"Its masses, {low}:{high}, lie outside the range given. Widen that.")
     masses = mass_axis([], (first, last), exclude_mz)
-    probes = probe(run, masses)
+    read = partial(run.scans, mz=masses)
+    length = correlation_length(read, len(run))
+    probes = probe(run, masses, reach=round(length / 2 + 0.7))  # beyond a smoothed spike's foot
 
     tic = np.where(raster.scans >= 0, run.tic[raster.scans], np.median(run.tic))
     if raster.is_folded:
@@ -101,12 +105,14 @@ def survey_run(
         raster = raster_of(run, folding, None, widths[0] / _ROWS_A_SIGMA)
 
     n_cells = int(min(max_memory or np.inf, SURVEY_BYTES) / _BYTES_A_CELL)
-    peaks, gain, tops = _search(run, raster, masses, n_bins, widths / raster.steps(n_bins), n_cells)
+    sigmas, a_pixel = widths / raster.steps(n_bins), raster.scans.shape[1] / n_bins
+    in_pixels = np.sqrt(1 + (length**2 - 1) / a_pixel**2)
+    peaks, gain, tops = _search(run, raster, masses, n_bins, sigmas, in_pixels, n_cells)
     peaks = peaks._replace(
         places=raster.places(peaks.places, n_bins), widths=peaks.widths * raster.steps(n_bins)
     )
     candidates = gather(peaks, widths, raster.period, MIN_SCORE)
-    gain *= raster.scans.shape[1] / n_bins
+    gain *= a_pixel
     # A folded peak is highest in the modulation nearest to its apex.
     pixels = raster.pixels(candidates.places, n_bins)
     pixels[:, 0] = pixels[:, 0].round() if raster.is_folded else pixels[:, 0]
@@ -132,10 +138,10 @@ def survey_run(
         span=raster.rt1[[0, -1]],
         mz_range=masses[[0, -1]],
         gain=gain,
-        peak_gain=count,
+        peak_gain=count * understatement(read, len(run), length, order=1),
         dropped=dropped,
         hidden=hidden_level(probes, dropped, count),
-        spikes=np.bincount(masses, spike_sizes(probes)).astype(float),
+        spikes=np.bincount(masses, length * spike_sizes(probes)).astype(float),
         scatters=scatters,
         top=top,
         n_top=n_top,
@@ -170,7 +176,13 @@ def _of_quiet_ions(run: Run, raster: Raster, masses: Integers, probes: Cube) -> 
 
 
 def _search(
-    run: Run, raster: Raster, masses: Integers, n_bins: int, widths: Floats, n_cells: int
+    run: Run,
+    raster: Raster,
+    masses: Integers,
+    n_bins: int,
+    widths: Floats,
+    correlated: float,
+    n_cells: int,
 ) -> tuple[IonPeaks, float, Counter[float]]:
     """The ions' peaks, the gain, and high values. Stretches overlap, so that no peak is cut."""
     overlap = int(REACH * widths[0]) + 2
@@ -179,7 +191,7 @@ def _search(
     for start in range(0, len(raster.scans), length):
         first = max(start - overlap, 0)
         cube, highest = _binned(run, raster.scans[first : start + length + overlap], masses, n_bins)
-        peaks, gain = find_ion_peaks(cube, widths)
+        peaks, gain = find_ion_peaks(cube, widths, correlated)
         peaks.places[:, 0] += first
         row = peaks.places[:, 0].round()
         parts.append(peaks.select((row >= start) & (row < start + length)))
