@@ -182,12 +182,13 @@ def _null_errors(components: Components, overlaps: Overlaps, scatter: float) -> 
     """Of each ion (R, J), for testing whether it is there at all.
 
     Of the noise that an ion brings itself, half counts. A neighbour's ion may be read one mass off,
-    and the ions at the scan's ends come and go.
+    and the ions at a scan's ends come and go. Selected ions, which lack a next mass, do not.
     """
     spectra, beneath = components.spectra, overlaps.beneath
     noise = (np.square(components.errors) - np.square(scatter * beneath)).clip(TINY)
     own = (noise - np.square(overlaps.quiet_errors)).clip(0) * spectra / (spectra + beneath + TINY)
     adjacent = ndimage.maximum_filter1d(beneath, 3, axis=1)
     errors = np.sqrt(noise - own / 2 + np.square(scatter * adjacent))
-    errors[:, [0, -1]] *= LONE_ION
+    inner = spectra[:, 1:-1]
+    errors[:, [0, -1]] *= np.where([inner[:, :1].any(), inner[:, -1:].any()], LONE_ION, 1)
     return errors
