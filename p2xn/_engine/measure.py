@@ -27,7 +27,7 @@ class Measures(NamedTuple):
     signal_to_noise: Floats
     measured: Floats  # the share of a peak that lies on scans that were made
     guessed: Floats  # the share of its signal that the detector did not give
-    edges: Floats  # its height where the scans end or their ions change, over its top
+    edges: Floats  # what it loses where the scans end or their ions change, over its top
     baselines: Floats  # (…, J) the mean beneath it
     energies: Floats  # (…, 2) of the residual and of the data, where it is
     profiles: Traces
@@ -103,9 +103,10 @@ def _guessed(solver: Solver, model: Tensor) -> Tensor:
 def _edges(solver: Solver, watched: Tensor) -> Tensor:
     cover, n_bins, n_pixels = solver.cover, solver.signal.n_bins, solver.signal.values.shape[1]
     pixels = cover.pixels[cover.by_component.columns] % n_pixels
-    is_edge = (pixels < n_bins) | (pixels >= n_pixels - n_bins)
-    is_edge |= (solver.watched_shares(n_bins) - watched).abs() > 0.5
-    heights = solver.profiles.unit_shape * is_edge
+    is_end = (pixels < n_bins) | (pixels >= n_pixels - n_bins)
+    switched = (solver.watched_shares(n_bins) - watched).abs()
+    lost = torch.where(is_end, 1, switched * (switched > 0.5))
+    heights = solver.profiles.unit_shape * lost
     none = torch.zeros_like(solver.profiles.parameters[:, 0])
     return none.scatter_reduce_(0, cover.peaks, heights, "amax")
 

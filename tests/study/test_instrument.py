@@ -5,6 +5,7 @@ import pytest
 import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from scipy.signal import find_peaks
 
 import p2xn
 from benchmarks.study import real, spiked, steadiness
@@ -69,6 +70,21 @@ def test_a_peak_on_a_switch_of_selected_ions_keeps_its_area(data_dir, tmp_path):
     assert peak["area"]["late"] == pytest.approx(peak["area"]["early"], rel=0.07)
     assert (peak["area_error"] < 0.1 * peak["area"]).all()
     assert list(peak["flags"]) == ["", "cut_off"]
+
+
+def test_a_real_peak_that_keeps_some_ions_across_a_switch_is_listed(data_dir):
+    """Its base peak is watched until just after the apex, and m/z 73 and 147 go on."""
+    table = run_study(data_dir / "more/1_QC.CDF", period=0, rt1=(463, 465.5), workers=1)
+    assert table.compounds[["base_mz", "flags"]].to_numpy().tolist() == [[120, "cut_off"]]
+
+
+def test_the_lowest_and_highest_of_selected_ions_are_no_ends_of_a_scan(data_dir, tmp_path):
+    times, mz, scans = crop(data_dir / "andi/agilent-gcms.cdf", 500, 1000, 117, 119)
+    write_andi(tmp_path / "run.cdf", times, mz[::2], scans[:, ::2])
+    found = run_study(tmp_path, period=0, workers=1).compounds["rt1_s"].to_numpy()
+    tops = times[find_peaks(scans[:, ::2].sum(axis=1), prominence=3000)[0]]
+    assert len(tops) > 12
+    assert np.abs(tops[:, None] - found).min(axis=1).max() < 1
 
 
 def test_an_area_that_is_mostly_beyond_a_switch_has_a_large_error(tmp_path):
