@@ -10,6 +10,7 @@ from torch import Tensor
 from p2xn._engine.components import TINY
 from p2xn._engine.plane import Floats, Integers
 from p2xn._engine.resolve import Solver
+from p2xn._engine.shapes import SLANT
 from p2xn._solver.host import to_host
 
 
@@ -71,8 +72,18 @@ def overlaps_of(solver: Solver) -> Overlaps:
         asymmetries=to_host(profiles.asymmetries()),
         cosines=_cosines(solver),
         grams=_grams(solver),
-        traces=Traces.of(solver, traces),
+        traces=Traces.of(solver, traces)._replace(cells=to_host(_upright_cells(solver))),
     )
+
+
+def _upright_cells(solver: Solver) -> Tensor:
+    """The cells without each peak's slant, which would break its ridge at every modulation."""
+    cover, signal = solver.cover, solver.signal
+    if signal.n_axes == 1:
+        return cover.cells
+    sigmas = cover.where.new_tensor(signal.sigmas[:, 1])[cover.peaks % len(signal.values)]
+    shifts = solver.profiles.parameters[cover.peaks, SLANT] * cover.where[0] * sigmas
+    return torch.stack([cover.cells[0], cover.cells[1] - shifts.round().long()])
 
 
 def _grams(solver: Solver) -> Floats:
