@@ -22,6 +22,7 @@ from p2xn._engine.candidates import (
 )
 from p2xn._engine.components import NEW, POSITIONS, TINY, WIDTHS, Components, Peaks
 from p2xn._engine.decide import SAME_SPECTRUM
+from p2xn._engine.isomers import put_in_order
 from p2xn._engine.plane import Floats, Integers, distance, step
 from p2xn._engine.signal import Signal
 from p2xn._solver.host import to_host
@@ -85,6 +86,7 @@ def adopt(
     """
     period, (n_old, n_channels) = signal.drift.period, peaks.components.spectra.shape
     peaks, is_confirmed = peaks.copy(), peaks.components.is_compound | ~peaks.components.is_settled
+    is_seen = ~is_vacant
     sums = np.empty((0, 2, n_channels))  # of the new components' heights and squared scores
     for run in np.argsort([-each.scores.sum() for each in candidates], kind="stable"):
         places, heights = candidates[run].places, candidates[run].heights(n_channels)
@@ -99,6 +101,7 @@ def adopt(
         moves = step(peaks.components.places[owners], places[taken], period) / signal.widths
         peaks.parameters[owners, run, POSITIONS] = moves[:, : signal.n_axes]
         peaks.parameters[owners, run, 0] = totals[taken]
+        is_seen[owners[owners < n_old], run] = True
         sums[owners[owners >= n_old] - n_old] += ions[taken[owners >= n_old]]
         peaks.components.spectra[n_old:] = sums[:, 0] / (sums[:, :1].sum(axis=2) + TINY)
         if typical is None:
@@ -115,6 +118,7 @@ def adopt(
         added = Peaks.absent(new, len(candidates))
         added.parameters[:, run, 0] = totals[is_new]
         peaks, sums = peaks.joined(added), np.concatenate([sums, ions[is_new]])
+    put_in_order(peaks, np.pad(is_seen, ((0, len(sums)), (0, 0))), signal)
     is_promising = evidence_of(np.sqrt(sums[:, 1])) > PRICE / 2
     return peaks.select(np.append(np.ones(n_old, bool), is_promising))
 
