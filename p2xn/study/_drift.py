@@ -14,8 +14,10 @@ from p2xn.study._survey.shifts import Shifts, to_run
 _SAME_PLACE = 1.5  # σ within which candidates are one compound, before allowing for drift
 _DRIFT = 3.5  # times the scatter about the smooth shift: as far as one compound usually strays
 _LEAST_SCATTER = 0.3  # σ
-_STRAY = 1.5  # times the runs' drift along rt2: how much further a wrapped compound may drift
-_FARTHEST_STRAY = 0.15  # of the period
+# Times the runs' drift along rt1 and rt2: how much further a compound may drift, as one does that
+# lies beyond the last landmark or has wrapped round the fold.
+_STRAY = np.array([0.06, 1.5])
+_FARTHEST_STRAY = 0.15  # of the period, along rt2
 
 
 @dataclass(frozen=True)
@@ -47,8 +49,8 @@ class RegionDrift:
 
     @property
     def reach(self) -> Floats:
-        further = min(_STRAY * self.scale.drift[1], _FARTHEST_STRAY * self.scale.period)
-        return 2 * self.tolerance + [0, further]
+        farthest = np.inf, _FARTHEST_STRAY * self.scale.period
+        return 2 * self.tolerance + np.minimum(_STRAY * self.scale.drift, farthest)
 
     def anchors(self, places: Floats) -> Floats:
         pixels = [

@@ -24,6 +24,21 @@ def test_the_real_pair():
     assert (largest["detected_in"] == 2).all()
 
 
+@pytest.mark.parametrize(("mz", "rt1", "n_rows"), [(218, 1080, 1), (228, 1700, 2)])
+def test_the_real_pairs_slanted_peak_is_one_row_and_its_isomers_keep_their_order(mz, rt1, n_rows):
+    """Both runs hold the same compounds, in similar amounts. These stray far along rt2."""
+    table = real.table_of("gcxgc/Test_*")
+    rows = table.compounds.query("base_mz == @mz and abs(rt1_s - @rt1) < 30 and max_area > 100")
+    reference, target = table.areas[rows.index].to_numpy()
+    assert list(target / reference) == pytest.approx([0.85] * n_rows, abs=0.25)
+
+
+def test_the_real_pairs_first_compound_is_one_row_though_no_landmark_lies_before_it(data_dir):
+    paths = sorted(data_dir.glob("gcxgc/Test_*"))
+    table = run_study(paths, scans_per_modulation=160, phase=2, rt1=(400, 445), workers=1)
+    assert table.areas.to_numpy()[:, 0] == pytest.approx([8500, 9150], rel=0.05)
+
+
 def test_the_real_pair_is_not_named_from_a_library_of_other_compounds(data_dir):
     table = real.table_of("gcxgc/Test_*")
     hits = search_library(table, read_library(data_dir / "library" / "massbank_gc_ei.msp"))
