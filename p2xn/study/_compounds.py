@@ -24,7 +24,7 @@ _GUESSED = 0.02  # of an area, from which the detector's limit is worth a flag
 _LASTING = {True: 12.0, False: 25.0}
 _ISOMERIC, _TOUCHING = 0.95, 6.0  # cosine of the spectra, and σ between the apexes
 _GUESS_ERROR = 0.2  # of signal that a neighbour contests, or that the detector did not give
-_LEAST_ERROR = 0.005  # of an area, for the tail that the baseline takes
+_LEAST_ERROR = 0.008  # of an area, for the tail and the weak ions that the baseline takes
 _FAINT = 6.0  # an ion's height in errors
 _STRAYED = 5.0  # times the scatter, with σ: further than the drift explains
 
