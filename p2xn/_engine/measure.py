@@ -13,6 +13,9 @@ from p2xn._solver.host import to_host
 from p2xn.kernels import Links, residuals_of
 
 _CLIPPED = 0.7  # of the ceiling: a pixel this high may hold scans that reach it
+# Times its model that a pixel may add to a peak, by the number of axes. A real peak's first slice
+# may lie well off its slant.
+_MOST_ADDED = {1: 1.0, 2: 10.0}
 _WATCHED = 0.1  # of a spectrum is enough to measure it
 _TRUSTED = 0.002  # of an ion may be lost in the detector; beyond that, weaker ions decide
 
@@ -74,7 +77,7 @@ def _integrals(solver: Solver, residuals: Tensor, model: Tensor, floors: Tensor)
     """
     profiles, instrument, spectra = solver.profiles, solver.instrument, solver.spectra[:, None]
     scales = model.add(floors, alpha=solver.signal.n_scans / instrument.gain)
-    shares = (residuals / scales).clamp_(-1, 1)
+    shares = (residuals / scales).clamp_(-1, _MOST_ADDED[solver.signal.n_axes])
     by_ion = profiles.by_run(_to_pixels(solver).sums(profiles.values, shares))
     tops = profiles.by_run(profiles.tops())[..., None] * spectra
     losses = tops * (instrument.compression / instrument.ceiling)

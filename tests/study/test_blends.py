@@ -50,6 +50,7 @@ def test_real_peaks_that_have_strayed_into_a_blend_are_still_measured(tmp_path):
     found = spiked.by_run(study, table)
     assert len(found) >= 4
     assert max(each.error for each in found) < 0.1
+    assert max(each.error for each in found[:2]) < 0.04  # whose first slices lie off their slant
 
 
 @settings(derandomize=True, max_examples=40, deadline=None)
