@@ -125,3 +125,11 @@ def test_a_quiet_window_has_its_faint_peak_and_no_row_of_noise(data_dir, tmp_pat
 def test_faint_spikes_on_a_restless_background_keep_their_ratios(tmp_path):
     study = spiked.spiked_runs(tmp_path, "propellants", 1.0, seed=1)
     assert spiked.summary(spiked.by_fit(study)).scaled_error < 0.03
+
+
+@pytest.mark.parametrize("time", [652, 1282, 1641])
+def test_a_huge_peak_on_a_noisy_quadrupole_is_one_compound(data_dir, time):
+    region = p2xn.read_region(data_dir / "propellants", rt1=(time - 20, time + 20))
+    compounds = p2xn.peak_table(p2xn.parafac2xn(region)).compounds
+    areas = compounds.loc[(compounds["rt1_s"] - time).abs() < 4, "max_area"]
+    assert areas.max() > 0.97 * areas.sum()

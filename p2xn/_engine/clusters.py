@@ -8,11 +8,11 @@ import torch
 from torch import Tensor
 
 from p2xn._engine.components import CLEAR, TINY
+from p2xn._engine.overlaps import APART
 from p2xn._engine.plane import Floats, Integers
 from p2xn._engine.resolve import Solver
 from p2xn._solver.host import to_host
 
-_OVERLAP = 0.35  # the cosine of two peaks that lie 2 σ apart
 _MOST_MEMBERS = 8
 _REACH = {1: 10.0, 2: 5.0}  # σ from a patch's middle to its sides, by the number of axes
 _N_CHANNELS = 64
@@ -80,7 +80,7 @@ def _seats(solver: Solver, n_known: int) -> Integers:
     is_clear = to_host(by_run(total(solver.precision * values.square())).amax(1)) > CLEAR**2
     is_clear[:n_known] = False
     pairs, cosines = to_host(solver.cover.pairs).T, _cosines(solver)
-    is_linked, labels = (cosines > _OVERLAP) & is_clear[pairs].all(axis=1), np.arange(len(volumes))
+    is_linked, labels = (cosines > APART) & is_clear[pairs].all(axis=1), np.arange(len(volumes))
     for one, other in pairs[is_linked][np.argsort(-cosines[is_linked], kind="stable")]:
         both = (labels == labels[one]) | (labels == labels[other])
         if both.sum() <= _MOST_MEMBERS:

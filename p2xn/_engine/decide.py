@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from p2xn._engine.candidates import PRICE, reverse_matches
-from p2xn._engine.components import BACKGROUND, POSITIONS, TINY, Peaks
+from p2xn._engine.components import BACKGROUND, POSITIONS, TINY, Components, Peaks
 from p2xn._engine.evidence import Evidence, shares_of
 from p2xn._engine.overlaps import Overlaps
 from p2xn._engine.plane import Floats, Integers, step
@@ -32,10 +32,15 @@ class Decision(NamedTuple):
         return np.asarray(self.heirs.any(axis=1))
 
 
-def decide(peaks: Peaks, overlaps: Overlaps, scatter: float) -> Decision:
-    """Judge the components, faintest first. Those that are settled stay what they were."""
-    components, numbers = peaks.components, np.arange(len(peaks.parameters))
-    evidence = Evidence(components, overlaps, scatter)
+def decide(
+    components: Components, overlaps: Overlaps, scatter: float, allowance: float = 1.0
+) -> Decision:
+    """Judge the components, faintest first. Those that are settled stay what they were.
+
+    What an instrument cannot reproduce counts by the share `allowance`.
+    """
+    numbers = np.arange(len(components.parents))
+    evidence = Evidence(components, overlaps, scatter, allowance)
     is_real = components.is_settled | (evidence.presence > PRICE) & overlaps.volumes.any(axis=1)
     parents = np.where(is_real, numbers, BACKGROUND)
     parents = np.where(components.is_settled, components.parents, parents)
@@ -53,7 +58,7 @@ def decide(peaks: Peaks, overlaps: Overlaps, scatter: float) -> Decision:
             touches = (overlaps.cosines[is_family] > _TOUCHING).any(axis=0)
             others = np.flatnonzero(np.bincount(parents[touches & ~is_family & (parents >= 0)]))
             parents[is_family] = evidence.parent(number, others)
-    return Decision(_led_by_the_tallest(peaks, parents), is_real, heirs)
+    return Decision(_led_by_the_tallest(components, overlaps.heights, parents), is_real, heirs)
 
 
 def decided(
@@ -84,11 +89,11 @@ def decided(
     return peaks.select(stays), ~is_detected[stays]
 
 
-def _led_by_the_tallest(peaks: Peaks, parents: Integers) -> Integers:
+def _led_by_the_tallest(components: Components, heights: Floats, parents: Integers) -> Integers:
     """The same families, each new one with its tallest component as the parent, for the apex."""
-    heights, parents = peaks.parameters[..., 0].sum(axis=1), parents.copy()
+    parents = parents.copy()
     for parent in np.unique(parents[parents >= 0]):
-        if not peaks.components.is_settled[parent]:
+        if not components.is_settled[parent]:
             family = parents == parent
             parents[family] = np.where(family, heights, -1).argmax()
     return parents

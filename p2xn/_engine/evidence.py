@@ -14,7 +14,7 @@ from scipy import ndimage
 from scipy.optimize import nnls
 
 from p2xn._engine.candidates import ION_PRICE, LONE_ION, PRICE, evidence_of
-from p2xn._engine.components import BACKGROUND, TINY, WIDTHS, Components
+from p2xn._engine.components import BACKGROUND, TINY, Components
 from p2xn._engine.instrument import straying_of
 from p2xn._engine.overlaps import Overlaps
 from p2xn._engine.plane import Floats, Integers
@@ -63,13 +63,16 @@ class Evidence:
         The evidence that each is there.
     """
 
-    def __init__(self, components: Components, overlaps: Overlaps, scatter: float) -> None:
+    def __init__(
+        self, components: Components, overlaps: Overlaps, scatter: float, allowance: float
+    ) -> None:
         self._spectra, self._overlaps = components.spectra, overlaps
-        self._is_narrow = components.shapes[:, WIDTHS].max(axis=1) < np.log(_BROAD)
+        self._is_narrow = overlaps.breadths < _BROAD
         self._errors = _null_errors(components, overlaps, scatter)
         volumes = overlaps.volumes.sum(axis=1)
         large = components.spectra[volumes >= _MINOR * volumes.max(initial=0)]
-        self._tolerances = Tolerances.of(scatter, straying_of(large) if len(large) else 1.0)
+        usual = Tolerances.of(scatter, straying_of(large) if len(large) else 1.0)
+        self._tolerances = Tolerances._make(allowance * each for each in usual)
         self.presence = evidence_of(self._spectra / self._errors)
 
     def heirs(self, number: int, neighbours: Integers) -> Floats:

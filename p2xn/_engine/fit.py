@@ -109,7 +109,7 @@ class _Fit:
 
     def decide(self, keeps_parts: bool) -> None:
         overlaps = overlaps_of(self.solver)
-        decision = decide(self.peaks, overlaps, self.background.instrument.scatter)
+        decision = decide(self.peaks.components, overlaps, self.background.instrument.scatter)
         self._learn_typical_shape(overlaps)
         self.peaks, self.is_vacant = decided(
             self.peaks, overlaps, decision, self.signal, keeps_parts
@@ -120,7 +120,7 @@ class _Fit:
         self._renew_solver()
         self.solver.sweep(with_spectra=True)
         scatter = self.background.instrument.scatter
-        decision = decide(self.solver.result(), overlaps_of(self.solver), scatter)
+        decision = decide(self.solver.result().components, overlaps_of(self.solver), scatter)
         self.solver.keep_weak_ions()
         components = self.solver.result().components._replace(parents=decision.parents)
         known = self._known[0].errors

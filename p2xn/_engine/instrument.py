@@ -22,7 +22,7 @@ _SMOOTH = 0.3  # roughness: mass spectra lie near 1, and UV spectra far below
 # In a study the scatter is learnt, within these limits. It starts at the highest, so that large
 # compounds settle before their misfit can be taken for small ones. Only the survey can raise it
 # further, or a poor fit would excuse itself.
-_LEAST_SCATTER, FIRST_SCATTER = 0.005, 0.06
+LEAST_SCATTER, FIRST_SCATTER = 0.005, 0.06
 _PIXEL_SCATTER = 0.01  # what a single pixel strays besides, which averages out over a peak
 _LEAST_DOUBT = 0.25  # the share that any detector may lose at the highest value of a study
 _HIGHEST_GAIN = 2.0  # times the survey's, which no misfit can have raised
@@ -136,7 +136,7 @@ class Instrument:
                     now.scatter * _factor(scores, inverse.mul_(strays) * now.scatter**2) ** 0.5
                 )
                 gain = max(min(gain, _HIGHEST_GAIN), self.least_gain)
-                scatter = max(min(scatter, FIRST_SCATTER), _LEAST_SCATTER, self.flicker)
+                scatter = max(min(scatter, FIRST_SCATTER), LEAST_SCATTER, self.flicker)
                 now = replace(now, gain=gain, scatter=scatter)
         return now
 

@@ -7,18 +7,20 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from p2xn._engine.components import TINY
+from p2xn._engine.components import TINY, WIDTHS
 from p2xn._engine.plane import Floats, Integers
 from p2xn._engine.resolve import Solver
 from p2xn._engine.shapes import SLANT
 from p2xn._solver.host import to_host
+
+APART = 0.35  # the cosine of two peaks that lie 2 σ apart
 
 
 class Traces(NamedTuple):
     """Values at the entries of a cover, which are sorted by peak."""
 
     starts: Integers  # (R·L + 1,)
-    cells: Integers  # (2, E) row and bin
+    cells: Integers  # (axes, E); in a study, row and bin
     values: Floats  # (…, E)
     n_runs: int
 
@@ -39,6 +41,8 @@ class Overlaps(NamedTuple):
 
     volumes: Floats  # (R, L)
     errors: Floats  # (R, L) of the volumes
+    heights: Floats  # (R,) summed over the runs
+    breadths: Floats  # (R,) in typical widths
     beneath: Floats  # (R, J) the other components' ions, in the units of each one's spectrum
     baselines: Floats  # (R, J) the products of each one's profiles with the baseline
     quiet_errors: Floats  # (R, J) of the ions, from the background's noise alone
@@ -64,6 +68,8 @@ def overlaps_of(solver: Solver) -> Overlaps:
     return Overlaps(
         volumes=to_host(profiles.by_run(cover.total(profiles.values))),
         errors=to_host(profiles.by_run(solver.volume_errors())),
+        heights=to_host(profiles.by_run(profiles.parameters)[..., 0]).sum(axis=1),
+        breadths=np.exp(to_host(profiles.usual)[:, WIDTHS].max(axis=1)),
         beneath=to_host(regression.beneath(solver.spectra)),
         baselines=to_host(cover.by_component.sums(profiles.values, baseline)),
         quiet_errors=to_host(

@@ -13,7 +13,6 @@ from p2xn.kernels import Equations, chain_steps
 _LOOSE = 0.04
 _STUDENT = 3.0  # σ from the usual shape, beyond which a peak is held less and less
 _DAMPING = 1e-3
-_FOOT = 6.0  # the q at which a peak's asymmetry is taken
 
 
 class Profiles:
@@ -52,7 +51,7 @@ class Profiles:
     def asymmetries(self) -> Tensor:
         """How many times further each component reaches after its apex than before it."""
         axes = shapes.AXES[: len(self.cover.where)]
-        sides = (shapes.reach(self.usual.T[axis], _FOOT) for axis in axes)
+        sides = (shapes.reach(self.usual.T[axis], shapes.FOOT) for axis in axes)
         return torch.stack([after / before for before, after in sides]).amax(0)
 
     def shifted(self, shifts: Tensor) -> Tensor:

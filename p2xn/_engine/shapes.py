@@ -19,6 +19,7 @@ from torch import Tensor
 from p2xn._engine.plane import Floats
 
 AXES, SLANT = (slice(2, 5), slice(6, 9)), 9  # each axis's width, asymmetry and tail
+FOOT = 6.0  # the q at which a peak's asymmetry is taken
 
 # fmt: off
 _AXIS = [

@@ -1,7 +1,7 @@
 """Whether a peak has a summit of its own, as isomers do and a tail does not.
 
 Its `traces` (3, n) are its profile, all else that its ions show, and the error of their sum. They
-lie at `cells` (2, n), which are rows and bins.
+lie at `cells` (axes, n).
 """
 
 import numpy as np
@@ -21,7 +21,7 @@ def is_hill(cells: Integers, traces: Floats, evidence: float, tolerance: float) 
     depth = evidence**0.5 * np.hypot(tolerance * total[top], errors[top] / 2)
     is_high = np.zeros([each.max() + 1 for each in index], bool)
     is_high[index] = total >= total[top] - depth
-    hills = ndimage.label(is_high, np.ones((3, 3)))[0][index]
+    hills = ndimage.label(is_high, np.ones((3,) * len(cells)))[0][index]
     return not (beside > own)[hills == hills[top]].any()
 
 
@@ -34,7 +34,7 @@ def levelled(cells: Integers, traces: Floats) -> Floats:
     own, beside, _ = traces
     top, other, total = own.argmax(), beside.argmax(), own + beside
     offsets = cells - cells[:, [top]]
-    spread = (offsets * own**2) @ offsets.T / (own @ own) + np.eye(2) / 12
+    spread = (offsets * own**2) @ offsets.T / (own @ own) + np.eye(len(cells)) / 12
     distances = np.linalg.solve(spread, offsets[:, other]) @ offsets
     fall = np.log(max(total[other] / total[top], 1))
     exponents = -fall * distances / max(distances[other], 1)

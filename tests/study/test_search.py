@@ -212,7 +212,7 @@ def test_noise_that_the_instrument_smoothed_starts_no_swarm_of_components(tmp_pa
     monkeypatch.setattr(
         fit,
         "decide",
-        lambda peaks, *rest: n_components.append(len(peaks.parameters)) or decide(peaks, *rest),
+        lambda found, *rest: n_components.append(len(found.parents)) or decide(found, *rest),
     )
     assert len(run_study(tmp_path, period=2, workers=1).spectra) == 1
     assert max(n_components) < 20

@@ -1,19 +1,16 @@
-"""What counts as a compound.
+"""What stands out in a window, from the noise and from what the instrument makes of other peaks.
 
-A compound is a peak that stands out, in some channel, from the noise and from what the instrument
-makes of the other peaks; and that has an elution of its own, or amounts of its own across the
-samples. `prominences` asks the first of each spectral direction, before the fit. `grouping` asks
-the second of each component, after it.
+`prominences` asks that of each spectral direction, before the fit, and `are_peaks` of each
+component, after it.
 """
 
 import torch
 from torch import Tensor
 
-from p2xn._engine.instrument import ION_SCATTER
 from p2xn.decomposition._signal.baseline import evaluate, moments_of
 from p2xn.decomposition._signal.readings import Readings
 from p2xn.decomposition._signal.subspace import Subspace
-from p2xn.kernels import Blur, normalise, smoother, solve, tiny
+from p2xn.kernels import Blur, smoother, tiny
 
 # Noise alone reaches this signal-to-noise ratio somewhere in about one map in 3000.
 DETECTABLE = 4.5
@@ -23,11 +20,6 @@ _OF_NEARBY, _OF_CHANNEL, _OF_ALL = 0.3, 0.005, 2e-4
 _TOGETHER, _NEARBY = 3, 1.25  # ions, and σ
 # The channels that are tried for each direction: those in which it is strongest beside the noise.
 _N_TRIED = 32
-# Two components are one compound below this product of the squared sines between their maps and
-# between their spectra. Peaks one σ apart, whose spectra have a cosine of 0.95, give 0.04.
-_OWN = 0.025
-# At its apex, a compound makes more than this share of some channel's peaks.
-_LEADING = 0.5
 # A peak rises this many times further above its baseline than anything dips below.
 _LOPSIDED = 3.0
 # A peak three times as wide as the others keeps this share of its area without the wandering.
@@ -120,50 +112,6 @@ def are_narrow(maps: Tensor, widths: tuple[float, ...]) -> Tensor:
     """Which maps are more than the baseline's wandering."""
     narrow = _without_wandering(maps, widths)
     return narrow.flatten(1).abs().sum(1) > _NARROW * maps.flatten(1).abs().sum(1)
-
-
-def grouping(
-    maps: Tensor,
-    spectra: Tensor,
-    weights: Tensor,
-    is_peak: Tensor,
-    n_fixed: int,
-    tolerance: float,
-) -> Tensor:
-    """How the components' unit `spectra` add up to the compounds': (compounds, R)."""
-    maps = maps.clamp_min(0).flatten(2).double()
-    rows, sizes = normalise(maps.flatten(1), 1)
-    # A response that bends makes one ion's trace a function of another's.
-    bent = normalise(torch.stack([rows, rows.sqrt(), rows.square()], dim=1), 2)[0]
-    # Weak ions tell compounds apart too, but they are also the first to stray.
-    products, units = bent @ rows.T, normalise(spectra.double() * weights ** (1 / 3), 1)[0]
-    shared = (products * solve(bent @ bent.mT, products)).sum(1)
-    own = (1 - torch.maximum(shared, shared.T)) * (1 - (units @ units.T).square())
-    leads = _leads(maps, spectra.double())
-
-    members = torch.eye(len(rows), dtype=torch.float64, device="cpu")
-    kept = list(range(n_fixed))
-    for index in sizes.argsort(descending=True).tolist():
-        nearest = min(kept, key=lambda other: float(own[index, other]), default=index)
-        is_part = nearest != index and (
-            own[index, nearest] < tolerance * _OWN or leads[index] < tolerance * _LEADING
-        )
-        if index >= n_fixed and is_part and nearest >= n_fixed:
-            members[nearest, index] = sizes[index] / sizes[nearest]
-        elif index >= n_fixed and not is_part and is_peak[index]:
-            kept.append(index)
-    return members[sorted(kept)]
-
-
-def _leads(maps: Tensor, spectra: Tensor) -> Tensor:
-    """Each component's largest share of a channel at its apex, among its main ions and peaks."""
-    tops, apexes = maps.max(2)
-    heights = maps.gather(2, apexes.T.expand(len(maps), -1, -1))  # (of, L, at)
-    signals = torch.einsum("slr,sj->rlj", heights, spectra.abs())
-    own = tops[..., None] * spectra[:, None]
-    return (own / (signals + ION_SCATTER * own.amax((1, 2), keepdim=True) + tiny(maps))).amax(
-        (1, 2)
-    )
 
 
 def _without_wandering(maps: Tensor, widths: tuple[float, ...]) -> Tensor:

@@ -12,7 +12,8 @@ from p2xn._engine.mixture.unmix import REPEATED, best_mixture, norms_of
 from p2xn._solver.host import TINY, Floats, flat, placed, put, to_host
 from p2xn.decomposition._arguments.request import Request
 from p2xn.decomposition._coupled.iterate import Progress
-from p2xn.decomposition._peaks.count import are_narrow, are_peaks, grouping
+from p2xn.decomposition._peaks.compounds import Factors, memberships
+from p2xn.decomposition._peaks.count import are_narrow, are_peaks
 from p2xn.decomposition._signal.baseline import evaluate, moments_of
 from p2xn.decomposition._signal.bilinear import Bilinear
 from p2xn.decomposition._signal.noise import noise_from_model
@@ -21,7 +22,7 @@ from p2xn.decomposition._signal.regression import first_model, misfit, solve_map
 from p2xn.decomposition._signal.survey import peak_widths
 from p2xn.kernels import normalise, tiny
 
-_BELIEVED = 0.1  # of the usual evidence is enough for a component that the caller asked for
+_BELIEVED = 0.5  # of an instrument's usual faults count against a component that was asked for
 # A share of the sum of squares that does not matter to a compound.
 NEGLIGIBLE = 1e-3
 
@@ -66,25 +67,33 @@ def resolve(
 ) -> Resolved:
     """Refine the spectra. Go on until each component is a compound.
 
-    A given rank is believed much further, but what it has to spare stays empty.
+    A given rank is believed further, but what it has to spare stays empty.
     """
-    tolerance *= _BELIEVED if request.rank else 1
+    allowance = tolerance**0.5 * (_BELIEVED if request.rank else 1)
     while len(start.spectra):
         resolved = _refined(start, weights, request, progress)
-        assert resolved.last is not None
-        model, refiner = resolved.last
-        signals = _maps(refiner) * norms_of(model.spectra)[:, None, None]
-        maps, spectra = torch.from_numpy(signals), resolved.spectra.cpu()
-        is_peak = are_peaks(refiner.raw().cpu(), refiner.noise.cpu(), resolved.widths)
-        if request.rank:
-            is_peak &= are_narrow(maps.view(refiner.noise.shape), resolved.widths)
-            is_peak |= torch.from_numpy(_matters(signals, model.terms))
-        members = grouping(maps, spectra, weights.cpu(), is_peak, len(request.fixed), tolerance)
+        members = _members(resolved, request, allowance)
         if len(members) == len(start.spectra):
             return resolved
-        spectra = normalise(members.to(spectra) @ spectra, 1)[0].to(weights)
+        spectra = normalise(put(members, weights) @ resolved.spectra, 1)[0]
         start = Resolved.exact(spectra, start.readings, start.widths)
     return start
+
+
+def _members(resolved: Resolved, request: Request, allowance: float) -> Floats:
+    """How the components' unit spectra add up to the compounds': (compounds, R)."""
+    assert resolved.last is not None
+    (model, refiner), widths, n_fixed = resolved.last, resolved.widths, len(request.fixed)
+    norms = norms_of(model.spectra).reshape(-1, *[1] * (model.maps.ndim - 1))
+    maps, noise = to_host(refiner.denoised()) * norms, to_host(refiner.noise) * norms**2
+    is_peak = are_peaks(refiner.raw().cpu(), refiner.noise.cpu(), widths).numpy()
+    if request.rank:
+        is_peak &= are_narrow(torch.from_numpy(maps), widths).numpy()
+        is_peak |= _matters(flat(maps), model.terms)
+    is_peak[:n_fixed] = True
+    factors = Factors(maps, noise, to_host(resolved.spectra), resolved.variances, widths)
+    shares, is_part = memberships(factors, n_fixed, resolved.readings.response.flicker, allowance)
+    return shares[is_peak & ~is_part]
 
 
 def _maps(refiner: Refiner) -> Floats:
