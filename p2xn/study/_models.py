@@ -109,4 +109,6 @@ def _sampled(patch: Patch, where: Floats, steps: Floats, is_folded: bool) -> np.
     pixels = (where - patch.corner[:, None, None]) / patch.steps[:, None, None]
     pixels[1] *= is_folded
     size = (steps / patch.steps)[: 1 + is_folded].prod() / (patch.values.sum() or 1)
-    return size * ndimage.map_coordinates(patch.values, pixels, order=1, mode="grid-constant")
+    # Straight lines between the pixels would cut a tenth off a peak's top.
+    values = ndimage.map_coordinates(patch.values, pixels, order=3, mode="grid-constant")
+    return size * values.clip(0)

@@ -35,7 +35,7 @@ def test_a_studys_peak_is_drawn_from_its_runs(tmp_path):
     study = simulate.study(tmp_path / "runs", 2, 2, positions=[[40, 1], [43, 1.2]], **small)
     table = p2xn.run_study(study.paths, period=2, out=tmp_path / "out")
     figure = plot.evidence(table, "P1", tmp_path / "out", table.samples)
-    assert_the_fit_lies_on_the_data(figure, 0.1)
+    assert_the_fit_lies_on_the_data(figure, 0.07)
     assert any("P2" in curves(ax) for ax in figure.axes)
 
 
