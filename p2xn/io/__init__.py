@@ -28,6 +28,7 @@ from p2xn.io._runs.region import read_region
 from p2xn.io._runs.run import Run, read_run
 from p2xn.io._runs.run import open_run as open_run
 from p2xn.io._runs.run import warn_of_other_scans as warn_of_other_scans
+from p2xn.io._runs.watched import watched_ions as watched_ions
 from p2xn.io._tables.corrections import Correction as Correction
 from p2xn.io._tables.corrections import Corrections as Corrections
 from p2xn.io._tables.corrections import read_corrections as read_corrections

@@ -9,9 +9,9 @@ from torch import Tensor
 
 from p2xn._engine.instrument import FIRST_SCATTER, Instrument
 from p2xn._engine.signal import Signal
-from p2xn.io import Run, scanned_range
+from p2xn.io import Run, scanned_range, watched_ions
 from p2xn.study._drift import RegionDrift
-from p2xn.study._survey.detector import remove_spikes, watched_ions
+from p2xn.study._survey.detector import remove_spikes
 from p2xn.study._survey.raster import read_pixels
 from p2xn.study._survey.response import linearised
 from p2xn.study._survey.scale import Scale

@@ -1,5 +1,7 @@
 """What instruments do to real runs, and what must not change a table."""
 
+import warnings
+
 import numpy as np
 import pytest
 import torch
@@ -9,9 +11,8 @@ from scipy.signal import find_peaks
 
 import p2xn
 from benchmarks.study import real, spiked, steadiness
-from p2xn import InputError, run_study, simulate
-from p2xn.io import write_andi
-from p2xn.study._survey.detector import watched_ions
+from p2xn import DataWarning, InputError, read_region, run_study, simulate
+from p2xn.io import watched_ions, write_andi
 from p2xn.study._survey.raster import _averaging
 
 
@@ -76,6 +77,15 @@ def test_a_real_peak_that_keeps_some_ions_across_a_switch_is_listed(data_dir):
     """Its base peak is watched until just after the apex, and m/z 73 and 147 go on."""
     table = run_study(data_dir / "more/1_QC.CDF", period=0, rt1=(463, 465.5), workers=1)
     assert table.compounds[["base_mz", "flags"]].to_numpy().tolist() == [[120, "cut_off"]]
+
+
+def test_a_window_across_a_switch_warns_and_one_beside_it_does_not(data_dir):
+    with pytest.warns(DataWarning, match="1_QC changes its selected ions at 464.[5-8] s"):
+        read_region(data_dir / "more/1_QC.CDF", rt1=(463, 475))
+    with warnings.catch_warnings(action="error"):
+        read_region(data_dir / "more/1_QC.CDF", rt1=(465, 475))
+        read_region(data_dir / "andi/datasample1.CDF")  # full scans, most of them empty
+        read_region(data_dir / "agilent/GC01_0812_066.D", rt1=(320, 335))  # the solvent ends
 
 
 def test_the_lowest_and_highest_of_selected_ions_are_no_ends_of_a_scan(data_dir, tmp_path):

@@ -20,6 +20,7 @@ from p2xn.io._runs.folding import Folding, as_fitted
 from p2xn.io._runs.masses import filled_axis, mass_axis, unscanned
 from p2xn.io._runs.period import check_period
 from p2xn.io._runs.run import Run, open_run, warn_of_other_scans
+from p2xn.io._runs.watched import warn_of_switches
 from p2xn.io._runs.window import Placement, Span, Window, folded_window, unfolded_window
 
 if TYPE_CHECKING:
@@ -120,6 +121,8 @@ def read_region(
     values, signal = _fill(window.placements, masses, saturation)
     for sample, missing in enumerate(unscanned(runs, masses, signal, binning.step)):
         values[:, missing, :, sample] = np.nan
+    if window.period is None:
+        warn_of_switches(window.placements, masses)
 
     settings: dict[str, Any] = {
         "period": window.period,

@@ -20,8 +20,6 @@ _MAIN_ION = 0.02  # of the base peak
 _MEDIAN_SQUARE = 0.455  # of normal noise with unit variance
 _MOST_STEPS = 16  # below a threshold, if each is one ion
 _SPARSE = 0.1  # of the scans: a channel that is filled less often has only background
-_GROUP_SCANS, _STEADILY = 20, 0.8  # a group of selected ions lasts so long, and is so often filled
-_SWITCHED = 0.3  # of the ions on either side of a switch come or go with it
 _LOCATED = 20.0  # noise σ from which an ion's apex is sharp enough to show a skew
 
 
@@ -64,30 +62,6 @@ def remove_spikes(scans: Cube, usual: float) -> None:
     own, mean = excess[rows, ions], means[rows, ions]
     is_spike = (own + mean > 2 * _ALONE * np.abs(mean)) & (own > _MOSTLY * excess.sum(axis=1))
     scans[at[is_spike], ions[is_spike]] = mean[is_spike]
-
-
-def watched_ions(scans: Cube) -> np.ndarray | None:
-    """Which of (scans, J) were watched, if the analyser switched between groups of ions.
-
-    At a switch, many ions that were steadily there vanish in the same scan, or the reverse. Between
-    two switches, an ion that is never seen was not watched.
-    """
-    is_filled = scans != 0
-    padded = np.pad(is_filled, ((_GROUP_SCANS + 1, _GROUP_SCANS), (0, 0)))
-    sums = padded.cumsum(axis=0, dtype=np.int32)
-    counts = sums[_GROUP_SCANS:] - sums[:-_GROUP_SCANS]
-    before, after = counts[1 : len(scans)], counts[_GROUP_SCANS + 1 : -1]
-    goes = is_filled[:-1] & (before >= _STEADILY * _GROUP_SCANS) & (after == 0)
-    comes = is_filled[1:] & (after >= _STEADILY * _GROUP_SCANS) & (before == 0)
-    n_switched = (goes | comes).sum(axis=1)
-    is_switch = n_switched > np.maximum(_SWITCHED * (before + after > 0).sum(axis=1), 1)
-    # The ends of the scans are no switch, and nor is a stretch in which nothing was recorded.
-    is_switch &= before.any(axis=1) & after.any(axis=1)
-    is_switch[:_GROUP_SCANS] = is_switch[-_GROUP_SCANS:] = False
-    if not is_switch.any():
-        return None
-    groups = np.split(is_filled, np.flatnonzero(is_switch) + 1)
-    return np.repeat([group.any(axis=0) for group in groups], list(map(len, groups)), axis=0)
 
 
 def hidden_level(probes: Cube, threshold: Floats, count: float) -> float:
