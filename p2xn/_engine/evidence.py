@@ -53,6 +53,16 @@ class Tolerances(NamedTuple):
             height=float(np.hypot(0.05, scatter / 2)),
         )
 
+    def scaled(self, allowance: float) -> Self:
+        """For cleaner data. An ion's ratio then holds better still than its elution."""
+        return self._replace(
+            elution=allowance * self.elution,
+            blend=allowance * self.blend,
+            spectrum=allowance**2 * self.spectrum,
+            ratio=allowance**2 * self.ratio,
+            beneath=allowance * self.beneath,
+        )
+
 
 class Evidence:
     """Of the components of one fit.
@@ -71,8 +81,8 @@ class Evidence:
         self._errors = _null_errors(components, overlaps, scatter)
         volumes = overlaps.volumes.sum(axis=1)
         large = components.spectra[volumes >= _MINOR * volumes.max(initial=0)]
-        usual = Tolerances.of(scatter, straying_of(large) if len(large) else 1.0)
-        self._tolerances = Tolerances._make(allowance * each for each in usual)
+        straying = straying_of(large) if len(large) else 1.0
+        self._tolerances = Tolerances.of(scatter, straying).scaled(allowance)
         self.presence = evidence_of(self._spectra / self._errors)
 
     def heirs(self, number: int, neighbours: Integers) -> Floats:

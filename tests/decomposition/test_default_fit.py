@@ -315,3 +315,17 @@ def test_a_faint_peak_that_has_drifted_does_not_read_low():
         areas = p2xn.parafac2xn(tensor + rng.normal(5, 1, tensor.shape), 1).areas[:, 0]
         ratios += list(areas[3:] / areas[:3].mean() * heights[0] / heights[3:])
     assert np.mean(ratios) == pytest.approx(1, abs=0.13)
+
+
+@pytest.mark.parametrize("rank", [2, "auto"])
+@pytest.mark.parametrize("n_channels", [6, 60])
+def test_clean_peaks_whose_spectra_differ_by_a_fifth_are_two_compounds(rank, n_channels):
+    rng = np.random.default_rng(0)
+    first = rng.uniform(0.2, 1, n_channels)
+    spectra = first * np.array([np.ones(n_channels), np.resize([1.2, 0.8], n_channels)])
+    places = np.array([22, 29]) + rng.normal(size=(4, 1))
+    peaks = np.exp(-np.square(np.arange(56)[:, None, None] - places) / 32)
+    peaks *= rng.uniform(3e5, 1e6, (4, 2))
+    tensor = rng.poisson(np.einsum("ilr,rj->ijl", peaks, spectra) + 1).astype(np.float32)
+    areas = peaks.sum(axis=0) * spectra.sum(axis=1)
+    assert p2xn.parafac2xn(tensor, rank).areas == pytest.approx(areas, rel=0.1)

@@ -42,13 +42,12 @@ def memberships(
 
     What an instrument with this `flicker` cannot reproduce counts by the share `allowance`.
     """
-    ions, scatter = factors.as_ions(), float(np.clip(flicker, LEAST_SCATTER, FIRST_SCATTER))
+    scatter = allowance * float(np.clip(flicker, LEAST_SCATTER, FIRST_SCATTER))
+    ions = factors.as_ions()
     overlaps, numbers = _overlaps(ions), np.arange(len(ions.maps))
-    errors, nowhere = (
-        np.hypot(overlaps.quiet_errors, scatter * overlaps.beneath),
-        ions.spectra[:, :0],
-    )
+    errors = np.hypot(overlaps.quiet_errors, scatter * overlaps.beneath)
     parents = np.where(numbers < n_fixed, numbers, NEW)
+    nowhere = np.empty((len(numbers), 0))  # the rule needs no places or shapes
     components = Components(nowhere, nowhere, ions.spectra, errors, parents)
     decision = decide(components, overlaps, scatter, allowance)
 

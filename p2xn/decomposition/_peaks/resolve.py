@@ -69,7 +69,7 @@ def resolve(
 
     A given rank is believed further, but what it has to spare stays empty.
     """
-    allowance = tolerance**0.5 * (_BELIEVED if request.rank else 1)
+    allowance = tolerance * (_BELIEVED if request.rank else 1)
     while len(start.spectra):
         resolved = _refined(start, weights, request, progress)
         members = _members(resolved, request, allowance)
