@@ -101,7 +101,12 @@ class Evidence:
             return shares
         # Many neighbours can follow a faint profile within its noise, so only a close blend counts.
         blend, explained = _blend(overlaps.grams, number, neighbours)
-        return blend if 1 - explained < PRICE * tolerances.blend**2 else shares
+        if 1 - explained >= PRICE * tolerances.blend**2:
+            return shares
+        # In its largest run, no neighbour can take more than there is.
+        runs = overlaps.volumes[neighbours].argmax(axis=1)
+        most = overlaps.volumes[number, runs] / (overlaps.volumes[neighbours, runs] + TINY)
+        return np.minimum(blend, most)
 
     def parent(self, number: int, neighbours: Integers) -> int:
         """The component itself, if its spectrum and a valley pay for it. Else what makes it up."""

@@ -64,3 +64,11 @@ def test_a_shoulder_is_a_hill_once_levelled_and_a_piece_of_a_tail_is_none(sigma,
     tail = np.exp(-x / 2)
     traces = np.stack([shoulder * tail, (1 - shoulder) * tail, 0 * x])
     assert not is_hill(cells, levelled(cells, traces), 36, 0.05)
+
+
+@pytest.mark.usefixtures("data_dir")
+def test_a_faint_compound_does_not_inherit_a_tail_that_its_runs_lack(tmp_path):
+    study = spiked.spiked_runs(tmp_path, "propellants", 1.0, seed=26)
+    table = run_study(study.paths, period=0, rt1=(1896, 1900), workers=1)
+    (found,) = spiked.by_run(study, table)
+    assert found.scaled_error < 0.1
