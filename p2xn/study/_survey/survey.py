@@ -184,7 +184,10 @@ def _search(
     correlated: float,
     n_cells: int,
 ) -> tuple[IonPeaks, float, Counter[float]]:
-    """The ions' peaks, the gain, and high values. Stretches overlap, so that no peak is cut."""
+    """The ions' peaks, the gain, and high values. Stretches overlap, so that no peak is cut.
+
+    The noise is `correlated` over so many pixels.
+    """
     overlap = int(REACH * widths[0]) + 2
     length = max(n_cells // (n_bins * len(masses)), 4 * overlap)
     parts, gains, tops = [], [], Counter[float]()
