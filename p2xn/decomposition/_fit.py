@@ -12,6 +12,7 @@ from p2xn.decomposition._coupled.race import Outcome, coupled_fit
 from p2xn.decomposition._peaks.candidates import Candidates, find_candidates
 from p2xn.decomposition._peaks.faint import faint_spectra
 from p2xn.decomposition._peaks.measure import Measured, measure_peaks
+from p2xn.decomposition._peaks.parts import summed
 from p2xn.decomposition._peaks.resolve import Resolved, resolve
 from p2xn.decomposition._peaks.unmodelled import unmodelled_peaks
 from p2xn.decomposition._signal.excerpt import take_excerpt
@@ -81,6 +82,7 @@ def _from_excerpt(
     else:
         outcome, resolved, measured = averaged_fit(seen, inside, found, widths, request, progress)
     unmodelled = unmodelled_peaks(seen, resolved, measured.maps, found.spectra(found.prominent))
+    resolved, measured = summed(resolved, measured)
     return Fit(seen, found, outcome, resolved, measured, unmodelled)
 
 

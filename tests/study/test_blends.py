@@ -72,3 +72,16 @@ def test_a_faint_compound_does_not_inherit_a_tail_that_its_runs_lack(tmp_path):
     table = run_study(study.paths, period=0, rt1=(1896, 1900), workers=1)
     (found,) = spiked.by_run(study, table)
     assert found.scaled_error < 0.1
+
+
+@pytest.mark.usefixtures("data_dir")
+@pytest.mark.filterwarnings("ignore::p2xn.ConvergenceWarning")
+@pytest.mark.parametrize(
+    ("host", "seed", "spike"), [("reaction screen", 101, 5), ("propellants", 25, 9)]
+)
+def test_a_window_measures_a_faint_spike_beside_a_huge_peak(tmp_path, host, seed, spike):
+    """In the first, a component loses all its ions. In the second, the peak needs its parts."""
+    study = spiked.spiked_runs(tmp_path, host, 1.0, seed)
+    one = {name: getattr(study, name)[[spike]] for name in ("spectra", "areas", "places")}
+    (found,) = spiked.by_fit(study._replace(**one))
+    assert found.error < 0.15

@@ -4,10 +4,9 @@ from math import pi, prod
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
 from p2xn._engine.components import NEW, Components
-from p2xn._engine.decide import decide
+from p2xn._engine.decide import Decision, decide
 from p2xn._engine.instrument import FIRST_SCATTER, LEAST_SCATTER
 from p2xn._engine.mixture.unmix import norms_of
 from p2xn._engine.overlaps import APART, Overlaps, Traces
@@ -35,12 +34,10 @@ class Factors(NamedTuple):
         return Factors(maps, map_variances, spectra / sums, variances / sums**2, self.widths)
 
 
-def memberships(
-    factors: Factors, n_fixed: int, flicker: float, allowance: float
-) -> tuple[Floats, NDArray[np.bool_]]:
-    """The shares (R, R) in which each takes the unit spectra of all; and which are only parts.
+def judged(factors: Factors, n_fixed: int, flicker: float, allowance: float) -> Decision:
+    """What an instrument with this `flicker` cannot reproduce counts by the share `allowance`.
 
-    What an instrument with this `flicker` cannot reproduce counts by the share `allowance`.
+    Whether a component is there at all is left to its map. The `heirs` are for unit spectra.
     """
     scatter = allowance * float(np.clip(flicker, LEAST_SCATTER, FIRST_SCATTER))
     ions = factors.as_ions()
@@ -50,14 +47,11 @@ def memberships(
     nowhere = np.empty((len(numbers), 0))  # the rule needs no places or shapes
     components = Components(nowhere, nowhere, ions.spectra, errors, parents)
     decision = decide(components, overlaps, scatter, allowance)
-
-    # A part adds by its size, and ions without an elution of their own by their heirs' shares.
-    sizes, sums = norms_of(factors.maps.clip(0)), np.abs(factors.spectra).sum(axis=1) + TINY
-    is_member = (numbers[:, None] == decision.parents) & ~decision.is_coeluting
-    shares = np.where(is_member, sizes / sizes[:, None], decision.heirs.T * sums[:, None] / sums)
-    shares[:n_fixed] = 0
-    np.fill_diagonal(shares, 1)
-    return shares, decision.is_real & (decision.parents != numbers)
+    sums = np.abs(factors.spectra).sum(axis=1) + TINY
+    return decision._replace(
+        parents=np.where(decision.parents < 0, numbers, decision.parents),
+        heirs=decision.heirs * sums / sums[:, None],
+    )
 
 
 def _overlaps(ions: Factors) -> Overlaps:

@@ -12,7 +12,7 @@ from p2xn._engine.mixture.unmix import REPEATED, best_mixture, norms_of
 from p2xn._solver.host import TINY, Floats, flat, placed, put, to_host
 from p2xn.decomposition._arguments.request import Request
 from p2xn.decomposition._coupled.iterate import Progress
-from p2xn.decomposition._peaks.compounds import Factors, memberships
+from p2xn.decomposition._peaks.compounds import Factors, judged
 from p2xn.decomposition._peaks.count import are_narrow, are_peaks
 from p2xn.decomposition._signal.baseline import evaluate, moments_of
 from p2xn.decomposition._signal.bilinear import Bilinear
@@ -33,6 +33,7 @@ class Resolved:
 
     They were found on `readings`, whose response is now the final one and whose peaks have σ of
     `widths`. `last` is the model there, and the refiner that shaped it, if there was one.
+    Each component's entry in `parents` is itself, or the compound that it is a part of.
     """
 
     spectra: Tensor
@@ -41,6 +42,7 @@ class Resolved:
     readings: Readings
     widths: tuple[float, ...]
     last: tuple[Bilinear, Refiner] | None = None
+    parents: np.ndarray | None = None
 
     @classmethod
     def exact(cls, spectra: Tensor, readings: Readings, widths: tuple[float, ...]) -> "Resolved":
@@ -72,16 +74,20 @@ def resolve(
     allowance = tolerance * (_BELIEVED if request.rank else 1)
     while len(start.spectra):
         resolved = _refined(start, weights, request, progress)
-        members = _members(resolved, request, allowance)
+        members, parents = _members(resolved, request, allowance)
         if len(members) == len(start.spectra):
-            return resolved
+            return replace(resolved, parents=parents)
         spectra = normalise(put(members, weights) @ resolved.spectra, 1)[0]
         start = Resolved.exact(spectra, start.readings, start.widths)
     return start
 
 
-def _members(resolved: Resolved, request: Request, allowance: float) -> Floats:
-    """How the components' unit spectra add up to the compounds': (compounds, R)."""
+def _members(resolved: Resolved, request: Request, allowance: float) -> tuple[Floats, np.ndarray]:
+    """How the unit spectra add up to those that stay, (n, R); and each component's parent.
+
+    A part, such as a tail, stays in the fit, or its signal would go to faint neighbours. But a
+    given rank has no room for it, and nor has a fixed spectrum.
+    """
     assert resolved.last is not None
     (model, refiner), widths, n_fixed = resolved.last, resolved.widths, len(request.fixed)
     norms = norms_of(model.spectra).reshape(-1, *[1] * (model.maps.ndim - 1))
@@ -90,10 +96,18 @@ def _members(resolved: Resolved, request: Request, allowance: float) -> Floats:
     if request.rank:
         is_peak &= are_narrow(torch.from_numpy(maps), widths).numpy()
         is_peak |= _matters(flat(maps), model.terms)
+    is_peak &= model.spectra.any(axis=1)  # all its ions may have been cleared as noise
     is_peak[:n_fixed] = True
     factors = Factors(maps, noise, to_host(resolved.spectra), resolved.variances, widths)
-    shares, is_part = memberships(factors, n_fixed, resolved.readings.response.flicker, allowance)
-    return shares[is_peak & ~is_part]
+    decision = judged(factors, n_fixed, resolved.readings.response.flicker, allowance)
+
+    parents, numbers, sizes = decision.parents, np.arange(len(maps)), norms_of(maps.clip(0))
+    is_part = (parents != numbers) & ~decision.is_coeluting
+    returns = is_part & (~is_peak | (parents < n_fixed) | bool(request.rank))
+    shares = (numbers[:, None] == parents) * returns * sizes / sizes[:, None] + decision.heirs.T
+    shares[:n_fixed] = 0
+    np.fill_diagonal(shares, 1)
+    return shares[is_peak[parents] & ~returns & ~decision.is_coeluting], parents
 
 
 def _maps(refiner: Refiner) -> Floats:
