@@ -12,6 +12,7 @@ MIN_SCORE = 4.0  # noise σ. Noise alone passes this now and then, so one such i
 HALF_WIDTH = 1.177  # of a Gaussian at half height, in σ
 SMOOTHING = 0.65  # of the peaks' σ: most of a matched filter's gain, at little loss of resolution
 ALIKE = 0.6  # cosine of square roots; low, since a candidate shows only some of the ions
+SAME_SPECTRUM = 0.9  # the same cosine, where nothing but the spectra tells two peaks apart
 
 PRICE = 36.0  # of a component, in χ². In many pixels and ions, noise comes close to it
 ION_PRICE = 6.25  # what picking an ion from hundreds gains on noise

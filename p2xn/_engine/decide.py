@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from p2xn._engine.candidates import PRICE, reverse_matches
+from p2xn._engine.candidates import PRICE, SAME_SPECTRUM, reverse_matches
 from p2xn._engine.components import BACKGROUND, POSITIONS, TINY, Components, Peaks
 from p2xn._engine.evidence import Evidence, shares_of
 from p2xn._engine.overlaps import Overlaps
@@ -13,7 +13,6 @@ from p2xn._engine.plane import Floats, Integers, step
 from p2xn._engine.signal import Signal
 
 DETECTED = 3.0  # errors by which a peak must stand out in a run
-SAME_SPECTRUM = 0.9  # cosine of square roots, for peaks whose places do not agree
 
 _TOUCHING = 0.01  # cosine of two profiles, below which one cannot be a part of the other
 _SHADOW = 0.05  # of a peak: so much of it may be read at another place, from its tail
@@ -144,6 +143,7 @@ def _strays(
 def _take_turns(
     one: Integers, other: Integers, is_detected: NDArray[np.bool_], overlaps: Overlaps
 ) -> NDArray[np.bool_]:
-    """Whether no run has both of each pair."""
-    less, more = np.sort(overlaps.volumes[[one, other]], axis=0)
-    return ~(is_detected[one] & is_detected[other] & (less > _SHADOW * more)).any(axis=-1)
+    """Whether no run has both of each pair, and some run has only the `other`."""
+    own, theirs = (overlaps.volumes[each] * is_detected[each] for each in (one, other))
+    has_both = np.minimum(own, theirs) > _SHADOW * np.maximum(own, theirs)
+    return ~has_both.any(axis=-1) & ((theirs > own).any(axis=-1) | ~theirs.any(axis=-1))

@@ -13,7 +13,7 @@ import numpy as np
 from scipy import ndimage
 from scipy.optimize import nnls
 
-from p2xn._engine.candidates import ION_PRICE, LONE_ION, PRICE, evidence_of
+from p2xn._engine.candidates import ION_PRICE, LONE_ION, PRICE, SAME_SPECTRUM, evidence_of
 from p2xn._engine.components import BACKGROUND, TINY, Components
 from p2xn._engine.instrument import straying_of
 from p2xn._engine.overlaps import Overlaps
@@ -76,7 +76,7 @@ class Evidence:
     def __init__(
         self, components: Components, overlaps: Overlaps, scatter: float, allowance: float
     ) -> None:
-        self._spectra, self._overlaps = components.spectra, overlaps
+        self._spectra, self._overlaps, self._scatter = components.spectra, overlaps, scatter
         self._is_narrow = overlaps.breadths < _BROAD
         self._errors = _null_errors(components, overlaps, scatter)
         volumes = overlaps.volumes.sum(axis=1)
@@ -109,26 +109,32 @@ class Evidence:
         return np.minimum(blend, most)
 
     def parent(self, number: int, neighbours: Integers) -> int:
-        """The component itself, if its spectrum and a valley pay for it. Else what makes it up."""
-        volumes, baseline = self._overlaps.volumes, self._baseline_of(number)
-        evidence, shares = self._of_spectrum(number, neighbours, baseline)
+        """What makes a component up, or itself if its spectrum and its valleys pay for it.
+
+        Whatever a valley parts it from cannot take its signal, and the others then have to.
+        """
+        baseline = self._baseline_of(number)
+        while True:
+            evidence, shares = self._of_spectrum(number, neighbours, baseline)
+            if evidence > PRICE or not shares.any():
+                return number
+            host = self._host(number, neighbours, shares)
+            if not self._has_valley(number, host, PRICE - evidence):
+                return host
+            neighbours, baseline = neighbours[neighbours != host], baseline * (host != BACKGROUND)
+
+    def _host(self, number: int, neighbours: Integers, shares: Floats) -> int:
+        """What has the largest of the `shares` in it.
+
+        But the baseline may hold the far tail of a huge neighbour, which has the first claim.
+        """
+        if shares.argmax() < len(neighbours):
+            return int(neighbours[shares.argmax()])
+        evidence, shares = self._of_spectrum(number, neighbours, 0 * self._spectra[number])
         if evidence > PRICE or not shares.any():
-            return number
-        if shares.argmax() == len(neighbours) > 0:
-            # The baseline may hold the far tail of a huge neighbour, which has the first claim.
-            without, of_neighbours = self._of_spectrum(number, neighbours, 0 * baseline)
-            largest = volumes[neighbours[of_neighbours[:-1].argmax()]].sum()
-            is_tail = without <= PRICE and volumes[number].sum() < _MINOR * largest
-            shares = of_neighbours if is_tail and of_neighbours.any() else shares
-        # A valley has to show where both are large.
-        theirs = shares[:-1] @ volumes[neighbours] + shares[-1] * volumes[number]
-        run = np.lexsort([volumes[number], np.minimum(volumes[number], theirs)])[-1]
-        host = int(np.append(neighbours, BACKGROUND)[shares.argmax()])
-        is_parted = self._has_valley(number, run, PRICE - evidence)
-        share = volumes[host, run] / (volumes[number, run] + TINY) if host >= 0 else 0
-        if is_parted and _MINOR < share < 1:
-            is_parted = self._has_valley(host, run, PRICE - evidence)  # it may be the shoulder
-        return number if is_parted else host
+            return BACKGROUND
+        host, volumes = int(neighbours[shares.argmax()]), self._overlaps.volumes
+        return host if volumes[number].sum() < _MINOR * volumes[host].sum() else BACKGROUND
 
     def _of_spectrum(
         self, number: int, neighbours: Integers, baseline: Floats
@@ -164,13 +170,32 @@ class Evidence:
         own = self._overlaps.grams[number, number] * spectrum
         return baseline * (baseline @ spectrum > _SWELL * own @ spectrum)
 
-    def _has_valley(self, number: int, run: int, evidence: float) -> bool:
-        """Whether a valley with that `evidence` parts a peak from all else that has its ions."""
+    def _has_valley(self, number: int, host: int, evidence: float) -> bool:
+        """Whether a valley with that `evidence` parts a peak from the `host`, where both are large."""
+        own = self._overlaps.volumes[number]
+        theirs = own if host == BACKGROUND else self._overlaps.volumes[host]
+        run = int(np.lexsort([own, np.minimum(own, theirs)])[-1])
         cells, traces = self._overlaps.traces.of_peak(number, run)
         if not traces[0].any():
             return False
+        if host != BACKGROUND:
+            traces = self._without_strangers(traces, number, run, host)
         views = [traces, levelled(cells, traces)] if self._is_narrow[number] else [traces]
         return any(is_hill(cells, view, evidence, self._tolerances.height) for view in views)
+
+    def _without_strangers(self, traces: Floats, number: int, run: int, host: int) -> Floats:
+        """A peak's traces without the unlike compounds that have some of its ions.
+
+        They would fill its valley. A like one stays, since it may be the host's tail.
+        """
+        spectra, spectrum = self._spectra, self._spectra[number]
+        others = np.setdiff1d(np.flatnonzero(self._overlaps.grams[number]), [host])
+        strangers = others[np.sqrt(spectra[others]) @ np.sqrt(spectrum) < SAME_SPECTRUM]
+        shares = spectra[strangers] @ spectrum / (spectrum @ spectrum)
+        filling = shares @ self._overlaps.traces.under_peak(number, run, strangers)
+        own, beside, errors = traces
+        errors = np.hypot(errors, self._scatter * filling)
+        return np.stack([own, (beside - filling).clip(0), errors])
 
 
 def _blend(grams: Floats, number: int, others: Integers) -> tuple[Floats, float]:

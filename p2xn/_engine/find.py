@@ -13,6 +13,7 @@ from p2xn._engine.candidates import (
     ALIKE,
     HALF_WIDTH,
     PRICE,
+    SAME_SPECTRUM,
     SMOOTHING,
     Candidates,
     IonPeaks,
@@ -21,7 +22,6 @@ from p2xn._engine.candidates import (
     reverse_matches,
 )
 from p2xn._engine.components import NEW, POSITIONS, TINY, WIDTHS, Components, Peaks
-from p2xn._engine.decide import SAME_SPECTRUM
 from p2xn._engine.isomers import put_in_order
 from p2xn._engine.plane import Floats, Integers, distance, step
 from p2xn._engine.signal import Signal

@@ -66,7 +66,7 @@ def measure(solver: Solver) -> Measures:
         "energies": _to_pixels(solver).totals(energies),
     }
     by_run = {name: to_host(profiles.by_run(each)) for name, each in arrays.items()}
-    return Measures(**by_run, profiles=Traces.of(solver, profiles.values))
+    return Measures(**by_run, profiles=Traces.of(solver, cover.cells, profiles.values))
 
 
 def _integrals(solver: Solver, residuals: Tensor, model: Tensor, floors: Tensor) -> Tensor:

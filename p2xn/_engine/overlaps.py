@@ -20,20 +20,35 @@ class Traces(NamedTuple):
     """Values at the entries of a cover, which are sorted by peak."""
 
     starts: Integers  # (R·L + 1,)
+    pixels: Integers  # (E,) their numbers in time order
     cells: Integers  # (axes, E); in a study, row and bin
     values: Floats  # (…, E)
     n_runs: int
 
     @classmethod
-    def of(cls, solver: Solver, values: Tensor) -> "Traces":
-        arrays = map(to_host, (solver.cover.by_peak.starts, solver.cover.cells, values))
-        return cls._make([*arrays, len(solver.signal.values)])
+    def of(cls, solver: Solver, cells: Tensor, values: Tensor) -> "Traces":
+        cover = solver.cover
+        arrays = cover.by_peak.starts, cover.by_component.columns, cells, values
+        return cls._make([*map(to_host, arrays), len(solver.signal.values)])
 
     def of_peak(self, component: int, run: int) -> tuple[Integers, Floats]:
         """One peak's cells and values."""
-        peak = component * self.n_runs + run
-        span = slice(*self.starts[peak : peak + 2])
+        span = self._span(component, run)
         return self.cells[:, span], self.values[..., span]
+
+    def under_peak(self, component: int, run: int, others: Integers) -> Floats:
+        """The first values (n, cells) of the `others`, at one peak's cells."""
+        pixels = self.pixels[self._span(component, run)]
+        values = np.zeros((len(others), len(pixels)))
+        for row, other in zip(values, others, strict=True):
+            span = self._span(other, run)
+            _, here, there = np.intersect1d(pixels, self.pixels[span], True, return_indices=True)
+            row[here] = self.values[0, span][there]
+        return values
+
+    def _span(self, component: int, run: int) -> slice:
+        peak = component * self.n_runs + run
+        return slice(*self.starts[peak : peak + 2])
 
 
 class Overlaps(NamedTuple):
@@ -78,7 +93,7 @@ def overlaps_of(solver: Solver) -> Overlaps:
         asymmetries=to_host(profiles.asymmetries()),
         cosines=_cosines(solver),
         grams=_grams(solver),
-        traces=Traces.of(solver, traces)._replace(cells=to_host(_upright_cells(solver))),
+        traces=Traces.of(solver, _upright_cells(solver), traces),
     )
 
 

@@ -96,6 +96,7 @@ def _traces(ions: Factors, cosines: Floats) -> Traces:
     is_covered = own > np.exp(-FOOT) * own.max(axis=2, keepdims=True)
     # A map may hold several peaks. Their valleys do not part it from one that has them too.
     is_covered[(cosines * (shares > 0.5)).max(axis=1) > APART] = False
-    cells = np.array(np.unravel_index(is_covered.nonzero()[2], ions.maps.shape[2:]))
+    pixels = is_covered.nonzero()[2]
+    cells = np.array(np.unravel_index(pixels, ions.maps.shape[2:]))
     starts = np.append(0, is_covered.sum(axis=2).cumsum())
-    return Traces(starts, cells, values[:, is_covered], own.shape[1])
+    return Traces(starts, pixels, cells, values[:, is_covered], own.shape[1])
