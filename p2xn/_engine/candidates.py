@@ -9,6 +9,7 @@ from p2xn._engine.components import TINY
 from p2xn._engine.plane import Floats, Integers, distance
 
 MIN_SCORE = 4.0  # noise σ. Noise alone passes this now and then, so one such ion proves nothing
+HIGHEST_GAIN = 2.0  # that a fit may learn, over the survey's, which no misfit can have raised
 HALF_WIDTH = 1.177  # of a Gaussian at half height, in σ
 SMOOTHING = 0.65  # of the peaks' σ: most of a matched filter's gain, at little loss of resolution
 ALIKE = 0.6  # cosine of square roots; low, since a candidate shows only some of the ions

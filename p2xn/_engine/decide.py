@@ -146,4 +146,5 @@ def _take_turns(
     """Whether no run has both of each pair, and some run has only the `other`."""
     own, theirs = (overlaps.volumes[each] * is_detected[each] for each in (one, other))
     has_both = np.minimum(own, theirs) > _SHADOW * np.maximum(own, theirs)
-    return ~has_both.any(axis=-1) & ((theirs > own).any(axis=-1) | ~theirs.any(axis=-1))
+    has_turn = (theirs > own).any(axis=-1) | ~theirs.any(axis=-1)
+    return np.asarray(has_turn & ~has_both.any(axis=-1))

@@ -171,7 +171,7 @@ class Evidence:
         return baseline * (baseline @ spectrum > _SWELL * own @ spectrum)
 
     def _has_valley(self, number: int, host: int, evidence: float) -> bool:
-        """Whether a valley with that `evidence` parts a peak from the `host`, where both are large."""
+        """Whether a valley with that `evidence` parts it from the `host`, where both are large."""
         own = self._overlaps.volumes[number]
         theirs = own if host == BACKGROUND else self._overlaps.volumes[host]
         run = int(np.lexsort([own, np.minimum(own, theirs)])[-1])

@@ -7,6 +7,7 @@ from typing import Self
 import numpy as np
 from torch import Tensor
 
+from p2xn._engine.candidates import HIGHEST_GAIN
 from p2xn._engine.components import TINY
 from p2xn.kernels import Limits, NoiseLaw
 
@@ -25,7 +26,6 @@ _SMOOTH = 0.3  # roughness: mass spectra lie near 1, and UV spectra far below
 LEAST_SCATTER, FIRST_SCATTER = 0.005, 0.06
 _PIXEL_SCATTER = 0.01  # what a single pixel strays besides, which averages out over a peak
 _LEAST_DOUBT = 0.25  # the share that any detector may lose at the highest value of a study
-_HIGHEST_GAIN = 2.0  # times the survey's, which no misfit can have raised
 _AT_CEILING = 0.9  # for a pixel, of whose scans some may lie below it
 _CLIPPED_SQUARE = 0.92  # the mean of min(z², 4) for normal noise
 _MANY = 5.0  # counts, from which their noise is about normal
@@ -135,7 +135,7 @@ class Instrument:
                 scatter = (
                     now.scatter * _factor(scores, inverse.mul_(strays) * now.scatter**2) ** 0.5
                 )
-                gain = max(min(gain, _HIGHEST_GAIN), self.least_gain)
+                gain = max(min(gain, HIGHEST_GAIN), self.least_gain)
                 scatter = max(min(scatter, FIRST_SCATTER), LEAST_SCATTER, self.flicker)
                 now = replace(now, gain=gain, scatter=scatter)
         return now

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import special
 
-from p2xn._engine.candidates import Candidates
+from p2xn._engine.candidates import HIGHEST_GAIN, Candidates
 from p2xn._engine.plane import Floats, Integers, step
 from p2xn.io import Run
 from p2xn.study._survey.raster import Cube, Raster
@@ -78,7 +78,9 @@ def hidden_level(probes: Cube, threshold: Floats, count: float) -> float:
     return float(count * special.gammaincinv(lowest / count, np.mean(alone > 0)))
 
 
-def compare_scans(run: Run, masses: Integers, times: Floats, least: float) -> tuple[float, Floats]:
+def compare_scans(
+    run: Run, masses: Integers, times: Floats, least: float, gain: float
+) -> tuple[float, Floats]:
     """How the ratios of ions above `least` change from one scan to the next, at some peaks.
 
     Gives the size of a count, and for each peak the share by which they change besides. A fit
@@ -90,23 +92,30 @@ def compare_scans(run: Run, masses: Integers, times: Floats, least: float) -> tu
     for peak in scans.reshape(len(first), 4, len(masses)).clip(0).astype(float):
         totals = peak.sum(axis=1)
         start = np.minimum(totals[:-1], totals[1:]).argmax()
-        one, other = peak[start : start + 2]
+        one, other, *beside = np.roll(peak, -start, axis=0)
         ions = np.flatnonzero(one + other > 2 * least * (1 + ROUNDING))
         if len(ions) >= _FEW and min(totals[start : start + 2]) > 0:
             means = (one + other)[ions] / 2
-            changes = (one - other)[ions] / means
-            # A skew is linear in the mass.
-            changes -= np.polyval(np.polyfit(ions, changes, 1, w=means**0.25), ions)
-            peaks.append((means, changes**2 / 2 * len(ions) / (len(ions) - 2)))
+            # A skew is linear in the mass, and a second compound shows in the other scans too.
+            terms = np.column_stack([means, means * ions, *(each[ions] for each in beside)])
+            changes = _unexplained((one - other)[ions], terms, means**-0.75) / means
+            peaks.append((means, changes**2 / 2))
     if not peaks:
         return 0.0, np.empty(0)
     means, squares = np.hstack(peaks)
     is_weak = means <= np.median(means) * (1 + ROUNDING)
     count = float(np.median((squares * means)[is_weak]) / _MEDIAN_SQUARE)
-    excesses = [(s - count / m)[m > _MAIN_ION * m.max()] for m, s in peaks]
+    counted = min(count, HIGHEST_GAIN * gain)  # a fit takes the rest as flicker
+    excesses = [(s - counted / m)[m > _MAIN_ION * m.max()] for m, s in peaks]
     # Less half its error, or counting noise would pass for it in a peak with few ions.
     variances = [e.mean() - e.std() / (2 * len(e) ** 0.5) for e in excesses if len(e) >= _FEW]
     return count, np.sqrt(np.clip(variances, 0, None))
+
+
+def _unexplained(values: Floats, terms: Floats, weights: Floats) -> Floats:
+    """What a weighted regression on the `terms` (n, k) leaves, made as large as the noise."""
+    coefficients, _, rank, _ = np.linalg.lstsq(terms * weights[:, None], values * weights, None)
+    return np.asarray((values - terms @ coefficients) * np.sqrt(len(values) / (len(values) - rank)))
 
 
 def find_skews(candidates: Candidates, masses: Integers, raster: Raster) -> Floats:

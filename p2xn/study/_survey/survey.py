@@ -120,7 +120,7 @@ def survey_run(
     dropped = find_threshold(probes)
     times = raster.places(pixels, n_bins).sum(axis=1)
     least = _COUNTED * max(dropped[0], gain)
-    count, scatters = compare_scans(run, masses, times, least)
+    count, scatters = compare_scans(run, masses, times, least, gain)
     tallest = np.argsort(-candidates.heights(len(masses)).max(axis=1), kind="stable")
     n_top = sum(n for value, n in tops.items() if value >= top * (1 - ROUNDING))
     sigma = widths[int(raster.is_folded)] / raster.interval
