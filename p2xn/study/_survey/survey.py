@@ -121,6 +121,7 @@ def survey_run(
     times = raster.places(pixels, n_bins).sum(axis=1)
     least = _COUNTED * max(dropped[0], gain)
     count, scatters = compare_scans(run, masses, times, least, gain)
+    understated = understatement(read, len(run), length, order=3)  # by comparing four scans
     tallest = np.argsort(-candidates.heights(len(masses)).max(axis=1), kind="stable")
     n_top = sum(n for value, n in tops.items() if value >= top * (1 - ROUNDING))
     sigma = widths[int(raster.is_folded)] / raster.interval
@@ -138,11 +139,11 @@ def survey_run(
         span=raster.rt1[[0, -1]],
         mz_range=masses[[0, -1]],
         gain=gain,
-        peak_gain=count * understatement(read, len(run), length, order=1),
+        peak_gain=count * understated,
         dropped=dropped,
         hidden=hidden_level(probes, dropped, count),
         spikes=np.bincount(masses, length * spike_sizes(probes)).astype(float),
-        scatters=scatters,
+        scatters=scatters * understated**0.5,
         top=top,
         n_top=n_top,
         ratios=ratios_along(run, masses, times[tallest], sigma, _WELL_ABOVE * least, highest),
