@@ -18,7 +18,7 @@ from p2xn._engine.components import BACKGROUND, TINY, Components
 from p2xn._engine.instrument import straying_of
 from p2xn._engine.overlaps import Overlaps
 from p2xn._engine.plane import Floats, Integers
-from p2xn._engine.valleys import is_hill, levelled
+from p2xn._engine.valleys import hill_of, is_hill, levelled
 
 _REWEIGHINGS = 3
 _ROUNDING = 1e-4  # of the cosines between profiles
@@ -180,6 +180,11 @@ class Evidence:
             return False
         if host != BACKGROUND:
             traces = self._without_strangers(traces, number, run, host)
+            # The host's tail may have taken most of the summit, so first the sum alone is asked.
+            (flank,) = self._overlaps.traces.under_peak(number, run, np.array([host]))
+            hill = hill_of(cells, traces, evidence, self._tolerances.height)
+            if flank.any() and not hill[flank.argmax()]:
+                return True
         views = [traces, levelled(cells, traces)] if self._is_narrow[number] else [traces]
         return any(is_hill(cells, view, evidence, self._tolerances.height) for view in views)
 

@@ -11,6 +11,7 @@ from p2xn.kernels import Equations, chain_steps
 # A profile departs from its shape by this share of the envelope, height · exp(−q/2), and never by
 # more than the envelope. That is a wider peak, since flanks follow a formula less well than tops.
 _LOOSE = 0.04
+_BUMP = 0.2  # the same share, from which a departure may be an isomer
 _STUDENT = 3.0  # σ from the usual shape, beyond which a peak is held less and less
 _DAMPING = 1e-3
 
@@ -47,6 +48,10 @@ class Profiles:
     def tops(self) -> Tensor:
         """Each peak's mean height, weighted by itself: about 0.7 of its apex for each axis."""
         return self.cover.total(self.values.square()) / (self.cover.total(self.values) + TINY)
+
+    def without_bumps(self) -> Tensor:
+        """The profiles, cut back where they rise far above their shapes."""
+        return self.values.minimum(self.shape + _BUMP * self._envelope)
 
     def asymmetries(self) -> Tensor:
         """How many times further each component reaches after its apex than before it."""

@@ -180,8 +180,10 @@ class Solver:
         return Peaks(components, to_host(profiles.by_run(profiles.parameters)))
 
     def paintings(self) -> Iterator[Painting]:
-        """The peaks at all pixels, for each batch of runs."""
-        painting, (n_runs, n_pixels, _) = self.painting(), self.signal.values.shape
+        """The peaks at all pixels, for each batch of runs. Their bumps are left to the search."""
+        regular = self.profiles.without_bumps()[self.cover.pixel_order]
+        painting = self.painting()._replace(profiles=regular)
+        n_runs, n_pixels, _ = self.signal.values.shape
         every = torch.arange(n_runs * n_pixels + 1, device=self.spectra.device)
         starts = painting.links.starts[torch.searchsorted(self.cover.pixels, every)]
         for runs, _ in self.signal.batches:

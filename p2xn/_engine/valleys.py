@@ -5,13 +5,16 @@ lie at `cells` (axes, n).
 """
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy import ndimage
 
 from p2xn._engine.plane import Floats, Integers
 
 
-def is_hill(cells: Integers, traces: Floats, evidence: float, tolerance: float) -> bool:
-    """Whether the signal falls clearly on all sides of the peak, before others have most of it.
+def hill_of(
+    cells: Integers, traces: Floats, evidence: float, tolerance: float
+) -> NDArray[np.bool_]:
+    """The cells that can be reached from the peak's apex without a clear fall of the signal.
 
     The fall must have the χ² of `evidence`, where heights also stray by the share `tolerance`.
     """
@@ -22,7 +25,13 @@ def is_hill(cells: Integers, traces: Floats, evidence: float, tolerance: float) 
     is_high = np.zeros([each.max() + 1 for each in index], bool)
     is_high[index] = total >= total[top] - depth
     hills = ndimage.label(is_high, np.ones((3,) * len(cells)))[0][index]
-    return not (beside > own)[hills == hills[top]].any()
+    return np.asarray(hills == hills[top])
+
+
+def is_hill(cells: Integers, traces: Floats, evidence: float, tolerance: float) -> bool:
+    """Whether the signal falls clearly on all sides of the peak, before others have most of it."""
+    own, beside, _ = traces
+    return not (beside > own)[hill_of(cells, traces, evidence, tolerance)].any()
 
 
 def levelled(cells: Integers, traces: Floats) -> Floats:

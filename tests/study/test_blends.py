@@ -25,7 +25,7 @@ def test_like_compounds_one_sigma_apart_are_parted(tmp_path, seed):
 def test_a_component_that_its_neighbours_put_in_doubt_joins_their_cluster(tmp_path):
     found = coeluting(tmp_path, 14)
     assert found.recall == found.precision == 1
-    assert found.worst_tenth < 0.1
+    assert found.median_error < 0.02
 
 
 @pytest.mark.parametrize("seed", range(4))

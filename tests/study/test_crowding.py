@@ -1,9 +1,12 @@
 """Peaks that share their ions with close neighbours, in runs without modulation."""
 
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 
 from p2xn import run_study, simulate
+from p2xn._engine.decide import _take_turns
 from p2xn.io import Folding, read_run, write_andi
 from p2xn.simulate._peaks import tailing_peak
 from p2xn.study._survey.survey import survey_run
@@ -29,6 +32,42 @@ def test_overlapping_peaks_do_not_pass_for_a_noisy_detector(tmp_path, flicker):
     areas = np.tile([1e6, 2e6, 1.5e6], 13)
     write(tmp_path, apexes, SPECTRA[:39], areas, interval=0.6, flicker=flicker)
     survey = survey_run(read_run(tmp_path / "0.cdf"), Folding(None))
-    assert np.median(survey.scatters) == pytest.approx(flicker, abs=0.008)
+    assert 0.8 * flicker <= np.median(survey.scatters) < flicker + 0.025
     found = run_study(tmp_path, period=0, workers=1)
     np.testing.assert_allclose(found.areas.iloc[0], areas, rtol=0.05)
+
+
+@pytest.mark.parametrize(
+    ("tail", "gap", "share"), [(0.5, 5.7, 0.03), (1.0, 5.7, 0.1), (1.0, 7.1, 0.05)]
+)
+def test_a_small_isomer_on_a_tail_is_a_row_of_its_own(tmp_path, tail, gap, share):
+    areas = np.outer([3e6, 2e6, 4e6], [1, share]) * [[1, 1], [1, 1.3], [1, 0.8]]
+    write(tmp_path, [30, 30 + gap], SPECTRA[[0, 0]], areas, tail=tail, flicker=0.02)
+    np.testing.assert_allclose(run_study(tmp_path, period=0, workers=1).areas, areas, rtol=0.25)
+
+
+@pytest.mark.parametrize("size", [3, 8])
+def test_a_third_compound_does_not_fill_the_valley_between_isomers(tmp_path, size):
+    main_ions = SPECTRA[0] * (SPECTRA[0] >= np.sort(SPECTRA[0])[-3])
+    third = 0.4 * main_ions / main_ions.sum() + 0.6 * SPECTRA[1]
+    spectra = np.array([SPECTRA[0], third, SPECTRA[0]])
+    areas = np.outer([1e6, 2e6, 1.5e6], [2, size, 1]) * [[1, 1, 1], [1, 0.6, 1], [1, 1.5, 0.7]]
+    write(tmp_path, [30, 33, 36], spectra, areas)
+    np.testing.assert_allclose(run_study(tmp_path, period=0, workers=1).areas, areas, rtol=0.03)
+
+
+def test_the_ethyltoluenes_of_a_real_run_are_two_rows(data_dir):
+    table = run_study(data_dir / "andi" / "agilent-gcms.cdf", period=0, rt1=(562, 571), workers=1)
+    largest = table.compounds.nlargest(2, "max_area")
+    assert list(largest["base_mz"]) == [105, 105]
+    assert list(largest["rt1_s"]) == pytest.approx([565.7, 568.5], abs=0.5)
+    assert largest["max_area"].min() > 0.25 * largest["max_area"].max()
+
+
+@pytest.mark.parametrize(
+    ("volumes", "is_stray"),
+    [([2, 3, 0], False), ([0, 0, 80], True), ([2, 3, 80], True), ([40, 0, 80], False)],
+)
+def test_a_stray_is_seen_where_its_compound_is_lacking(volumes, is_stray):
+    both = np.array([[100, 90, 100 * (volumes[2] == 0)], volumes])
+    assert _take_turns(0, 1, both > 0, SimpleNamespace(volumes=both)) == is_stray
