@@ -21,6 +21,7 @@ from p2xn._engine.plane import Floats, Integers
 from p2xn._engine.valleys import hill_of, is_hill, levelled
 
 _REWEIGHINGS = 3
+_LOOSEST = 0.12  # tolerance of a profile. At 1 / √PRICE, any two would pass for one
 _ROUNDING = 1e-4  # of the cosines between profiles
 _TAILING = 3.0  # the asymmetry at the foot up to which a peak is an ordinary one
 _BROAD = 2.0  # typical widths, from which a shoulder may be any unevenness of a large peak
@@ -45,8 +46,8 @@ class Tolerances(NamedTuple):
         The channels of smooth spectra keep their ratios better, by the factor `straying`.
         """
         return cls(
-            elution=float(np.clip(scatter, 0.04, 0.12)),
-            blend=max(scatter, 0.02),
+            elution=float(np.clip(scatter, 0.04, _LOOSEST)),
+            blend=float(np.clip(scatter, 0.02, _LOOSEST)),
             spectrum=straying * float(np.clip(0.8 * scatter, 0.03, 0.1)),
             ratio=straying * float(np.hypot(0.3, 8 * scatter)),
             beneath=3 * scatter,

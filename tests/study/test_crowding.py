@@ -71,3 +71,11 @@ def test_the_ethyltoluenes_of_a_real_run_are_two_rows(data_dir):
 def test_a_stray_is_seen_where_its_compound_is_lacking(volumes, is_stray):
     both = np.array([[100, 90, 100 * (volumes[2] == 0)], volumes])
     assert _take_turns(0, 1, both > 0, SimpleNamespace(volumes=both)) == is_stray
+
+
+@pytest.mark.parametrize("flicker", [0.15, 0.2, 0.25])
+def test_a_very_noisy_detector_still_parts_resolved_neighbours(tmp_path, flicker):
+    apexes = (30 + 30 * np.arange(6)[:, None] + [0, 3.5]).ravel()
+    areas = np.outer([1, 0.7, 1.4], np.tile([2e6, 1e6], 6))
+    write(tmp_path, apexes, SPECTRA[:12], areas, flicker=flicker)
+    np.testing.assert_allclose(run_study(tmp_path, period=0, workers=1).areas, areas, rtol=0.15)
