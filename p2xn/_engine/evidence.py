@@ -18,7 +18,7 @@ from p2xn._engine.components import BACKGROUND, TINY, Components
 from p2xn._engine.instrument import straying_of
 from p2xn._engine.overlaps import Overlaps
 from p2xn._engine.plane import Floats, Integers
-from p2xn._engine.valleys import hill_of, is_hill, levelled
+from p2xn._engine.valleys import is_hill, levelled, rises_again
 
 _REWEIGHINGS = 3
 _LOOSEST = 0.12  # tolerance of a profile. At 1 / √PRICE, any two would pass for one
@@ -179,15 +179,15 @@ class Evidence:
         cells, traces = self._overlaps.traces.of_peak(number, run)
         if not traces[0].any():
             return False
+        tolerance = self._tolerances.height
         if host != BACKGROUND:
             traces = self._without_strangers(traces, number, run, host)
             # The host's tail may have taken most of the summit, so first the sum alone is asked.
             (flank,) = self._overlaps.traces.under_peak(number, run, np.array([host]))
-            hill = hill_of(cells, traces, evidence, self._tolerances.height)
-            if flank.any() and not hill[flank.argmax()]:
+            if flank.any() and rises_again(cells, traces, evidence, tolerance, int(flank.argmax())):
                 return True
         views = [traces, levelled(cells, traces)] if self._is_narrow[number] else [traces]
-        return any(is_hill(cells, view, evidence, self._tolerances.height) for view in views)
+        return any(is_hill(cells, view, evidence, tolerance) for view in views)
 
     def _without_strangers(self, traces: Floats, number: int, run: int, host: int) -> Floats:
         """A peak's traces without the unlike compounds that have some of its ions.

@@ -5,18 +5,30 @@ lie at `cells` (axes, n).
 """
 
 import numpy as np
-from numpy.typing import NDArray
 from scipy import ndimage
 
 from p2xn._engine.plane import Floats, Integers
 
 
-def hill_of(
-    cells: Integers, traces: Floats, evidence: float, tolerance: float
-) -> NDArray[np.bool_]:
-    """The cells that can be reached from the peak's apex without a clear fall of the signal.
+def is_hill(cells: Integers, traces: Floats, evidence: float, tolerance: float) -> bool:
+    """Whether the signal falls clearly on all sides of the peak, before others have most of it."""
+    own, beside, _ = traces
+    hills = _hills(cells, traces, evidence, tolerance)
+    return not (beside > own)[hills == hills[own.argmax()]].any()
 
-    The fall must have the χ² of `evidence`, where heights also stray by the share `tolerance`.
+
+def rises_again(
+    cells: Integers, traces: Floats, evidence: float, tolerance: float, towards: int
+) -> bool:
+    """Whether the signal falls clearly from the peak's apex, and then rises `towards` a cell."""
+    hills = _hills(cells, traces, evidence, tolerance)
+    return hills[towards] not in (0, hills[traces[0].argmax()])
+
+
+def _hills(cells: Integers, traces: Floats, evidence: float, tolerance: float) -> Integers:
+    """The number of each cell's hill, or 0 where the signal is clearly lower than at the apex.
+
+    That fall has the χ² of `evidence`, where heights also stray by the share `tolerance`.
     """
     own, beside, errors = traces
     index = tuple(cells - cells.min(axis=1, keepdims=True))
@@ -24,14 +36,7 @@ def hill_of(
     depth = evidence**0.5 * np.hypot(tolerance * total[top], errors[top] / 2)
     is_high = np.zeros([each.max() + 1 for each in index], bool)
     is_high[index] = total >= total[top] - depth
-    hills = ndimage.label(is_high, np.ones((3,) * len(cells)))[0][index]
-    return np.asarray(hills == hills[top])
-
-
-def is_hill(cells: Integers, traces: Floats, evidence: float, tolerance: float) -> bool:
-    """Whether the signal falls clearly on all sides of the peak, before others have most of it."""
-    own, beside, _ = traces
-    return not (beside > own)[hill_of(cells, traces, evidence, tolerance)].any()
+    return np.asarray(ndimage.label(is_high, np.ones((3,) * len(cells)))[0][index])
 
 
 def levelled(cells: Integers, traces: Floats) -> Floats:

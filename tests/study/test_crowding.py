@@ -79,3 +79,15 @@ def test_a_very_noisy_detector_still_parts_resolved_neighbours(tmp_path, flicker
     areas = np.outer([1, 0.7, 1.4], np.tile([2e6, 1e6], 6))
     write(tmp_path, apexes, SPECTRA[:12], areas, flicker=flicker)
     np.testing.assert_allclose(run_study(tmp_path, period=0, workers=1).areas, areas, rtol=0.15)
+
+
+def test_spikes_that_outnumber_the_peaks_do_not_set_their_width(tmp_path):
+    areas = np.full(6, 1e6)
+    run = read_run(write(tmp_path, 30 + 40 * np.arange(6), SPECTRA[:6], areas) / "0.cdf")
+    times, scans = run.times, run.scans(slice(None), np.arange(50, 200))
+    between = (50 + 40 * np.arange(5)[:, None] + [-6, -2, 2, 6]).ravel()
+    scans[np.searchsorted(times, between), 7 * np.arange(20)] += 3e4
+    scans[np.searchsorted(times, between[::5]), [3, 4, 5, 6]] += 2e4  # a second in the same scan
+    write_andi(path := tmp_path / "spiked.cdf", times, range(50, 200), scans)
+    assert survey_run(read_run(path), Folding(None)).widths[0] == pytest.approx(1.1, abs=0.15)
+    np.testing.assert_allclose(run_study(path, period=0, workers=1).areas, [areas], rtol=0.02)

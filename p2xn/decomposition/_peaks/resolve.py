@@ -67,7 +67,7 @@ class Resolved:
 def resolve(
     start: Resolved, weights: Tensor, tolerance: float, request: Request, progress: Progress
 ) -> Resolved:
-    """Refine the spectra. Go on until each component is a compound.
+    """Refine the spectra. Go on until each component is a compound, or a part that stays in one.
 
     A given rank is believed further, but what it has to spare stays empty.
     """

@@ -52,16 +52,15 @@ def spike_sizes(probes: Cube) -> Floats:
 
 
 def remove_spikes(scans: Cube, usual: float) -> None:
-    """In (scans, J), level each ion that alone jumps far beyond `usual`, for one scan."""
-    totals = scans.sum(axis=1)
-    jumps = totals[1:-1] - (totals[:-2] + totals[2:]) / 2
-    at = np.flatnonzero(jumps > _OUTSTANDING * usual) + 1
-    means = (scans[at - 1] + scans[at + 1]) / 2
-    excess = (scans[at] - means).clip(0)
-    rows, ions = np.arange(len(at)), excess.argmax(axis=1)
-    own, mean = excess[rows, ions], means[rows, ions]
-    is_spike = (own + mean > 2 * _ALONE * np.abs(mean)) & (own > _MOSTLY * excess.sum(axis=1))
-    scans[at[is_spike], ions[is_spike]] = mean[is_spike]
+    """In (scans, J), level an ion or two that alone jump far beyond `usual`, for one scan."""
+    totals, least = scans.sum(axis=1), _OUTSTANDING * usual
+    at = np.flatnonzero(totals[1:-1] - np.minimum(totals[:-2], totals[2:]) > least) + 1
+    values, means = scans[at], (scans[at - 1] + scans[at + 1]) / 2
+    excess = (values - means).clip(0)
+    is_lone = (values > 2 * _ALONE * np.abs(means)) & (excess > least)
+    is_most = (excess * is_lone).sum(axis=1) > _MOSTLY * excess.sum(axis=1)
+    spiked = np.flatnonzero(is_most & (is_lone.sum(axis=1) <= 2))
+    scans[at[spiked]] = np.where(is_lone[spiked], means[spiked], values[spiked])
 
 
 def hidden_level(probes: Cube, threshold: Floats, count: float) -> float:

@@ -1,7 +1,7 @@
 """One pass over a run, for its clearest compounds and for what its detector does."""
 
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import NamedTuple
 
@@ -20,6 +20,7 @@ from p2xn.study._survey.detector import (
     find_threshold,
     hidden_level,
     probe,
+    remove_spikes,
     spike_sizes,
 )
 from p2xn.study._survey.ions import REACH, find_ion_peaks
@@ -107,7 +108,10 @@ def survey_run(
     n_cells = int(min(max_memory or np.inf, SURVEY_BYTES) / _BYTES_A_CELL)
     sigmas, a_pixel = widths / raster.steps(n_bins), raster.scans.shape[1] / n_bins
     in_pixels = np.sqrt(1 + (length**2 - 1) / a_pixel**2)
-    peaks, gain, tops = _search(run, raster, masses, n_bins, sigmas, in_pixels, n_cells)
+    spikes = length * spike_sizes(probes)
+    binned = partial(_binned, run, masses, n_bins, spikes.max())
+    n_rows = n_cells // (n_bins * len(masses))
+    peaks, gain, tops = _search(binned, raster, sigmas, in_pixels, n_rows)
     peaks = peaks._replace(
         places=raster.places(peaks.places, n_bins), widths=peaks.widths * raster.steps(n_bins)
     )
@@ -142,7 +146,7 @@ def survey_run(
         peak_gain=count * understated,
         dropped=dropped,
         hidden=hidden_level(probes, dropped, count),
-        spikes=np.bincount(masses, length * spike_sizes(probes)).astype(float),
+        spikes=np.bincount(masses, spikes).astype(float),
         scatters=scatters * understated**0.5,
         top=top,
         n_top=n_top,
@@ -177,24 +181,22 @@ def _of_quiet_ions(run: Run, raster: Raster, masses: Integers, probes: Cube) -> 
 
 
 def _search(
-    run: Run,
+    binned: Callable[[Integers], tuple[Cube, Counter[float]]],
     raster: Raster,
-    masses: Integers,
-    n_bins: int,
     widths: Floats,
     correlated: float,
-    n_cells: int,
+    n_rows: int,
 ) -> tuple[IonPeaks, float, Counter[float]]:
     """The ions' peaks, the gain, and high values. Stretches overlap, so that no peak is cut.
 
     The noise is `correlated` over so many pixels.
     """
     overlap = int(REACH * widths[0]) + 2
-    length = max(n_cells // (n_bins * len(masses)), 4 * overlap)
+    length = max(n_rows, 4 * overlap)
     parts, gains, tops = [], [], Counter[float]()
     for start in range(0, len(raster.scans), length):
         first = max(start - overlap, 0)
-        cube, highest = _binned(run, raster.scans[first : start + length + overlap], masses, n_bins)
+        cube, highest = binned(raster.scans[first : start + length + overlap])
         peaks, gain = find_ion_peaks(cube, widths, correlated)
         peaks.places[:, 0] += first
         row = peaks.places[:, 0].round()
@@ -206,7 +208,7 @@ def _search(
 
 
 def _binned(
-    run: Run, index: Integers, masses: Integers, n_bins: int
+    run: Run, masses: Integers, n_bins: int, usual_spike: float, index: Integers
 ) -> tuple[Cube, Counter[float]]:
     """The mean of the scans in each pixel, and how often the highest values of scans occur."""
     # A hole takes the same scan of the nearest row that has it: zeros would make edges.
@@ -215,6 +217,7 @@ def _binned(
     index = np.take_along_axis(index, np.where(before < 0, (index >= 0).argmax(axis=0), before), 0)
     cube, tops = np.empty((len(index), n_bins, len(masses)), np.float32), Counter[float]()
     for part, averaging, scans in read_blocks(run, index, masses, n_bins):
+        remove_spikes(scans, usual_spike)  # they would outvote the peaks on the width
         cube[part] = (averaging @ scans).reshape(-1, n_bins, len(masses))
         highest = scans.max(axis=1)
         tops[float(highest.max())] += int(np.sum(highest >= highest.max() * (1 - ROUNDING)))
