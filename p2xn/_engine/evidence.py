@@ -23,6 +23,7 @@ from p2xn._engine.valleys import is_hill, levelled, rises_again
 _REWEIGHINGS = 3
 _LOOSEST = 0.12  # tolerance of a profile. At 1 / √PRICE, any two would pass for one
 _ROUNDING = 1e-4  # of the cosines between profiles
+_COELUTING = (0.96, 0.99)  # the cosines of two peaks that lie 0.4 and 0.2 σ apart
 _TAILING = 3.0  # the asymmetry at the foot up to which a peak is an ordinary one
 _BROAD = 2.0  # typical widths, from which a shoulder may be any unevenness of a large peak
 _SWELL = 0.2  # of a swell's height is the least baseline beneath it
@@ -143,7 +144,8 @@ class Evidence:
         """Also gives the shares of the neighbours' spectra in it, and last that of the baseline."""
         overlaps, tolerances, spectrum = self._overlaps, self._tolerances, self._spectra[number]
         others = np.vstack([self._spectra[neighbours], baseline / (baseline.sum() + TINY)])
-        straying = max(tolerances.beneath, tolerances.ratio * self._as_tail(number, neighbours))
+        doubt = max(self._as_tail(number, neighbours), self._as_retuned(number, neighbours))
+        straying = max(tolerances.beneath, tolerances.ratio * doubt)
         errors = np.hypot(self._errors[number], straying * overlaps.beneath[number])
         # An ion's error goes with what is expected of it, so one that is lacking has little say.
         explained = spectrum
@@ -165,6 +167,11 @@ class Evidence:
         usual = overlaps.asymmetries[main].max(initial=_TAILING)
         return float(1 - (usual / overlaps.asymmetries[number]) ** 2)
 
+    def _as_retuned(self, number: int, neighbours: Integers) -> float:
+        """Up to 1, if it has a neighbour's peak in every run: that spectrum may differ by run."""
+        closest = self._overlaps.coelutions[number, neighbours].max(initial=0)
+        return float(np.interp(closest, _COELUTING, [0, 1]))
+
     def _baseline_of(self, number: int) -> Floats:
         """The spectrum beneath it; but none if it towers over that, and so is no swell of it."""
         baseline, spectrum = self._overlaps.baselines[number], self._spectra[number]
@@ -177,7 +184,8 @@ class Evidence:
         theirs = own if host == BACKGROUND else self._overlaps.volumes[host]
         run = int(np.lexsort([own, np.minimum(own, theirs)])[-1])
         cells, traces = self._overlaps.traces.of_peak(number, run)
-        if not traces[0].any():
+        is_beneath = host != BACKGROUND and self._as_retuned(number, np.array([host])) > 0
+        if is_beneath or not traces[0].any():
             return False
         tolerance = self._tolerances.height
         if host != BACKGROUND:

@@ -64,6 +64,7 @@ class Overlaps(NamedTuple):
     asymmetries: Floats  # (R,) a tail's length over that of its front
     cosines: Floats  # (R, R) of one's profiles with another's or with their squares, if higher
     grams: Floats  # (R, R) the products of the profiles
+    coelutions: Floats  # (R, R) the cosine of two peaks within a run, whatever their amounts
     traces: Traces  # a peak's profile, all else that its ions show, and the error of their sum
 
 
@@ -93,6 +94,7 @@ def overlaps_of(solver: Solver) -> Overlaps:
         asymmetries=to_host(profiles.asymmetries()),
         cosines=_cosines(solver),
         grams=_grams(solver),
+        coelutions=_coelutions(solver),
         traces=Traces.of(solver, _upright_cells(solver), traces),
     )
 
@@ -112,6 +114,12 @@ def _grams(solver: Solver) -> Floats:
     grams = np.diag(to_host(cover.component_totals(values.square())) / 2)
     grams[*to_host(cover.pairs)] += to_host(cover.pair_products(values))
     return grams + grams.T
+
+
+def _coelutions(solver: Solver) -> Floats:
+    cover, profiles = solver.cover, solver.profiles
+    sizes = to_host(profiles.by_run(cover.total(profiles.values.square()).sqrt()))
+    return _grams(solver) / (sizes @ sizes.T + TINY)
 
 
 def _cosines(solver: Solver) -> Floats:

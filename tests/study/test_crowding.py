@@ -91,3 +91,16 @@ def test_spikes_that_outnumber_the_peaks_do_not_set_their_width(tmp_path):
     write_andi(path := tmp_path / "spiked.cdf", times, range(50, 200), scans)
     assert survey_run(read_run(path), Folding(None)).widths[0] == pytest.approx(1.1, abs=0.15)
     np.testing.assert_allclose(run_study(path, period=0, workers=1).areas, [areas], rtol=0.02)
+
+
+@pytest.mark.parametrize("tilt", [0.1, 0.15])
+def test_a_retuned_instrument_makes_no_twins(tmp_path, tilt):
+    """From one run to the next, the high masses gain on the low ones."""
+    (runs := tmp_path / "runs").mkdir()
+    areas = np.geomspace(1e6, 3e7, 8)
+    for number in range(3):
+        spectra = SPECTRA[:8] * np.exp(tilt * (number - 1) * np.linspace(-1, 1, 150))
+        write(tmp_path, 30 + 30 * np.arange(8), spectra, areas)
+        (tmp_path / "0.cdf").rename(runs / f"{number}.cdf")
+    found = run_study(runs, period=0, workers=1)
+    np.testing.assert_allclose(found.areas, np.tile(areas, (3, 1)), rtol=tilt)

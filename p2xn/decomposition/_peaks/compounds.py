@@ -65,6 +65,7 @@ def _overlaps(ions: Factors) -> Overlaps:
     usual = prod(2 * pi**0.5 * width for width in ions.widths)
     # The rule itself asks what the others could take, so an ion's error is that with them held.
     inflation = (energies * inverse(grams, RIDGE, TINY).diagonal()).clip(1)
+    sizes = np.linalg.norm(flat(maps), axis=2)
     largest = maps[range(len(maps)), volumes.argmax(axis=1)]
     return Overlaps(
         volumes=volumes,
@@ -77,6 +78,7 @@ def _overlaps(ions: Factors) -> Overlaps:
         asymmetries=np.array([_asymmetry(peak) for peak in largest]),
         cosines=np.maximum(cosines, units @ bent.T * others),
         grams=grams,
+        coelutions=grams / (sizes @ sizes.T + TINY),
         traces=_traces(ions, cosines),
     )
 
