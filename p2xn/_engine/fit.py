@@ -42,9 +42,9 @@ def search(signal: Signal, known: Components, n_fixed: int) -> Components:
         fit.decide(keeps_parts=number >= n_searches - 2)
     else:
         fit.follow_background()
-    for _ in range(n_closings):
+    for left in reversed(range(n_closings)):
         fit.resolve(*_CLOSELY)
-        fit.decide(keeps_parts=True)
+        fit.decide(keeps_parts=True, is_last=not left)
     return fit.final_components()
 
 
@@ -107,9 +107,11 @@ class _Fit:
         self.solver.converge(tolerance, most_sweeps)
         self.peaks = self.solver.result()
 
-    def decide(self, keeps_parts: bool) -> None:
+    def decide(self, keeps_parts: bool, is_last: bool = False) -> None:
         overlaps = overlaps_of(self.solver)
         decision = decide(self.peaks.components, overlaps, self.background.instrument.scatter)
+        if is_last:  # the heirs of a part would have no sweeps left to take its shape
+            decision = decision._replace(heirs=0 * decision.heirs)
         self._learn_typical_shape(overlaps)
         self.peaks, self.is_vacant = decided(
             self.peaks, overlaps, decision, self.signal, keeps_parts

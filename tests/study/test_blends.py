@@ -75,6 +75,14 @@ def test_a_faint_compound_does_not_inherit_a_tail_that_its_runs_lack(tmp_path):
 
 
 @pytest.mark.usefixtures("data_dir")
+def test_a_spike_under_a_thousandfold_peak_survives_the_last_decision(tmp_path):
+    study = spiked.spiked_runs(tmp_path, "propellants", 5.0, seed=101)
+    table = run_study(study.paths, period=0, rt1=(1279, 1284), workers=1)
+    (found,) = spiked.by_run(study, table)
+    assert found.scaled_error < 0.1
+
+
+@pytest.mark.usefixtures("data_dir")
 @pytest.mark.filterwarnings("ignore::p2xn.ConvergenceWarning")
 @pytest.mark.parametrize(
     ("host", "seed", "spike"), [("reaction screen", 101, 5), ("propellants", 25, 9)]
