@@ -58,9 +58,8 @@ def decide(
             others = np.flatnonzero(np.bincount(parents[touches & ~is_family & (parents >= 0)]))
             parents[is_family] = evidence.parent(number, others)
         if parents[number] == BACKGROUND:  # a swell does not take along the peaks that ride on it
-            for part in np.flatnonzero(
-                is_family & (numbers != number) & ~heirs.any(axis=1)
-            ).tolist():
+            is_riding = is_family & (numbers != number) & ~heirs.any(axis=1)
+            for part in np.flatnonzero(is_riding).tolist():
                 parents[part] = evidence.parent(part, numbers[:0])
     return Decision(_led_by_the_tallest(components, overlaps.heights, parents), is_real, heirs)
 

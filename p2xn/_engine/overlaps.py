@@ -81,6 +81,8 @@ def overlaps_of(solver: Solver) -> Overlaps:
     variances = 1 / (cover.by_component.dots(squares, quiet) + TINY)
     variances += totals * (solver.instrument.gain / solver.signal.n_scans)
     traces = torch.stack([profiles.values, totals - profiles.values, variances.sqrt()])
+    grams = _grams(solver)
+    sizes = to_host(profiles.by_run(cover.total(profiles.values.square()).sqrt()))
     return Overlaps(
         volumes=to_host(profiles.by_run(cover.total(profiles.values))),
         errors=to_host(profiles.by_run(solver.volume_errors())),
@@ -93,8 +95,8 @@ def overlaps_of(solver: Solver) -> Overlaps:
         ),
         asymmetries=to_host(profiles.asymmetries()),
         cosines=_cosines(solver),
-        grams=_grams(solver),
-        coelutions=_coelutions(solver),
+        grams=grams,
+        coelutions=grams / (sizes @ sizes.T + TINY),
         traces=Traces.of(solver, _upright_cells(solver), traces),
     )
 
@@ -114,12 +116,6 @@ def _grams(solver: Solver) -> Floats:
     grams = np.diag(to_host(cover.component_totals(values.square())) / 2)
     grams[*to_host(cover.pairs)] += to_host(cover.pair_products(values))
     return grams + grams.T
-
-
-def _coelutions(solver: Solver) -> Floats:
-    cover, profiles = solver.cover, solver.profiles
-    sizes = to_host(profiles.by_run(cover.total(profiles.values.square()).sqrt()))
-    return _grams(solver) / (sizes @ sizes.T + TINY)
 
 
 def _cosines(solver: Solver) -> Floats:

@@ -67,17 +67,14 @@ def test_a_shoulder_is_a_hill_once_levelled_and_a_piece_of_a_tail_is_none(sigma,
 
 
 @pytest.mark.usefixtures("data_dir")
-def test_a_faint_compound_does_not_inherit_a_tail_that_its_runs_lack(tmp_path):
-    study = spiked.spiked_runs(tmp_path, "propellants", 1.0, seed=26)
-    table = run_study(study.paths, period=0, rt1=(1896, 1900), workers=1)
-    (found,) = spiked.by_run(study, table)
-    assert found.scaled_error < 0.1
-
-
-@pytest.mark.usefixtures("data_dir")
-def test_a_spike_under_a_thousandfold_peak_survives_the_last_decision(tmp_path):
-    study = spiked.spiked_runs(tmp_path, "propellants", 5.0, seed=101)
-    table = run_study(study.paths, period=0, rt1=(1279, 1284), workers=1)
+@pytest.mark.parametrize(
+    ("level", "seed", "rt1"),
+    [(1.0, 26, (1896, 1900)), (5.0, 101, (1279, 1284))],
+    ids=["a tail that its runs lack", "a part at the last decision"],
+)
+def test_a_faint_compound_takes_up_nothing_of_a_huge_one(tmp_path, level, seed, rt1):
+    study = spiked.spiked_runs(tmp_path, "propellants", level, seed=seed)
+    table = run_study(study.paths, period=0, rt1=rt1, workers=1)
     (found,) = spiked.by_run(study, table)
     assert found.scaled_error < 0.1
 
