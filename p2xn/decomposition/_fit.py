@@ -75,14 +75,13 @@ def _from_excerpt(
                 found.rows(widths, settings.compression), rank, weights, request, progress
             )
             spectra, _ = normalise(outcome.solver.mean_spectra()[0] / weights, 1)
-        resolved = _resolved(spectra, found, widths, request, progress)
+        resolved = summed(_resolved(spectra, found, widths, request, progress))
         measured = measure_peaks(
             seen, resolved, weights, any(request.constraints.non_negative_profiles)
         )
     else:
         outcome, resolved, measured = averaged_fit(seen, inside, found, widths, request, progress)
     unmodelled = unmodelled_peaks(seen, resolved, measured.maps, found.spectra(found.prominent))
-    resolved, measured = summed(resolved, measured)
     return Fit(seen, found, outcome, resolved, measured, unmodelled)
 
 

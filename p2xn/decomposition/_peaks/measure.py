@@ -32,6 +32,7 @@ _BATCH = 2**16
 _BYTES_A_VALUE = 1000  # ample for the temporaries
 # Far tails below this are zero: their squares would be subnormal, on which processors are slow.
 _NOTHING = 1e-14
+_DEEPEST = 6.0  # times its median size that a map without a flat part dips
 
 
 @dataclass(frozen=True)
@@ -52,9 +53,11 @@ def measure_peaks(
         none = spectra.new_empty((0, *data.shape[1:]))
         return Measured(none, *none.new_zeros((2, *none.shape[:2]), device="cpu"))
     model, variances, before, maps = _least_squares(seen, resolved, weights)
-    norms = np.linalg.norm(model.spectra, axis=1).reshape(-1, *[1] * (variances.ndim - 1))
-    given, noise, terms, sizes = placed([model.maps, variances, model.terms, norms], maps.device)
-    maps = maps.to(given.device)
+    rank = len(spectra)  # deviations have no shape, and no area
+    norms = np.linalg.norm(model.spectra[:rank], axis=1).reshape(-1, *[1] * (variances.ndim - 1))
+    arrays = [model.maps[:rank], variances[:rank], model.terms, norms]
+    given, noise, terms, sizes = placed(arrays, maps.device)
+    maps = maps[:rank].to(given.device)
 
     def measure(some: slice) -> list[Tensor]:
         batch = given[:, some].contiguous(), noise[:, some].contiguous(), resolved.widths, terms
@@ -76,12 +79,12 @@ def measure_peaks(
     parts = zip(*side_by_side(tasks, n_threads), strict=True)
     of_volumes, strengths, raw, raw_noise = (torch.cat(each, 1).to(maps) for each in parts)
     if non_negative and len(model.terms):
-        maps += lifts(maps)
+        _lift(maps)
     measured = Measured(maps.clamp_min_(0) if non_negative else maps, of_volumes, strengths)
     measured = _with_absent(measured, raw, raw_noise, size, non_negative)
     if resolved.last and not resolved.readings.is_plain:
-        peaks = model.with_peaks(to_host(binned(measured.maps, size)) / norms)
-        factors = _joint_factors(resolved, resolved.last[0], peaks)
+        peaks = np.concatenate([to_host(binned(measured.maps, size)) / norms, model.maps[rank:]])
+        factors = _joint_factors(resolved, resolved.last[0], model.with_peaks(peaks))[:rank]
         factors = factors.clip(0) if non_negative else factors
         measured.maps.mul_(put(factors, maps).view(*factors.shape, *[1] * len(data.grid)))
     known = measured.volume_variances.cpu(), measured.signal_to_noise.cpu()
@@ -122,14 +125,14 @@ def _least_squares(
 
     Those are set only if the scans are binned.
     """
-    readings, spectra, data = resolved.readings, resolved.spectra, seen.data
+    readings, spectra, data = resolved.readings, resolved.span, seen.data
 
     def full_maps() -> Tensor:
         if readings.n_binned == 1:
             return spectra.new_empty((len(spectra), *data.shape[1:]))
         return data.project(filters_of(spectra, weights.square()))
 
-    if resolved.last and len(readings.samples) == data.shape[1]:
+    if resolved.last and resolved.deviations is None and len(readings.samples) == data.shape[1]:
         return *solve_maps(readings, resolved.last[0]), resolved.last[1], full_maps()
     if readings.is_plain:
         model, noise, maps = plain_model(readings, spectra, seen.moments)
@@ -172,6 +175,14 @@ def _sharpen(maps: Tensor, refiner: Refiner, norms: Tensor, size: int) -> None:
     else:  # within a bin, the least-squares map says how the signal is spread
         maps += by_scan(raw - binned(maps, size))
     maps.sub_(peaks).mul_(by_scan(refiner.objection())).add_(peaks)
+
+
+def _lift(maps: Tensor) -> None:
+    """Raise the maps that swing. A peak's flat part stays at zero, however deep a dip beside it."""
+    depths = lifts(maps)
+    if depths.any():
+        usual = maps.flatten(2).abs().median(2).values.view_as(depths)
+        maps += depths * (depths < _DEEPEST * usual)
 
 
 def _with_absent(

@@ -1,34 +1,38 @@
-"""A compound has the summed peak and the summed spectrum of its parts, as in a study."""
+"""A compound has the summed peak and the summed spectrum of its parts, as in a study.
+
+Parts have like spectra, so their maps err in opposite ways, and only their sum is a peak. So they
+are summed before they are measured. Each part leaves behind how its spectrum deviates from the
+compound's. That has no area, but stays in the fit, or its signal would go to faint neighbours.
+"""
 
 from dataclasses import replace
 
 import numpy as np
-import torch
 
-from p2xn._solver.host import TINY, put, to_host
-from p2xn.decomposition._peaks.measure import Measured
+from p2xn._solver.host import TINY, flat, put, to_host
 from p2xn.decomposition._peaks.resolve import Resolved
+from p2xn.kernels import normalise
 
 
-def summed(resolved: Resolved, measured: Measured) -> tuple[Resolved, Measured]:
-    """Only the compounds, with the same areas in all."""
-    parents = resolved.parents
-    if parents is None or len(heads := np.unique(parents)) == len(parents):
-        return resolved, measured
-    own, volumes = to_host(resolved.spectra), to_host(measured.maps.flatten(1).sum(1))
-    is_member = heads[:, None] == parents
-    spectra = is_member * (np.abs(volumes) + TINY) @ own
-    spectra /= np.linalg.norm(spectra, axis=1, keepdims=True) + TINY
-    factors = is_member * np.abs(own).sum(axis=1) / (np.abs(spectra).sum(axis=1)[:, None] + TINY)
-
-    compounds = replace(
+def summed(resolved: Resolved) -> Resolved:
+    """Only the compounds, with the deviations of their parts."""
+    parents, like = resolved.parents, resolved.spectra
+    if parents is None or resolved.last is None:
+        return resolved
+    heads, families = np.unique(parents, return_inverse=True)
+    if len(heads) == len(parents):
+        return resolved
+    model, refiner = resolved.last
+    sums = np.abs(model.spectra).sum(axis=1) + TINY
+    areas = sums * np.abs(flat(to_host(refiner.denoised()), 1).sum(axis=1)) + TINY
+    shares, own = (heads[:, None] == parents) * areas, model.spectra / sums[:, None]
+    spectra = shares @ own / shares.sum(axis=1, keepdims=True)
+    deviations = np.delete(own - spectra[families], heads, axis=0)
+    return replace(
         resolved,
-        spectra=put(spectra, resolved.spectra),
+        spectra=normalise(put(spectra, like), 1)[0],
         variances=resolved.variances[heads],
         mix_variances=resolved.mix_variances[np.ix_(heads, heads)],
         parents=None,
+        deviations=normalise(put(deviations, like), 1)[0],
     )
-    maps = torch.tensordot(put(factors, measured.maps), measured.maps, 1)
-    variances = put(factors**2, measured.volume_variances) @ measured.volume_variances
-    strengths = put(is_member * 1.0, variances)[..., None] * measured.signal_to_noise
-    return compounds, Measured(maps, variances, strengths.amax(1))

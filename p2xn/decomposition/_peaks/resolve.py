@@ -33,7 +33,8 @@ class Resolved:
 
     They were found on `readings`, whose response is now the final one and whose peaks have σ of
     `widths`. `last` is the model there, and the refiner that shaped it, if there was one.
-    Each component's entry in `parents` is itself, or the compound that it is a part of.
+    Each component's entry in `parents` is itself, or the compound that it is a part of. Once the
+    parts are summed, only their `deviations` (n, J) are left of them.
     """
 
     spectra: Tensor
@@ -43,11 +44,18 @@ class Resolved:
     widths: tuple[float, ...]
     last: tuple[Bilinear, Refiner] | None = None
     parents: np.ndarray | None = None
+    deviations: Tensor | None = None
 
     @classmethod
     def exact(cls, spectra: Tensor, readings: Readings, widths: tuple[float, ...]) -> "Resolved":
         zeros = np.zeros(tuple(spectra.shape))
         return cls(spectra, zeros, zeros @ zeros.T, readings, widths)
+
+    @property
+    def span(self) -> Tensor:
+        """The spectra, and then any deviations."""
+        spectra, deviations = self.spectra, self.deviations
+        return spectra if deviations is None else torch.cat([spectra, deviations])
 
     def shapelessness(self) -> float:
         """The share of the maps that no peak's shape follows, times that of the window they fill.
@@ -166,7 +174,7 @@ def _remixed(
     """The model in its best mixture; that mixture's variances; and its step beyond its error."""
     limits, n_fixed = request.constraints, len(request.fixed)
     unmixed = _denoised(model, model.spectra, refiner, limits.non_negative_profiles)
-    rank, before = len(model.spectra), refiner.state
+    rank, before = len(model.spectra), (refiner.state, refiner.shapes)
     if rank in (1, n_fixed):
         return unmixed, np.zeros((rank, rank)), 0.0
     scatter = readings.response.scatter
@@ -174,7 +182,7 @@ def _remixed(
     mixed = _denoised(model, best.spectra, refiner, limits.non_negative_profiles)
     least = 0 if limits.non_negative_spectra else -np.inf
     if best.change > 0 and _is_worse(readings, mixed, unmixed, least):
-        refiner.state = before
+        refiner.state, refiner.shapes = before
         return unmixed, best.variances, 0.0
     return mixed, best.variances, best.change
 
@@ -191,9 +199,9 @@ def _denoised(
 
 
 def lifts(maps: Tensor, norms: Tensor | float = 1.0) -> Tensor:
-    """What raises `maps` to zero, (R, L, 1, …), for those that are no peaks and have no flat part.
+    """What raises `maps` to zero, (R, L, 1, …), for those that lie notably below it.
 
-    Such a map swings about its offset. `norms` are those of their spectra.
+    A map that is no peak swings about its offset. `norms` are those of their spectra.
     """
     below = (torch.stack([each.clamp_max(0).norm() for each in maps]) * norms) ** 2
     energies = (maps.flatten(1).norm(dim=1) * norms) ** 2

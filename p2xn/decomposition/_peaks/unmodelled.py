@@ -17,13 +17,13 @@ def unmodelled_peaks(seen: Survey, resolved: Resolved, maps: Tensor, candidates:
 
     It is looked for in the span of the `candidates` (C, J), where that exceeds the model's.
     """
-    spectra, readings = resolved.spectra, resolved.readings
-    if len(candidates) <= len(spectra):
+    spectra, span, readings = resolved.spectra, resolved.span, resolved.readings
+    if len(candidates) <= len(span):
         return spectra.new_zeros(maps.shape[1])
     candidates = normalise(candidates, 1)[0]
-    outside = candidates - candidates @ spectra.T @ filters_of(spectra)
+    outside = candidates - candidates @ span.T @ filters_of(span)
     directions = torch.linalg.svd(outside.cpu(), full_matrices=False).Vh.to(spectra)
-    directions = directions[: len(candidates) - len(spectra)]
+    directions = directions[: len(candidates) - len(span)]
     baseline = evaluate(torch.tensordot(directions, seen.moments, 1), seen.terms)
     rest, blur = seen.data.project(directions) - baseline, Blur(seen.widths, maps)
     scores = matched_scores(rest, readings.response.map_variances(directions, spectra, maps), blur)
