@@ -1,6 +1,6 @@
 """Peaks that are products of tabulated curves, one for each mode, and their normal equations.
 
-    curve(u) = max(0, table[0](u) + Σ_m shares[m] · table[m](u))
+    curve(u) = max(lowest, table[0](u) + Σ_m shares[m] · table[m](u))
     u = (place − centre) / exp(width)
 
 The table runs over u / (|u| + NEAR), which reaches any tail. A peak's parameters are: for each
@@ -32,12 +32,15 @@ class Frame(NamedTuple):
     sizes : tuple of int
     scales : (R, L)
         The unit of each height.
+    lowest : float
+        Of a curve.
     """
 
     table: Tensor
     places: Tensor
     sizes: tuple[int, ...]
     scales: Tensor
+    lowest: float
 
 
 def peak_values(parameters: Tensor, frame: Frame) -> Tensor:
@@ -68,7 +71,7 @@ def _values(parameters: Tensor, frame: Frame) -> Tensor:
 
 def _fused_values(launch: Launch, parameters: Tensor, frame: Frame) -> Tensor:
     peaks = parameters.new_empty((*parameters.shape[:2], prod(frame.sizes)))
-    launch(frame.scales.numel(), 20 * peaks.numel(), *_dense(parameters, *frame), peaks)
+    launch(frame.scales.numel(), 20 * peaks.numel(), *_dense(parameters, frame), peaks)
     return peaks
 
 
@@ -93,13 +96,15 @@ def _fused_normals(
 ) -> Tensor:
     size = parameters.shape[2] + len(linear[1]) + 1
     normals = parameters.new_empty((*parameters.shape[:2], size, size))
-    given = _dense(parameters, *frame, *linear, weights, residuals)
+    given = _dense(parameters, frame, *linear, weights, residuals)
     launch(frame.scales.numel(), 3 * size * weights.numel(), *given, normals)
     return normals
 
 
-def _dense(*arrays: Tensor | tuple[int, ...]) -> list[Tensor | np.ndarray]:
-    return [a.contiguous() if isinstance(a, Tensor) else np.array(a, np.int64) for a in arrays]
+def _dense(parameters: Tensor, frame: Frame, *others: Tensor) -> list[object]:
+    sizes = np.array(frame.sizes, np.int64)
+    arrays = parameters, frame.table, frame.places, sizes, frame.scales, frame.lowest, *others
+    return [each.contiguous() if isinstance(each, Tensor) else each for each in arrays]
 
 
 def _evaluate(parameters: Tensor, frame: Frame, is_jacobian: bool) -> list[Tensor]:
@@ -118,7 +123,7 @@ def _evaluate(parameters: Tensor, frame: Frame, is_jacobian: bool) -> list[Tenso
             centre, width = centre + slant * slow, width + broadening * slow
         narrowing = (-width.clamp(-3, 3)).exp()
         u = (place - centre) * narrowing
-        curve, slope, index = _look_up(frame.table, u, parameters[..., first + 2 : first + n_each])
+        curve, slope, index = _look_up(frame, u, parameters[..., first + 2 : first + n_each])
         factors.append(curve)
         if is_jacobian:
             by_shares = frame.table[1:].index_select(1, index.flatten()).view(-1, *u.shape)
@@ -137,9 +142,10 @@ def _evaluate(parameters: Tensor, frame: Frame, is_jacobian: bool) -> list[Tenso
     return [piece.flatten(3) for piece in pieces]
 
 
-def _look_up(table: Tensor, u: Tensor, shares: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+def _look_up(frame: Frame, u: Tensor, shares: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """At `u` (R, L, …), for `shares` (R, L, M): the values, the slopes and the table's index."""
-    own, half = (table[0] + shares @ table[1:]).clamp_min_(0), (table.shape[1] - 1) / 2
+    table = frame.table
+    own, half = (table[0] + shares @ table[1:]).clamp_min_(frame.lowest), (table.shape[1] - 1) / 2
     spans = u.abs() + NEAR
     place = ((u / spans + 1) * half).nan_to_num_(0).clamp_(0, table.shape[1] - 2)
     index = place.long()

@@ -85,7 +85,8 @@ def test_robust_weights(seed, dtype, n_channels):
 def test_peaks_in_any_number_of_modes(seed, sizes, n_others):
     draw, n_points = drawn(seed, torch.float64), int(np.prod(sizes))
     waves = torch.tensor(np.sin(np.outer(np.arange(1, 8), np.linspace(0, np.pi, 501))))
-    frame = kernels.Frame(waves, 2 * draw(2, 3, sum(sizes)), tuple(sizes), draw(2, 3, low=0.5))
+    places, lowest = 2 * draw(2, 3, sum(sizes)), [0.0, -np.inf][sum(sizes) % 2]
+    frame = kernels.Frame(waves, places, tuple(sizes), draw(2, 3, low=0.5), lowest)
     parameters = draw(2, 3, 10 * len(sizes) + 1) / 5
     assert_twins_agree("peak_values", kernels.peak_values, parameters, frame)
     shapes = (2, n_points), (n_others, 3, n_points), (2, n_others), *[(2, 3, n_points)] * 2

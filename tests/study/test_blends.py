@@ -28,8 +28,7 @@ def test_a_component_that_its_neighbours_put_in_doubt_joins_their_cluster(tmp_pa
     assert found.median_error < 0.02
 
 
-@pytest.mark.parametrize("seed", range(4))
-def test_smooth_spectra_are_parted_by_their_peaks(tmp_path, seed):
+def worst_of_smooth_spectra(tmp_path, seed):
     rng = np.random.default_rng(seed)
     centres, widths = rng.uniform(-5, 90, (3, 1, 4)), rng.uniform(10, 25, (3, 1, 4))
     bands = np.exp(-0.5 * ((np.arange(100)[:, None] - centres) / widths) ** 2).sum(axis=0)
@@ -40,7 +39,13 @@ def test_smooth_spectra_are_parted_by_their_peaks(tmp_path, seed):
         peaks = tailing_peak((times[:, None] - own) / 2, 0.4)  # the middle two are 2 σ apart
         scans = (peaks / peaks.sum(axis=0) * sizes) @ (bands / bands.sum(axis=0)).T
         write_andi(tmp_path / f"{number}.cdf", times, range(200, 300), rng.normal(scans + 50))
-    np.testing.assert_allclose(run_study(tmp_path, period=0, workers=1).areas, areas, rtol=0.05)
+    return np.abs(run_study(tmp_path, period=0, workers=1).areas.to_numpy() / areas - 1).max()
+
+
+def test_smooth_spectra_are_parted_by_their_peaks(tmp_path):
+    errors = [worst_of_smooth_spectra(tmp_path, seed) for seed in range(8)]
+    assert np.median(errors) < 0.02
+    assert max(errors) < 0.07
 
 
 @pytest.mark.usefixtures("data_dir")

@@ -40,7 +40,7 @@ def tolerant_misfits(
     depths, weights = (peaks + residuals + slack).clamp_max(0), counts / variances
     losses = (variances / noise).log_().mul_(counts).addcmul_(weights, squares)
     losses = losses.addcmul_(firmness, depths**2).sum(2)
-    # Below zero there is no peak, so the same derivatives serve for both terms.
+    # Below zero there is hardly any peak, so the same derivatives serve for both terms.
     pulls = weights * residuals + firmness * depths
     weights += firmness * (depths < 0)
     return Misfits(tolerances, losses, weights, pulls / weights)

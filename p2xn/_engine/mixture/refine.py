@@ -10,7 +10,8 @@ tolerances κ together. A step is taken only if it lowers this loss:
     + ½ Σ (mix / its scale)²  +  the priors of `shapes` and `sparsity`
 
 Each compound has its κ in each sample, so a map that is no peak has little say. A misfit of shape
-is a few smooth lobes and not many independent values, and t ≤ 1 counts it so.
+is a few smooth lobes and not many independent values, and t ≤ 1 counts it so. The noise includes
+the baseline's wandering, or a shape would give up its peak to follow that.
 
 The peaks are fitted on the device of the maps. The mixture is small, and is kept on the host.
 """
@@ -37,6 +38,8 @@ _LEAST_TOLERANCE = 0.01
 _FOOT = 0.1
 # The misfit must pass the noise by this many of its standard deviations before the shape yields.
 _OBJECTION = 4.0
+# The baseline wanders by this many times the median misfit, where that exceeds the noise.
+_WANDERING = 3.0
 
 
 class State(NamedTuple):
@@ -78,6 +81,7 @@ class Refiner:
         self._others, self._firmness = self._maps[:0], torch.zeros_like(self._noise)
         self._scales, self._normal = np.zeros((len(maps), 0)), np.zeros((0, 0))
         self._sparsity: Sparsity | None = None
+        self._wandering = maps.new_zeros(())
         self._objection: tuple[State | None, Tensor] = None, noise
         start, tolerances = self.shapes.start, maps.new_full((*maps.shape[:2], 1), 0.3)
         effects = torch.zeros_like(start[:, 0])
@@ -93,6 +97,8 @@ class Refiner:
         self._others, self._sparsity, self._scales = denoised.flatten(2), sparsity, scales
         tops = _LEAST_TOLERANCE * self._others.abs().amax(2, keepdim=True)
         self._firmness = non_negative * self._counts / (self._noise + tops**2)
+        excess = (state.residuals**2 - self._noise).median(2, keepdim=True).values
+        self._wandering, self.shapes = _WANDERING**2 * excess.clamp_min(0), self.shapes.unclipped()
         unit = state.parameters.clone()
         unit[..., self.shapes.height] = 1
         precisions = (self.shapes.peaks(unit) ** 2 / self._noise).sum(2)
@@ -137,15 +143,20 @@ class Refiner:
             return
         mix = np.where(shares == shares.max(), wholes, 0)
         left = maps - np.tensordot(mix, maps, 1)
-        first, normal, parameters = self.state, self._normal, self._released.parameters.clone()
-        kept = (left * maps).sum(2) / (energies + TINY)
-        parameters[..., self.shapes.height] *= put(kept, parameters)
-        tolerances = torch.full_like(first.tolerances, _FOOT)
-        self.state = self._state(parameters, self._released.effects, mix, tolerances)
+        first, normal, shapes, released = self.state, self._normal, self.shapes, self._released
+        parameters, kept = released.parameters.clone(), (left * maps).sum(2) / (energies + TINY)
+        parameters[..., shapes.height] *= put(kept, parameters)
+        # What the map loses may be its taller peak.
+        left = (put(left, parameters) + shapes.offsets(parameters)).view_as(self.noise)
+        moved, parameters = shapes.following(
+            left, self.noise, parameters, released.effects, released.peaks
+        )
+        self.shapes, tolerances = moved.unclipped(), torch.full_like(first.tolerances, _FOOT)
+        self.state = self._state(parameters, released.effects, mix, tolerances)
         self._damping = 1e-3
         self.settle(n_steps)
         if not self.state.loss < first.loss:
-            self.state, self._normal = first, normal
+            self.state, self._normal, self.shapes = first, normal, shapes
 
     def mix_variances(self) -> Floats:
         """The posterior variances (R, R) of the mixture, after a step."""
@@ -193,7 +204,8 @@ class Refiner:
         foot = _FOOT**2 * nearby.amax(2, keepdim=True)
         # A first, rough shape may miss the baseline too. Later that would cost the area dearly.
         self._nearby = nearby + foot if is_rough else nearby
-        least, slack = self._noise + _LEAST_TOLERANCE**2 * foot, 3 * self._noise.sqrt()
+        least = self._noise + self._wandering + _LEAST_TOLERANCE**2 * foot
+        slack = 3 * self._noise.sqrt()
         systematic = (self._nearby + foot) * (5 * _LEAST_TOLERANCE) ** 2
         self._counts = (self._noise + systematic) / self._noise.add(systematic, alpha=self._lobe)
         self._fields = self._noise, least, self._nearby, self._counts, slack, self._firmness

@@ -8,7 +8,7 @@ So neighbours in a run share their shape, and a compound keeps its shape from ru
 """
 
 from copy import copy
-from math import prod
+from math import inf, prod
 
 import numpy as np
 import torch
@@ -109,6 +109,15 @@ class Shapes:
         again[..., self.height] = heights / moved.scales
         return moved, again.where(is_lost[..., None], parameters)
 
+    def unclipped(self) -> "Shapes":
+        """With curves that may go below zero, for as long as the mixture is sought.
+
+        Where a neighbour holds a peak's tail, a curve that is clipped there could not grow it back.
+        """
+        free = copy(self)
+        free.frame = self.frame._replace(lowest=-inf)
+        return free
+
     def offsets(self, parameters: Tensor) -> Tensor:
         """The offsets (R, L, P)."""
         return parameters[..., self.height + 1 :] * self.scales[..., None] @ self.terms
@@ -144,7 +153,7 @@ class Shapes:
             (put(each, self.scales) - anchor) / width
             for each, anchor, width in zip(steps, anchors, self._widths, strict=True)
         ]
-        return Frame(self._table, torch.cat(places, 2), sizes, self.scales)
+        return Frame(self._table, torch.cat(places, 2), sizes, self.scales, 0.0)
 
 
 def _summits_of(smooth: Tensor, spread: Tensor) -> tuple[Tensor, Tensor, Tensor]:

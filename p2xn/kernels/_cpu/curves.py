@@ -16,7 +16,7 @@ from p2xn.kernels._tiles import NEAR
 __all__ = ["peak_normals", "peak_values"]
 
 _MAPS = "f8[:, :, ::1]"
-_FRAME = "f8[:, :, ::1], f8[:, ::1], f8[:, :, ::1], i8[::1], f8[:, ::1]"
+_FRAME = "f8[:, :, ::1], f8[:, ::1], f8[:, :, ::1], i8[::1], f8[:, ::1], f8"
 
 
 @part
@@ -54,6 +54,7 @@ def _evaluate(
     places: Array,
     sizes: Array,
     scale: float,
+    lowest: float,
     curve: Array,
     slow: Array,
     rows: Array,
@@ -70,7 +71,7 @@ def _evaluate(
             own = load(table, (0, k))
             for m in range(1, len(table)):
                 own += values[n_each * mode + 1 + m] * load(table, (m, k))
-            store(curve, (k,), larger(own, 0))
+            store(curve, (k,), larger(own, lowest))
         if mode < n_slow:
             begin, centre = ends[mode] - sizes[mode], values[n_each * mode]
             width = values[n_each * mode + 1]
@@ -112,6 +113,7 @@ def peak_values(
     places: Array,
     sizes: Array,
     scales: Array,
+    lowest: float,
     peaks: Array,
 ) -> None:
     """Twin of `_curves.peak_values`."""
@@ -119,8 +121,8 @@ def peak_values(
     height = (len(table) + 3) * len(sizes) - 2
     for item in range(first, last):
         r, s = divmod(item, scales.shape[1])
-        values, scale = parameters[r, s], scales[r, s]
-        _evaluate(values, table, places[r, s], sizes, scale, curve, slow, peaks[r, s : s + 1])
+        values, row = parameters[r, s], peaks[r, s : s + 1]
+        _evaluate(values, table, places[r, s], sizes, scales[r, s], lowest, curve, slow, row)
         for k in range(0, peaks.shape[2], LANES):
             store(peaks, (r, s, k), load(peaks, (r, s, k)) * values[height])
 
@@ -134,6 +136,7 @@ def peak_normals(
     places: Array,
     sizes: Array,
     scales: Array,
+    lowest: float,
     terms: Array,
     others: Array,
     shares: Array,
@@ -153,7 +156,7 @@ def peak_normals(
     for item in range(first, last):
         r, s = divmod(item, scales.shape[1])
         scale = scales[r, s]
-        _evaluate(parameters[r, s], table, places[r, s], sizes, scale, curve, slow, rows)
+        _evaluate(parameters[r, s], table, places[r, s], sizes, scale, lowest, curve, slow, rows)
         for k in range(0, rows.shape[1], LANES):
             root = sqrt(load(weights, (r, s, k)))
             for i in range(height + 1):
