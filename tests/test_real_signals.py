@@ -127,9 +127,31 @@ def test_faint_spikes_on_a_restless_background_keep_their_ratios(tmp_path):
     assert spiked.summary(spiked.by_fit(study)).scaled_error < 0.03
 
 
-@pytest.mark.parametrize("time", [652, 1282, 1641])
+@pytest.mark.parametrize("time", [652, 1282, 1641, 1891])
 def test_a_huge_peak_on_a_noisy_quadrupole_is_one_compound(data_dir, time):
     region = p2xn.read_region(data_dir / "propellants", rt1=(time - 20, time + 20))
     compounds = p2xn.peak_table(p2xn.parafac2xn(region)).compounds
     areas = compounds.loc[(compounds["rt1_s"] - time).abs() < 4, "max_area"]
     assert areas.max() > 0.97 * areas.sum()
+
+
+@pytest.mark.parametrize("half", [15, 20])
+@pytest.mark.parametrize("time", [1560, 1641, 1891])
+def test_the_parts_of_a_huge_peak_add_up_to_its_integral(data_dir, time, half):
+    runs = sorted(data_dir.glob("propellants/GECO*.cdf"))
+    region = p2xn.read_region(data_dir / "propellants", rt1=(time - half, time + half))
+    table, totals = p2xn.peak_table(p2xn.parafac2xn(region)), region.sum("mz")
+    near = table.areas.loc[:, (table.compounds["rt1_s"] - time).abs() < 4].sum(axis=1)
+    beneath = totals.sel(rt1=slice(time - 7, time - 5)).mean("rt1")
+    integrals = (totals - beneath).sel(rt1=slice(time - 5, None)).sum("rt1").to_series()
+    names = [run.stem for run in runs]
+    np.testing.assert_allclose(near[names], integrals[names], rtol=0.1)
+
+
+def test_two_hexanes_with_long_tails_each_keep_their_peak(data_dir):
+    runs = sorted(data_dir.glob("andi/datasample*"))
+    model = p2xn.parafac2xn(p2xn.read_region(runs, rt1=(126, 155)))
+    hexanes = np.asarray(model.profiles)[:, 1, np.argsort(model.areas[1])[:-3:-1]]
+    apexes = hexanes.argmax(axis=0)
+    assert apexes[0] > apexes[1] + 15
+    assert (hexanes[apexes[::-1], [0, 1]] < [0.02, 0.25] * hexanes.max(axis=0)).all()

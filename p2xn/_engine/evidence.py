@@ -16,7 +16,7 @@ from scipy.optimize import nnls
 from p2xn._engine.candidates import ION_PRICE, LONE_ION, PRICE, SAME_SPECTRUM, evidence_of
 from p2xn._engine.components import BACKGROUND, TINY, Components
 from p2xn._engine.instrument import straying_of
-from p2xn._engine.overlaps import Overlaps
+from p2xn._engine.overlaps import APART, Overlaps
 from p2xn._engine.plane import Floats, Integers
 from p2xn._engine.valleys import is_hill, levelled, rises_again
 
@@ -27,6 +27,7 @@ _COELUTING = (0.96, 0.99)  # the cosines of two peaks that lie 0.4 and 0.2 σ ap
 _TAILING = 3.0  # the asymmetry at the foot up to which a peak is an ordinary one
 _BROAD = 2.0  # typical widths, from which a shoulder may be any unevenness of a large peak
 _SWELL = 0.2  # of a swell's height is the least baseline beneath it
+_MOSTLY = 0.5  # of a spectrum must be the neighbours', for a smaller one to claim it
 _MINOR = 0.05  # of the base peak: smaller ions weigh as if they were this large
 
 
@@ -158,6 +159,10 @@ class Evidence:
         own = (spectrum - explained) @ (1 - ION_PRICE / scores.clip(ION_PRICE**0.5) ** 2)
         own *= 1 - overlaps.cosines[number, neighbours].max(initial=0) ** 2
         variance = tolerances.spectrum**2 / max(own, TINY)
+        # Its own parts may make its ions doubtful. That gives a smaller, unlike compound no claim.
+        if shares.sum() < _MOSTLY:
+            volumes = overlaps.volumes.sum(axis=1)
+            shares[:-1] *= volumes[neighbours] > volumes[number]
         return _tolerated(float(evidence_of(scores)), variance), shares
 
     def _as_tail(self, number: int, neighbours: Integers) -> float:
@@ -184,7 +189,7 @@ class Evidence:
         theirs = own if host == BACKGROUND else self._overlaps.volumes[host]
         run = int(np.lexsort([own, np.minimum(own, theirs)])[-1])
         cells, traces = self._overlaps.traces.of_peak(number, run)
-        is_beneath = host != BACKGROUND and self._as_retuned(number, np.array([host])) > 0
+        is_beneath = host != BACKGROUND and self._overlaps.coelutions[number, host] > APART
         if is_beneath or not traces[0].any():
             return False
         tolerance = self._tolerances.height

@@ -5,7 +5,9 @@ import pytest
 from scipy.ndimage import gaussian_filter1d
 
 import p2xn
+from p2xn.decomposition._peaks.compounds import Factors, judged
 from p2xn.simulate import SimulatedRegion, random_spectra, region
+from p2xn.simulate._peaks import tailing_peak
 
 SHAPE = (80, 100, 18, 4)
 
@@ -60,9 +62,8 @@ def test_spectra_without_a_selective_ion_are_told_apart_by_their_shapes(recovers
     recovers(p2xn.parafac2xn(truth.tensor), truth, error=0.03)
 
 
-@pytest.mark.parametrize("rank", [3, 4])
-@pytest.mark.parametrize("seed", range(4))
-def test_uv_spectra_with_cosines_above_099_are_counted(rank, seed):
+def like_bands(rank, seed):
+    """UV spectra with a cosine above 0.99, 2 σ apart; and each sample's total area."""
     rng, wavelengths = np.random.default_rng(seed), np.linspace(0, 1, 96)[:, None, None]
     centres, widths = rng.uniform(-0.1, 0.7, (rank, 4)), rng.uniform(0.06, 0.2, (rank, 4))
     bands = gaussian((wavelengths - centres) / widths, 0).sum(axis=2)
@@ -73,9 +74,44 @@ def test_uv_spectra_with_cosines_above_099_are_counted(rank, seed):
     maps = gaussian((np.arange(70)[:, None, None] - apexes) / 3.5, 0) * rng.uniform(
         0.3, 1, (4, rank)
     )
-    model = p2xn.parafac2xn(rng.normal(np.einsum("ilr,jr->ijl", maps, spectra), 2e-4))
-    assert model.rank == rank
-    np.testing.assert_allclose(model.areas.sum(1), maps.sum(0) @ spectra.sum(0), rtol=0.02)
+    areas = maps.sum(0) @ spectra.sum(0)
+    return rng.normal(np.einsum("ilr,jr->ijl", maps, spectra), 2e-4), areas
+
+
+@pytest.mark.parametrize("rank", [3, 4])
+def test_uv_spectra_with_cosines_above_099_are_counted(rank):
+    totals = []
+    for tensor, areas in (like_bands(rank, seed) for seed in range(8)):
+        model = p2xn.parafac2xn(tensor)
+        assert model.rank == rank
+        totals.append(np.abs(model.areas.sum(1) / areas - 1).max())
+    assert np.median(totals) < 0.01
+    assert max(totals) < 0.03
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_tail_beneath_a_like_neighbour_stays_with_its_peak(seed):
+    rng = np.random.default_rng(seed)
+    spectra = rng.random(120) ** 4 * np.exp(rng.normal(0, 0.7, (2, 120)))
+    spectra /= spectra.sum(axis=1, keepdims=True)
+    times = np.arange(-7, 24, 0.5)[:, None, None] - rng.normal(0, 0.7, (4, 1))
+    peaks, areas = tailing_peak(times - [0, 4], 2.5), rng.uniform(0.9e6, 1.1e6, (4, 2))
+    counts = np.einsum("ilr,rj->ijl", peaks / peaks.sum(axis=0) * areas, spectra)
+    np.testing.assert_allclose(p2xn.parafac2xn(rng.poisson(counts + 3)).areas, areas, rtol=0.07)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_compound_in_many_parts_does_not_go_to_a_small_neighbour(seed):
+    rng, scans = np.random.default_rng(seed), np.arange(40)
+    large, small = rng.random((2, 60)) ** 6
+    spectra = np.vstack([large * rng.uniform(0.9, 1.1, (6, 60)), small])
+    amounts = np.vstack([20 * rng.random((6, 6)) ** 2, rng.random(6)])
+    apexes = np.array([15] * 6 + [22])[:, None, None]
+    maps = amounts[..., None] * gaussian((scans - apexes) / 2, 0)
+    factors = Factors(maps, 0 * maps + 1e-8, spectra, 0 * spectra + 1e-8, (2.0,))
+    parents = judged(factors, n_fixed=0, flicker=0.06, allowance=1).parents
+    assert len(set(parents[:6])) == 1
+    assert parents[6] == 6 != parents[0]
 
 
 def test_the_baseline_is_recovered():

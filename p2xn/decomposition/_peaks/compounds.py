@@ -5,11 +5,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from p2xn._engine.candidates import PRICE, evidence_of
 from p2xn._engine.components import NEW, Components
 from p2xn._engine.decide import Decision, decide
 from p2xn._engine.instrument import FIRST_SCATTER, LEAST_SCATTER
 from p2xn._engine.mixture.unmix import norms_of
-from p2xn._engine.overlaps import APART, Overlaps, Traces
+from p2xn._engine.overlaps import Overlaps, Traces
 from p2xn._engine.shapes import FOOT
 from p2xn._solver.host import RIDGE, TINY, Floats, flat, inverse
 
@@ -37,21 +38,51 @@ class Factors(NamedTuple):
 def judged(factors: Factors, n_fixed: int, flicker: float, allowance: float) -> Decision:
     """What an instrument with this `flicker` cannot reproduce counts by the share `allowance`.
 
-    Whether a component is there at all is left to its map. The `heirs` are for unit spectra.
+    The parts have taken up some of its faults, so the rest are judged again with those added.
+    The `heirs` are for unit spectra.
     """
-    scatter = allowance * float(np.clip(flicker, LEAST_SCATTER, FIRST_SCATTER))
     ions = factors.as_ions()
     overlaps, numbers = _overlaps(ions), np.arange(len(ions.maps))
-    errors = np.hypot(overlaps.quiet_errors, scatter * overlaps.beneath)
     parents = np.where(numbers < n_fixed, numbers, NEW)
     nowhere = np.empty((len(numbers), 0))  # the rule needs no places or shapes
-    components = Components(nowhere, nowhere, ions.spectra, errors, parents)
-    decision = decide(components, overlaps, scatter, allowance)
+
+    def decided_with(straying: float) -> Decision:
+        scatter = allowance * float(np.clip(straying, LEAST_SCATTER, FIRST_SCATTER))
+        errors = np.hypot(overlaps.quiet_errors, scatter * overlaps.beneath)
+        components = Components(nowhere, nowhere, ions.spectra, errors, parents)
+        decision = decide(components, overlaps, scatter, allowance)
+        return decision._replace(parents=_with_the_dropped(decision, overlaps, ions.spectra))
+
+    decision = decided_with(flicker)
+    if (decision.parents != numbers).any():
+        of_parts = _straying(decision.parents, overlaps.grams, ions.spectra)
+        decision = decided_with(np.hypot(flicker, of_parts))
     sums = np.abs(factors.spectra).sum(axis=1) + TINY
-    return decision._replace(
-        parents=np.where(decision.parents < 0, numbers, decision.parents),
-        heirs=decision.heirs * sums / sums[:, None],
-    )
+    return decision._replace(heirs=decision.heirs * sums / sums[:, None])
+
+
+def _with_the_dropped(decision: Decision, overlaps: Overlaps, spectra: Floats) -> np.ndarray:
+    """Parents also for the components that a study would drop.
+
+    One that is clear of the noise, but not of its neighbours' straying, is a part of what lies
+    most beneath it. Whether any other is there is left to its map.
+    """
+    numbers = np.arange(len(spectra))
+    parents = np.where(decision.parents < 0, numbers, decision.parents)
+    beneath = overlaps.grams * (spectra @ spectra.T)
+    claims = beneath * decision.is_real
+    is_clear = evidence_of(spectra / overlaps.quiet_errors) > PRICE
+    is_part = ~decision.is_real & is_clear & (claims.max(axis=1) > beneath.diagonal())
+    return np.where(is_part, parents[claims.argmax(axis=1)], parents)
+
+
+def _straying(parents: np.ndarray, grams: Floats, spectra: Floats) -> float:
+    """The share of the signal that is lost if each family has one map and one spectrum."""
+    products = spectra @ spectra.T
+    families = (np.ix_(parents == each, parents == each) for each in np.unique(parents))
+    strengths = [np.linalg.eigvals(grams[own] @ products[own]).real for own in families]
+    kept = sum(map(max, strengths)) / (sum(map(sum, strengths)) + TINY)
+    return float(np.sqrt(max(1 - kept, 0)))
 
 
 def _overlaps(ions: Factors) -> Overlaps:
@@ -79,7 +110,7 @@ def _overlaps(ions: Factors) -> Overlaps:
         cosines=np.maximum(cosines, units @ bent.T * others),
         grams=grams,
         coelutions=grams / (sizes @ sizes.T + TINY),
-        traces=_traces(ions, cosines),
+        traces=_traces(ions),
     )
 
 
@@ -90,15 +121,23 @@ def _asymmetry(peak: Floats) -> float:
     return float(np.max((1 + offsets.max(axis=0)) / (1 - offsets.min(axis=0))))
 
 
-def _traces(ions: Factors, cosines: Floats) -> Traces:
+def _traces(ions: Factors) -> Traces:
     """Each peak down to its foot, with what the others add there to its main ions."""
     spectra, own = ions.spectra, flat(ions.maps)
     shares = spectra @ spectra.T / (np.square(spectra).sum(axis=1, keepdims=True) + TINY)
     values = np.stack([own, np.tensordot(shares, own, 1) - own, np.sqrt(flat(ions.map_variances))])
     is_covered = own > np.exp(-FOOT) * own.max(axis=2, keepdims=True)
-    # A map may hold several peaks. Their valleys do not part it from one that has them too.
-    is_covered[(cosines * (shares > 0.5)).max(axis=1) > APART] = False
+    is_covered = flat(_without_gaps(is_covered.reshape(ions.maps.shape)))
     pixels = is_covered.nonzero()[2]
     cells = np.array(np.unravel_index(pixels, ions.maps.shape[2:]))
     starts = np.append(0, is_covered.sum(axis=2).cumsum())
     return Traces(starts, pixels, cells, values[:, is_covered], own.shape[1])
+
+
+def _without_gaps(is_covered: np.ndarray) -> np.ndarray:
+    """A gap in a cover (R, L, …) would pass for a valley, though a neighbour may fill it."""
+    for axis in range(2, is_covered.ndim):
+        has_begun = np.logical_or.accumulate(is_covered, axis)
+        goes_on = np.logical_or.accumulate(np.flip(is_covered, axis), axis)
+        is_covered = has_begun & np.flip(goes_on, axis)
+    return is_covered
