@@ -18,7 +18,7 @@ from p2xn._engine.components import BACKGROUND, TINY, Components
 from p2xn._engine.instrument import straying_of
 from p2xn._engine.overlaps import APART, Overlaps
 from p2xn._engine.plane import Floats, Integers
-from p2xn._engine.valleys import is_hill, levelled, rises_again
+from p2xn._engine.valleys import is_hill, levelled
 
 _REWEIGHINGS = 3
 _LOOSEST = 0.12  # tolerance of a profile. At 1 / √PRICE, any two would pass for one
@@ -192,15 +192,15 @@ class Evidence:
         is_beneath = host != BACKGROUND and self._overlaps.coelutions[number, host] > APART
         if is_beneath or not traces[0].any():
             return False
-        tolerance = self._tolerances.height
+        tolerance, towards = self._tolerances.height, None
         if host != BACKGROUND:
             traces = self._without_strangers(traces, number, run, host)
-            # The host's tail may have taken most of the summit, so first the sum alone is asked.
             (flank,) = self._overlaps.traces.under_peak(number, run, np.array([host]))
-            if flank.any() and rises_again(cells, traces, evidence, tolerance, int(flank.argmax())):
-                return True
-        views = [traces, levelled(cells, traces)] if self._is_narrow[number] else [traces]
-        return any(is_hill(cells, view, evidence, tolerance) for view in views)
+            towards = int(flank.argmax()) if flank.any() else None
+        if is_hill(cells, traces, evidence, tolerance, towards):
+            return True
+        is_narrow = bool(self._is_narrow[number])
+        return is_narrow and is_hill(cells, levelled(cells, traces), evidence, tolerance)
 
     def _without_strangers(self, traces: Floats, number: int, run: int, host: int) -> Floats:
         """A peak's traces without the unlike compounds that have some of its ions.

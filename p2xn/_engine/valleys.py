@@ -10,19 +10,19 @@ from scipy import ndimage
 from p2xn._engine.plane import Floats, Integers
 
 
-def is_hill(cells: Integers, traces: Floats, evidence: float, tolerance: float) -> bool:
-    """Whether the signal falls clearly on all sides of the peak, before others have most of it."""
+def is_hill(
+    cells: Integers, traces: Floats, evidence: float, tolerance: float, towards: int | None = None
+) -> bool:
+    """Whether the signal falls clearly on all sides of the peak, before others have most of it.
+
+    It is enough if it falls, and then rises again `towards` a cell: a host's tail may have taken
+    most of the summit.
+    """
     own, beside, _ = traces
     hills = _hills(cells, traces, evidence, tolerance)
-    return not (beside > own)[hills == hills[own.argmax()]].any()
-
-
-def rises_again(
-    cells: Integers, traces: Floats, evidence: float, tolerance: float, towards: int
-) -> bool:
-    """Whether the signal falls clearly from the peak's apex, and then rises `towards` a cell."""
-    hills = _hills(cells, traces, evidence, tolerance)
-    return hills[towards] not in (0, hills[traces[0].argmax()])
+    summit = hills[own.argmax()]
+    rises_again = towards is not None and hills[towards] not in (0, summit)
+    return rises_again or not (beside > own)[hills == summit].any()
 
 
 def _hills(cells: Integers, traces: Floats, evidence: float, tolerance: float) -> Integers:
