@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from p2xn._engine.plane import Floats, Neighbours, distance, unwrap
+from p2xn._engine.plane import Floats, distance, unwrap
 from p2xn.chemistry import PeakTable
 from p2xn.study._found import Found
 from p2xn.study._regions import Region
@@ -59,7 +59,7 @@ def listed(results: Sequence[tuple[Region, Found]], scale: Scale) -> list[Peak]:
     places = np.reshape([peak.place for peak in peaks], (-1, 2))
     widest = np.max([scale.widths, *(region.widths for region, _ in results)], axis=0)
     twins = []
-    for one, other in Neighbours(places, widest, scale.period).pairs(2 * _BORDER):
+    for one, other in _close_in_time(places.sum(axis=1), 2 * _BORDER * widest.sum()):
         a, b = peaks[one], peaks[other]
         if a.region is not b.region and a.is_like(b.place, b.spectrum, scale.period):
             twins.append((distance(a.place, b.place, a.region.widths, scale.period), one, other))
@@ -73,6 +73,13 @@ def listed(results: Sequence[tuple[Region, Found]], scale: Scale) -> list[Peak]:
             kept[best] = kept[best]._replace(targets=targets)
             del kept[spare]
     return sorted(kept.values(), key=lambda peak: peak.place.sum())
+
+
+def _close_in_time(times: Floats, reach: float) -> list[list[int]]:
+    """Every two numbers whose times are within `reach`, the lower first."""
+    order = np.argsort(times, kind="stable")
+    ends = np.searchsorted(times[order], times[order] + reach, "right")
+    return [sorted(order[[n, m]].tolist()) for n, end in enumerate(ends) for m in range(n + 1, end)]
 
 
 def tabulate(

@@ -227,6 +227,16 @@ def test_the_callers_defaults_change_nothing(small, table):
     assert np.allclose(same.areas, table.areas, atol=1e-4 * table.areas.max(axis=None))
 
 
+def test_a_caller_may_flush_denormal_numbers(data_dir):
+    plain = run_study(data_dir / "propellants", workers=1, rt1=(1880, 1900))
+    torch.set_flush_denormal(True)
+    try:
+        flushed = run_study(data_dir / "propellants", workers=1, rt1=(1880, 1900))
+    finally:
+        torch.set_flush_denormal(False)
+    assert np.allclose(flushed.areas, plain.areas, atol=1e-4 * plain.areas.max(axis=None))
+
+
 def test_a_tall_sagging_streak_does_not_lift_the_baseline_beside_it(tmp_path):
     rows, scans = (each.ravel() for each in np.indices((80, 180)))
     spectra = simulate.random_spectra(120, 2, n_peaks=12)

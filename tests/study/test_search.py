@@ -11,7 +11,7 @@ from scipy.ndimage import convolve1d, gaussian_filter1d
 from benchmarks import study as studies
 from p2xn import DataWarning, run_study, simulate
 from p2xn._engine import fit
-from p2xn._engine.plane import Neighbours, distance, step
+from p2xn._engine.plane import distance, step
 from p2xn.io import Folding, read_run, write_andi
 from p2xn.study import estimate_shifts
 from p2xn.study._regions import bytes_needed, draw_regions, group_size
@@ -21,6 +21,7 @@ from p2xn.study._survey.shifts import align
 from p2xn.study._survey.smoothing import correlation_length
 from p2xn.study._survey.survey import survey_run
 from p2xn.study._survey.widths import peak_widths
+from p2xn.study._table import _close_in_time
 
 NOISES = {
     "white": lambda signal, rng: rng.normal(signal),
@@ -174,7 +175,7 @@ def test_the_detectors_curve_is_found_among_crowded_peaks(tmp_path, compression)
 
 def test_neighbours_meet_across_the_fold():
     places = np.array([[100, 3.98], [104, 0.02], [100, 2.0]])
-    assert Neighbours(places, np.array([1, 0.1]), 4.0).pairs(1).tolist() == [[0, 1]]
+    assert _close_in_time(places.sum(axis=1), 1.1) == [[0, 1]]
 
 
 @pytest.mark.parametrize(("kernel", "length"), [([1], 1), ([1, 2, 1], 2.67), ([1] * 5, 5)])

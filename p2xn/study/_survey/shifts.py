@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
-from p2xn._engine.plane import Floats, Integers, Neighbours, distance, step
+from p2xn._engine.plane import Floats, Integers, distance, step
 from p2xn.study._survey.curve import curve_basis, fit_curve, spread
 from p2xn.study._survey.survey import Survey
 
@@ -133,9 +133,8 @@ def _aligned(
             misses.append(missed)
         # Compounds that the reference lacks may be all that a later run shares.
         placed = _undo(places, coefficients[run], span, period)
-        neighbours = Neighbours(known, widths, period)
-        fresh = [n for n, place in enumerate(placed) if not len(neighbours.within(place, 3.0))]
-        fresh = fresh[: max(MOST_LANDMARKS - len(known), 0)]
+        is_fresh = (distance(placed[:, None], known, widths, period) > 3).all(axis=1)
+        fresh = np.flatnonzero(is_fresh)[: max(MOST_LANDMARKS - len(known), 0)]
         known = np.vstack([known, placed[fresh]])
         known_spectra = sparse.vstack([known_spectra, spectra[fresh]], format="csr")
 
