@@ -97,7 +97,8 @@ class Refiner:
         self._others, self._sparsity, self._scales = denoised.flatten(2), sparsity, scales
         tops = _LEAST_TOLERANCE * self._others.abs().amax(2, keepdim=True)
         self._firmness = non_negative * self._counts / (self._noise + tops**2)
-        excess = (state.residuals**2 - self._noise).median(2, keepdim=True).values
+        excesses = (state.residuals**2 - self._noise).sort(2).values
+        excess = excesses[..., (excesses.shape[2] - 1) // 2, None]
         self._wandering, self.shapes = _WANDERING**2 * excess.clamp_min(0), self.shapes.unclipped()
         unit = state.parameters.clone()
         unit[..., self.shapes.height] = 1

@@ -181,7 +181,8 @@ def _lift(maps: Tensor) -> None:
     """Raise the maps that swing. A peak's flat part stays at zero, however deep a dip beside it."""
     depths = lifts(maps)
     if depths.any():
-        usual = maps.flatten(2).abs().median(2).values.view_as(depths)
+        sizes = maps.flatten(2).abs().sort(2).values
+        usual = sizes[..., sizes.shape[2] // 2].view_as(depths)
         maps += depths * (depths < _DEEPEST * usual)
 
 
