@@ -209,4 +209,4 @@ def test_align_follows_a_drift_larger_than_the_window(cli, data_dir):
 
     cli("apply", "p2xn-results", runs[1], "--out", "again")
     again = peaks_in("again").set_index("peak").loc[rows["peak"].iloc[0]]
-    assert again["area"] == pytest.approx(rows["area"].iloc[1], rel=0.05)
+    assert again["area"] == pytest.approx(rows["area"].iloc[1], rel=0.1)

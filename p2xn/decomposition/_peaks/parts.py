@@ -9,7 +9,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from p2xn._solver.host import TINY, flat, put, to_host
+from p2xn._solver.host import RIDGE, TINY, flat, inverse, put, to_host
 from p2xn.decomposition._peaks.resolve import Resolved
 from p2xn.kernels import normalise
 
@@ -24,14 +24,21 @@ def summed(resolved: Resolved) -> Resolved:
         return resolved
     model, refiner = resolved.last
     sums = np.abs(model.spectra).sum(axis=1) + TINY
-    areas = sums * np.abs(flat(to_host(refiner.denoised()), 1).sum(axis=1)) + TINY
-    shares, own = (heads[:, None] == parents) * areas, model.spectra / sums[:, None]
+    maps, is_member = (
+        sums[:, None] * flat(to_host(refiner.denoised()), 1),
+        heads[:, None] == parents,
+    )
+    shares, own = is_member * (np.abs(maps.sum(axis=1)) + TINY), model.spectra / sums[:, None]
     spectra = shares @ own / shares.sum(axis=1, keepdims=True)
     deviations = np.delete(own - spectra[families], heads, axis=0)
+    # The sum's spectrum is far surer than that of a part, which the other parts could stand for.
+    grams = maps @ maps.T * (parents[:, None] == parents)
+    as_part = inverse(grams, RIDGE, TINY).diagonal()[heads]
+    surer = (as_part * (is_member @ grams).sum(axis=1)).clip(1)
     return replace(
         resolved,
         spectra=normalise(put(spectra, like), 1)[0],
-        variances=resolved.variances[heads],
+        variances=resolved.variances[heads] / surer[:, None],
         mix_variances=resolved.mix_variances[np.ix_(heads, heads)],
         parents=None,
         deviations=normalise(put(deviations, like), 1)[0],

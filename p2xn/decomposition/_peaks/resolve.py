@@ -94,7 +94,7 @@ def _members(resolved: Resolved, request: Request, allowance: float) -> tuple[Fl
     """How the unit spectra add up to those that stay, (n, R); and each component's parent.
 
     A part, such as a tail, stays in the fit, or its signal would go to faint neighbours. But a
-    given rank has no room for it, and nor has a fixed spectrum.
+    given rank has no room for it, and nor has a fixed spectrum. A blend goes to its compounds.
     """
     assert resolved.last is not None
     (model, refiner), widths, n_fixed = resolved.last, resolved.widths, len(request.fixed)
@@ -110,12 +110,15 @@ def _members(resolved: Resolved, request: Request, allowance: float) -> tuple[Fl
     decision = judged(factors, n_fixed, resolved.readings.response.flicker, allowance)
 
     parents, numbers, sizes = decision.parents, np.arange(len(maps)), norms_of(maps.clip(0))
-    is_part = (parents != numbers) & ~decision.is_coeluting
-    returns = is_part & (~is_peak | (parents < n_fixed) | bool(request.rank))
-    shares = (numbers[:, None] == parents) * returns * sizes / sizes[:, None] + decision.heirs.T
+    has_no_room = ~is_peak | (parents < n_fixed) | bool(request.rank)
+    is_blend = np.count_nonzero(decision.heirs, axis=1) > 1
+    is_part = (parents != numbers) & ~is_blend[parents]
+    leaves = is_blend | is_part & has_no_room
+    to_parents = (numbers[:, None] == parents) * sizes / sizes[:, None]
+    shares = np.where(decision.is_coeluting, decision.heirs.T, to_parents) * leaves
     shares[:n_fixed] = 0
     np.fill_diagonal(shares, 1)
-    return shares[is_peak[parents] & ~returns & ~decision.is_coeluting], parents
+    return shares[is_peak[parents] & ~leaves], parents
 
 
 def _maps(refiner: Refiner) -> Floats:
