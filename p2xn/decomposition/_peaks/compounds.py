@@ -14,6 +14,8 @@ from p2xn._engine.overlaps import Overlaps, Traces
 from p2xn._engine.shapes import FOOT
 from p2xn._solver.host import RIDGE, TINY, Floats, flat, inverse
 
+_SHARED = 0.2  # the cosine of two peaks that lie 2.5 σ apart
+
 
 class Factors(NamedTuple):
     """Maps (R, L, …) whose peaks have σ of `widths`, spectra (R, J), and the variances of both."""
@@ -97,6 +99,7 @@ def _overlaps(ions: Factors) -> Overlaps:
     # The rule itself asks what the others could take, so an ion's error is that with them held.
     inflation = (energies * inverse(grams, RIDGE, TINY).diagonal()).clip(1)
     sizes = np.linalg.norm(flat(maps), axis=2)
+    coelutions = grams / (sizes @ sizes.T + TINY)
     largest = maps[range(len(maps)), volumes.argmax(axis=1)]
     return Overlaps(
         volumes=volumes,
@@ -109,8 +112,8 @@ def _overlaps(ions: Factors) -> Overlaps:
         asymmetries=np.array([_asymmetry(peak) for peak in largest]),
         cosines=np.maximum(cosines, units @ bent.T * others),
         grams=grams,
-        coelutions=grams / (sizes @ sizes.T + TINY),
-        traces=_traces(ions),
+        coelutions=coelutions,
+        traces=_traces(ions, coelutions * others),
     )
 
 
@@ -121,13 +124,16 @@ def _asymmetry(peak: Floats) -> float:
     return float(np.max((1 + offsets.max(axis=0)) / (1 - offsets.min(axis=0))))
 
 
-def _traces(ions: Factors) -> Traces:
+def _traces(ions: Factors, coelutions: Floats) -> Traces:
     """Each peak down to its foot, with what the others add there to its main ions."""
     spectra, own = ions.spectra, flat(ions.maps)
     shares = spectra @ spectra.T / (np.square(spectra).sum(axis=1, keepdims=True) + TINY)
     values = np.stack([own, np.tensordot(shares, own, 1) - own, np.sqrt(flat(ions.map_variances))])
     is_covered = own > np.exp(-FOOT) * own.max(axis=2, keepdims=True)
     is_covered = flat(_without_gaps(is_covered.reshape(ions.maps.shape)))
+    # A map may hold several peaks, or one in only some samples. If a like map has those too, its
+    # valleys say nothing.
+    is_covered[(coelutions * (shares > 0.5)).max(axis=1) > _SHARED] = False
     pixels = is_covered.nonzero()[2]
     cells = np.array(np.unravel_index(pixels, ions.maps.shape[2:]))
     starts = np.append(0, is_covered.sum(axis=2).cumsum())
