@@ -1,9 +1,11 @@
 """The regression of each channel on the elution profiles."""
 
 from functools import cached_property
+from math import log
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from p2xn._engine.components import TINY
 from p2xn._engine.cover import Cover
@@ -16,6 +18,8 @@ _MOMENTUM, _STILL = 0.9, 3.0  # the share of a move that is repeated, and the χ
 _LEAST_CUT, _CLEAR = 0.5, 4.0  # errors, for the garrotte
 _DOUBTED = 4.0  # times the mean negative score
 _SHARED = 3.0  # errors of a neighbour's ion, from which the two overlap there
+# The prior of a shared ion: so many like spectra, and the weights of absence and of other values.
+_LIKEST, _ABSENT, _OTHER = 16, 0.2, 0.1
 
 
 class Regression:
@@ -100,10 +104,8 @@ class Regression:
         for number in range(1, _BISECTIONS):
             total = (_garrotte(scores, cut) * is_alone).sum(1, keepdim=True)
             cut += (total - wanted).sign() / 2**number
-        # A shared ion whose error rivals the base peak must be clear, or it outweighs the rest.
-        rivalry = errors / (errors + spectra.amax(1, keepdim=True))
-        cuts = (_LEAST_CUT + _CLEAR * rivalry).lerp(cut, is_alone)
-        return spectra.lerp(_garrotte(scores, cuts) * errors, self._news)
+        shared = _likeliest_ions(scores * errors, errors, spectra)
+        return spectra.lerp(shared.lerp(_garrotte(scores, cut) * errors, is_alone), self._news)
 
     @cached_property
     def _bound(self) -> Tensor:
@@ -135,6 +137,28 @@ class Momentum:
             ahead /= ahead.sum(1, keepdim=True) + TINY
         self._latest = spectra, ahead
         return ahead
+
+
+def _likeliest_ions(plain: Tensor, errors: Tensor, spectra: Tensor) -> Tensor:
+    """The posterior means of ions, from their `plain` estimates (empirical Bayes).
+
+    A large neighbour can hide an ion altogether. Beforehand, that ion is most likely what it is in
+    like spectra, or else absent. The larger any other value is, the less likely it is.
+    """
+    roots = spectra.sqrt()
+    likeness = (roots @ roots.T).square_().fill_diagonal_(0)
+    likeness, likest = pad(likeness, (0, 1)).sort(descending=True, stable=True)
+    count = min(_LIKEST, len(spectra))
+    priors = likeness[:, :count] - likeness[:, count, None]  # so that none comes suddenly
+    priors = pad(priors, (0, 1), value=_ABSENT)
+    values = pad(spectra[likest[:, :count]], (0, 0, 0, 1))
+    misfits = ((plain[:, None] - values) / errors[:, None]).square_()
+    odds = (priors / priors.sum(1, keepdim=True)).log()[..., None] - misfits / 2
+
+    own = plain.clamp_min(0)
+    own_odds = log(_OTHER) - own / (spectra.amax(1, keepdim=True) + TINY)
+    shares = torch.cat([odds, own_odds[:, None]], 1).softmax(1)
+    return (shares * torch.cat([values, own[:, None]], 1)).sum(1)
 
 
 def _garrotte(scores: Tensor, cut: Tensor) -> Tensor:
