@@ -1,7 +1,6 @@
 """The regression of each channel on the elution profiles."""
 
 from functools import cached_property
-from math import log
 
 import torch
 from torch import Tensor
@@ -18,8 +17,8 @@ _MOMENTUM, _STILL = 0.9, 3.0  # the share of a move that is repeated, and the χ
 _LEAST_CUT, _CLEAR = 0.5, 4.0  # errors, for the garrotte
 _DOUBTED = 4.0  # times the mean negative score
 _SHARED = 3.0  # errors of a neighbour's ion, from which the two overlap there
-# The prior of a shared ion: so many like spectra, and the weights of absence and of other values.
-_LIKEST, _ABSENT, _OTHER = 16, 0.2, 0.1
+_LIKEST, _ABSENT = 16, 0.2  # spectra give a shared ion's prior, and an empty one has this weight
+_MINOR = 0.02  # of the base peak: an ion with a smaller error needs no help from those
 
 
 class Regression:
@@ -155,8 +154,8 @@ def _likeliest_ions(plain: Tensor, errors: Tensor, spectra: Tensor) -> Tensor:
     misfits = ((plain[:, None] - values) / errors[:, None]).square_()
     odds = (priors / priors.sum(1, keepdim=True)).log()[..., None] - misfits / 2
 
-    own = plain.clamp_min(0)
-    own_odds = log(_OTHER) - own / (spectra.amax(1, keepdim=True) + TINY)
+    own, base_peaks = plain.clamp_min(0), spectra.amax(1, keepdim=True) + TINY
+    own_odds = -own / base_peaks - (errors / (_MINOR * base_peaks)).log1p()
     shares = torch.cat([odds, own_odds[:, None]], 1).softmax(1)
     return (shares * torch.cat([values, own[:, None]], 1)).sum(1)
 
