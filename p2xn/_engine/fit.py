@@ -5,11 +5,11 @@ from numpy.typing import NDArray
 
 from p2xn._engine import shapes
 from p2xn._engine.background import Background
-from p2xn._engine.components import CLEAR, POSITIONS, Components, Peaks
+from p2xn._engine.components import CLEAR, POSITIONS, TINY, Components, Peaks
 from p2xn._engine.coupled import resolved
 from p2xn._engine.decide import DETECTED, decide, decided
 from p2xn._engine.find import adopt, candidates_in
-from p2xn._engine.measure import Measures, measure
+from p2xn._engine.measure import Measures, ion_factors, measure
 from p2xn._engine.overlaps import Overlaps, overlaps_of
 from p2xn._engine.resolve import Solver
 from p2xn._engine.signal import Signal
@@ -125,7 +125,10 @@ class _Fit:
         decision = decide(self.solver.result().components, overlaps_of(self.solver), scatter)
         self.solver.keep_weak_ions()
         components = self.solver.result().components._replace(parents=decision.parents)
-        known = self._known[0].errors
+        known, n_fixed = self._known[0].errors, self._known[1]
+        free = components.spectra[n_fixed:]
+        free *= ion_factors(self.solver)[n_fixed:]
+        free /= free.sum(axis=1, keepdims=True) + TINY
         components.errors[: len(known)] = components.errors[: len(known)].clip(max=known)
         return components.select(decision.is_real)
 

@@ -38,24 +38,16 @@ class Measures(NamedTuple):
 
 def measure(solver: Solver) -> Measures:
     """Measure the peaks that `solver` has fitted."""
-    cover, profiles, instrument = solver.cover, solver.profiles, solver.instrument
-    pixels = solver.pixels
+    cover, profiles, pixels = solver.cover, solver.profiles, solver.pixels
     values, baseline, floors = pixels.values(), pixels.baseline(), pixels.floors()
-    residuals, _, peaks, _ = residuals_of(
-        pixels, solver.painting(), solver.law, instrument.limits()
-    )
-    residuals *= pixels.is_watched()
-    model = peaks.add_(baseline).clamp_min_(0)
-    if instrument.clips:
-        residuals *= model < _CLIPPED * instrument.ceiling
-
+    residuals, model, lacking = _misfits(solver, baseline, floors)
     form, watched = profiles.unit_shape, solver.watched_shares()
     size = cover.total(form) + TINY
     quiet = cover.by_component.dots(solver.spectra.square(), 1 / floors)
     energies = torch.stack([each.norm(dim=1).square() for each in (residuals, values)], 1)
     arrays = {
         "parameters": profiles.parameters,
-        "volumes": _integrals(solver, residuals, model, floors),
+        "volumes": _integrals(solver, lacking),
         "errors": solver.volume_errors(),
         "contested": _contested(solver),
         "signal_to_noise": cover.total(profiles.values.square() * quiet).sqrt(),
@@ -69,21 +61,51 @@ def measure(solver: Solver) -> Measures:
     return Measures(**by_run, profiles=Traces.of(solver, cover.cells, profiles.values))
 
 
-def _integrals(solver: Solver, residuals: Tensor, model: Tensor, floors: Tensor) -> Tensor:
-    """Each peak's volume, with the share of the residual that it has of the model.
+def ion_factors(solver: Solver) -> Floats:
+    """By which each ion (R, J) must grow, for its sum over the runs to be that of the data.
 
-    So one that stands alone gets its integral, even if its shape is odd. Its main ions decide,
-    since weak ones come and go with the threshold; but not those that the detector compresses.
+    The fit trusts a tall ion's flanks more than its apex, which would tilt the spectrum.
     """
-    profiles, instrument, spectra = solver.profiles, solver.instrument, solver.spectra[:, None]
+    lacking = _misfits(solver, solver.pixels.baseline(), solver.pixels.floors())[2]
+    volumes = solver.cover.component_totals(solver.profiles.values)[:, None]
+    growth = (lacking * _linearity(solver)).sum(1) / (volumes + TINY)
+    return to_host(1 + solver.regression().news * growth)
+
+
+def _misfits(solver: Solver, baseline: Tensor, floors: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """The residuals and the model; and the volume (R, L, J) that a peak lacks by each of its ions.
+
+    A peak takes the share of the residual that it has of the model.
+    """
+    pixels, profiles, instrument = solver.pixels, solver.profiles, solver.instrument
+    residuals, _, peaks, _ = residuals_of(
+        pixels, solver.painting(), solver.law, instrument.limits()
+    )
+    residuals *= pixels.is_watched()
+    model = peaks.add_(baseline).clamp_min_(0)
+    if instrument.clips:
+        residuals *= model < _CLIPPED * instrument.ceiling
     scales = model.add(floors, alpha=solver.signal.n_scans / instrument.gain)
     shares = (residuals / scales).clamp_(-1, _MOST_ADDED[solver.signal.n_axes])
-    by_ion = profiles.by_run(_to_pixels(solver).sums(profiles.values, shares))
-    tops = profiles.by_run(profiles.tops())[..., None] * spectra
+    return residuals, model, profiles.by_run(_to_pixels(solver).sums(profiles.values, shares))
+
+
+def _linearity(solver: Solver) -> Tensor:
+    """For each peak's ions (R, L, J): 1, and down to 0 if the detector compresses them."""
+    profiles, instrument = solver.profiles, solver.instrument
+    tops = profiles.by_run(profiles.tops())[..., None] * solver.spectra[:, None]
     losses = tops * (instrument.compression / instrument.ceiling)
-    weights = spectra.square() / (1 + (losses / _TRUSTED) ** 4)
-    added = (by_ion * weights).sum(2) / (weights.sum(2) + TINY)
-    return (solver.cover.total(profiles.values) + added.flatten()).clamp_min(0)
+    return 1 / (1 + (losses / _TRUSTED) ** 4)
+
+
+def _integrals(solver: Solver, lacking: Tensor) -> Tensor:
+    """Each peak's volume, so that one that stands alone gets its integral, whatever its shape.
+
+    Its main ions decide, since weak ones come and go with the threshold.
+    """
+    weights = solver.spectra[:, None].square() * _linearity(solver)
+    added = (lacking * weights).sum(2) / (weights.sum(2) + TINY)
+    return (solver.cover.total(solver.profiles.values) + added.flatten()).clamp_min(0)
 
 
 def _contested(solver: Solver) -> Tensor:

@@ -38,7 +38,7 @@ class Regression:
         self.shrinkage = 1 + (_GLIMPSED * (1 / watched - 1).clamp(0, 1e6)).square()
         self._ridge = self.diagonal * (self.shrinkage - 1)
         self.target = cover.by_component.sums(profiles, weighted.data)
-        self._news = torch.ones_like(self.target)  # the share of the precision that these runs give
+        self.news = torch.ones_like(self.target)  # the share of the precision that these runs give
         one, other = (profiles.index_select(0, entries) for entries in cover.couples)
         shared = cover.by_pair.sums(one.mul_(other), weighted.weights)
         heads, order = cover.pairs.flatten().sort(stable=True)
@@ -49,7 +49,7 @@ class Regression:
 
     def include(self, spectra: Tensor, precision: Tensor) -> None:
         """Count what earlier runs told as one more measurement."""
-        self._news = self.diagonal / (self.diagonal + precision)
+        self.news = self.diagonal / (self.diagonal + precision)
         self.diagonal += precision
         self.target += precision * spectra
 
@@ -72,7 +72,7 @@ class Regression:
         An ion s with the error σ and the cut c costs (c/σ)² · log(1 + s/c) in ½χ². That makes it
         zero up to its cut, and hardly touches it far above.
         """
-        target = self.target - self._news * self.diagonal * cuts * (cuts / (spectra + cuts))
+        target = self.target - self.news * self.diagonal * cuts * (cuts / (spectra + cuts))
         diagonal, lengths = self.diagonal + self._ridge, ~is_fixed / (self._bound + self._ridge)
         ahead = spectra
         for number in range(_STEPS):
@@ -104,7 +104,7 @@ class Regression:
             total = (_garrotte(scores, cut) * is_alone).sum(1, keepdim=True)
             cut += (total - wanted).sign() / 2**number
         shared = _likeliest_ions(scores * errors, errors, spectra)
-        return spectra.lerp(shared.lerp(_garrotte(scores, cut) * errors, is_alone), self._news)
+        return spectra.lerp(shared.lerp(_garrotte(scores, cut) * errors, is_alone), self.news)
 
     @cached_property
     def _bound(self) -> Tensor:

@@ -56,6 +56,17 @@ def test_a_third_compound_does_not_fill_the_valley_between_isomers(tmp_path, siz
     np.testing.assert_allclose(run_study(tmp_path, period=0, workers=1).areas, areas, rtol=0.03)
 
 
+def test_an_ion_that_a_huge_neighbour_hides_is_taken_from_like_compounds(tmp_path):
+    """As in silyl derivatives, a fifth of every spectrum is one ion."""
+    spectra = 0.8 * SPECTRA[:12] + 0.2 * (np.arange(150) == 23)
+    apexes, areas = [*(20 + 12 * np.arange(11)), 81.2], np.full(12, 2e5)
+    areas[5] *= 300
+    found = run_study(write(tmp_path, apexes, spectra, areas, flicker=0.02), period=0, workers=1)
+    shares = found.spectra.div(found.spectra.sum(axis=1), axis=0).to_numpy()
+    hidden = (np.sqrt(shares) @ np.sqrt(spectra[-1])).argmax()
+    assert shares[hidden, 23] > 0.12
+
+
 def test_the_ethyltoluenes_of_a_real_run_are_two_rows(data_dir):
     table = run_study(data_dir / "andi" / "agilent-gcms.cdf", period=0, rt1=(562, 571), workers=1)
     largest = table.compounds.nlargest(2, "max_area")

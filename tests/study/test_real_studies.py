@@ -74,7 +74,18 @@ def test_each_standard_is_listed_once():
 def test_isolated_peaks_are_one_row_with_their_integral():
     peaks = real.isolated_peaks(("andi/agilent-gcms.cdf", "mzml/FKB-FA-060-RI.mzML"))
     assert list(peaks["rows"]) == [1] * 18
-    assert peaks["error"].abs().median() < 0.03
+    assert peaks["error"].abs().median() < 0.01
+
+
+def test_the_tallest_peak_of_a_run_has_the_sums_of_its_ions(data_dir):
+    """Its apex is trusted less than its flanks, which must not tilt its spectrum."""
+    run = read_run(data_dir / "agilent" / "FKB-FA-059-II-C12.D")
+    table = run_study(run.path, rt1=(132, 140), workers=1)
+    scans = run.scans(np.flatnonzero(abs(run.times - 136) < 4), table.spectra.columns)
+    sums, main = (scans - scans[0]).sum(axis=0), table.areas.iloc[0].idxmax()
+    found = table.areas[main].item() * table.spectra.loc[main] / table.spectra.loc[main].sum()
+    is_large = sums > 0.02 * sums.max()
+    np.testing.assert_allclose(found[is_large], sums[is_large], rtol=0.03)
 
 
 def test_replicates_share_their_rows():
