@@ -16,7 +16,7 @@ _GLIMPSED = 0.02  # of a peak: an ion that is watched for no more of it is halve
 _MOMENTUM, _STILL = 0.9, 3.0  # the share of a move that is repeated, and the χ² of a slight one
 _LEAST_CUT, _CLEAR = 0.5, 4.0  # errors, for the garrotte
 _DOUBTED = 4.0  # times the mean negative score
-_SHARED = 3.0  # errors of a neighbour's ion, from which the two overlap there
+_SHARED = 3.0  # errors of what lies beneath an ion, from which it is shared
 _LIKEST, _ABSENT = 16, 0.2  # spectra give a shared ion's prior, and an empty one has this weight
 _MINOR = 0.02  # of the base peak: an ion with a smaller error needs no help from those
 
@@ -63,8 +63,8 @@ class Regression:
 
     def errors(self, spectra: Tensor, noise_share: float = 1.0) -> Tensor:
         """From the noise, and from what lies beneath, whose straying does not average out."""
-        beneath = (self.from_others(spectra) + self._baseline) / self.diagonal
-        return (noise_share**2 / self.diagonal + (self._scatter * beneath).square()).sqrt()
+        strayed = self._scatter * self._all_beneath(spectra)
+        return (noise_share**2 / self.diagonal + strayed.square()).sqrt()
 
     def solved(self, spectra: Tensor, cuts: Tensor, is_fixed: Tensor) -> Tensor:
         """Steps of accelerated projected gradients (Beck and Teboulle, 2009) from `spectra`.
@@ -92,8 +92,8 @@ class Regression:
         """
         plain = (self.target - self.from_others(spectra)) / (self.diagonal + self._ridge)
         scores = spectra.lerp(plain, 1 / (1 - absorbed)) / errors
-        # Where a neighbour has the ion, a score says more of their overlap than of the noise.
-        is_alone = 1 / (1 + (self.beneath(spectra) / errors / _SHARED).square())
+        # Where a neighbour or the background has the ion, a score says little of the noise.
+        is_alone = 1 / (1 + (self._all_beneath(spectra) / errors / _SHARED).square())
         # A baseline that is a little off gives all empty channels small, false scores. The negative
         # ones show how large those are, but not behind a threshold.
         least = _DOUBTED * (-scores).clamp(0, _LEAST_CUT).mean(1, keepdim=True)
@@ -105,6 +105,9 @@ class Regression:
             cut += (total - wanted).sign() / 2**number
         shared = _likeliest_ions(scores * errors, errors, spectra)
         return spectra.lerp(shared.lerp(_garrotte(scores, cut) * errors, is_alone), self.news)
+
+    def _all_beneath(self, spectra: Tensor) -> Tensor:
+        return (self.from_others(spectra) + self._baseline) / self.diagonal
 
     @cached_property
     def _bound(self) -> Tensor:
