@@ -18,6 +18,7 @@ SAME_SPECTRUM = 0.9  # the same cosine, where nothing but the spectra tells two 
 PRICE = 36.0  # of a component, in χ². In many pixels and ions, noise comes close to it
 ION_PRICE = 6.25  # what picking an ion from hundreds gains on noise
 LONE_ION = 2.5  # the clearest ion counts for so much less, since it may be a spike
+MINOR_ION = 0.02  # of the base peak: the size of most other ions
 
 _TOGETHER = 0.6  # σ within which the ions of one compound peak, given no noise
 _APEX_ERROR = 3.0  # σ over its score: how far noise may move an ion's apex

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from p2xn._engine.candidates import MINOR_ION
 from p2xn._engine.components import TINY
 from p2xn._engine.cover import Cover
 from p2xn.kernels import Links, Weighted
@@ -16,9 +17,7 @@ _GLIMPSED = 0.02  # of a peak: an ion that is watched for no more of it is halve
 _MOMENTUM, _STILL = 0.9, 3.0  # the share of a move that is repeated, and the χ² of a slight one
 _LEAST_CUT, _CLEAR = 0.5, 4.0  # errors, for the garrotte
 _DOUBTED = 4.0  # times the mean negative score
-_SHARED = 3.0  # errors of what lies beneath an ion, from which it is shared
 _LIKEST, _ABSENT = 16, 0.2  # spectra give a shared ion's prior, and an empty one has this weight
-_MINOR = 0.02  # of the base peak: an ion with a smaller error needs no help from those
 
 
 class Regression:
@@ -93,7 +92,7 @@ class Regression:
         plain = (self.target - self.from_others(spectra)) / (self.diagonal + self._ridge)
         scores = spectra.lerp(plain, 1 / (1 - absorbed)) / errors
         # Where a neighbour or the background has the ion, a score says little of the noise.
-        is_alone = 1 / (1 + (self._all_beneath(spectra) / errors / _SHARED).square())
+        is_alone = 1 / (1 + (self._all_beneath(spectra) / errors).square())
         # A baseline that is a little off gives all empty channels small, false scores. The negative
         # ones show how large those are, but not behind a threshold.
         least = _DOUBTED * (-scores).clamp(0, _LEAST_CUT).mean(1, keepdim=True)
@@ -158,7 +157,7 @@ def _likeliest_ions(plain: Tensor, errors: Tensor, spectra: Tensor) -> Tensor:
     odds = (priors / priors.sum(1, keepdim=True)).log()[..., None] - misfits / 2
 
     own, base_peaks = plain.clamp_min(0), spectra.amax(1, keepdim=True) + TINY
-    own_odds = -own / base_peaks - (errors / (_MINOR * base_peaks)).log1p()
+    own_odds = -own / base_peaks - (errors / (MINOR_ION * base_peaks)).log1p()
     shares = torch.cat([odds, own_odds[:, None]], 1).softmax(1)
     return (shares * torch.cat([values, own[:, None]], 1)).sum(1)
 

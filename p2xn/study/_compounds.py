@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from p2xn._engine.candidates import PRICE
+from p2xn._engine.candidates import MINOR_ION, PRICE
 from p2xn._engine.components import BACKGROUND, POSITIONS, TINY, Components
 from p2xn._engine.decide import DETECTED
 from p2xn._engine.measure import Measures
@@ -23,7 +23,7 @@ _GUESSED = 0.02  # of an area, from which the detector's limit is worth a flag
 # Typical σ along rt1 above half its height, beyond which a peak is background; folded and not.
 _LASTING = {True: 12.0, False: 25.0}
 _ISOMERIC, _TOUCHING = 0.95, 6.0  # cosine of the spectra, and σ between the apexes
-_GUESS_ERROR = 0.2  # of signal that a neighbour contests, or that the detector did not give
+_GUESS_ERROR = 0.15  # of signal that a neighbour contests, or that the detector did not give
 _LEAST_ERROR = 0.008  # of an area, for the tail and the weak ions that the baseline takes
 _FAINT = 6.0  # an ion's height in errors
 _STRAYED = 5.0  # times the scatter, with σ: further than the drift explains
@@ -161,9 +161,9 @@ def _relative_errors(
     what neighbours may have taken or left; what the detector did not give; and what lies beyond
     the scans that watched it.
     """
-    base_peaks = spectra.max(axis=1, keepdims=True)
-    # An ion whose error is far above the base peak was hardly watched, and is no part of the area.
-    of_ions = errors / (1 + np.square(errors / base_peaks))
+    # An ion that the data cannot tell has its prior value, and so does not stray by its error.
+    sizes = spectra + MINOR_ION * spectra.max(axis=1, keepdims=True)
+    of_ions = errors / (1 + np.square(errors / sizes))
     faint = np.sum(spectra / (1 + (spectra / (_FAINT * errors)) ** 4), axis=1)
     of_spectra = np.square(of_ions).sum(axis=1) + np.square(scale.has_threshold * faint / 2)
     extrapolated = 1 / by_run["measured"].clip(_GUESS_ERROR) - 1

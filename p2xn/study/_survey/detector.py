@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import special
 
-from p2xn._engine.candidates import HIGHEST_GAIN, Candidates
+from p2xn._engine.candidates import HIGHEST_GAIN, MINOR_ION, Candidates
 from p2xn._engine.plane import Floats, Integers, step
 from p2xn.io import Run
 from p2xn.study._survey.raster import Cube, Raster
@@ -16,7 +16,6 @@ _ALONE = 4.0  # times the sum of its two neighbours. A peak with a σ of half a 
 _LARGE, _FEW = 0.9, 5  # the quantile of a channel's spikes that is taken, if it has so many
 _OUTSTANDING, _MOSTLY = 10.0, 0.9  # times the usual lone value; the share of its scan's jump
 _COMPARED = 30  # the clearest peaks
-_MAIN_ION = 0.02  # of the base peak
 _MEDIAN_SQUARE = 0.455  # of normal noise with unit variance
 _MOST_STEPS = 16  # below a threshold, if each is one ion
 _SPARSE = 0.1  # of the scans: a channel that is filled less often has only background
@@ -105,7 +104,7 @@ def compare_scans(
     is_weak = means <= np.median(means) * (1 + ROUNDING)
     count = float(np.median((squares * means)[is_weak]) / _MEDIAN_SQUARE)
     counted = min(count, HIGHEST_GAIN * gain)  # a fit takes the rest as flicker
-    excesses = [(s - counted / m)[m > _MAIN_ION * m.max()] for m, s in peaks]
+    excesses = [(s - counted / m)[m > MINOR_ION * m.max()] for m, s in peaks]
     # Less half its error, or counting noise would pass for it in a peak with few ions.
     variances = [e.mean() - e.std() / (2 * len(e) ** 0.5) for e in excesses if len(e) >= _FEW]
     return count, np.sqrt(np.clip(variances, 0, None))
