@@ -1,12 +1,17 @@
 """Ions that peak together are a candidate for a compound, in one run."""
 
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
 
 from p2xn._engine.components import TINY
 from p2xn._engine.plane import Floats, Integers, distance
+
+if TYPE_CHECKING:
+    from torch import Tensor
+
+Values = TypeVar("Values", "Tensor", np.ndarray)
 
 MIN_SCORE = 4.0  # noise σ. Noise alone passes this now and then, so one such ion proves nothing
 HIGHEST_GAIN = 2.0  # that a fit may learn, over the survey's, which no misfit can have raised
@@ -64,6 +69,12 @@ def evidence_of(scores: Floats) -> Floats:
     scores = np.sort(scores, axis=-1)
     scores[..., -1] = np.maximum(scores[..., -1] / LONE_ION, scores[..., -2:].min(axis=-1))
     return np.sum((scores.clip(0) ** 2 - ION_PRICE).clip(0), axis=-1)
+
+
+def fall_distances(descents: Values, levels: Values) -> Values:
+    """The steps until each of the `descents` (…, steps) falls to its level."""
+    above, falls = descents[..., :-1] - levels[..., None], descents[..., :-1] - descents[..., 1:]
+    return (above / (falls + TINY)).clip(0, 1).sum(-1)
 
 
 def reverse_matches(known: Floats, found: Floats) -> Floats:

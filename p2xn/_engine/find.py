@@ -6,15 +6,12 @@ import numpy as np
 import torch
 from numpy.typing import NDArray
 from scipy.optimize import linear_sum_assignment
-from torch import Tensor
 
 from p2xn._engine.background import Background, Residual
 from p2xn._engine.candidates import (
     ALIKE,
-    HALF_WIDTH,
     PRICE,
     SAME_SPECTRUM,
-    SMOOTHING,
     Candidates,
     IonPeaks,
     evidence_of,
@@ -25,6 +22,7 @@ from p2xn._engine.components import NEW, POSITIONS, TINY, WIDTHS, Components, Pe
 from p2xn._engine.isomers import put_in_order
 from p2xn._engine.plane import Floats, Integers, distance, step
 from p2xn._engine.signal import Signal
+from p2xn._engine.summits import Summits, descent, variances_of
 from p2xn._solver.host import to_host
 
 _APART = 1.0  # σ between new components of one round: what lies closer may be a blend of two
@@ -37,36 +35,44 @@ _UNSMOOTHED = 1.2  # a peak's height over that of the smoothed peak, for each ax
 def candidates_in(background: Background, residual: Residual) -> list[Candidates]:
     """The ions that peak together in each run's residual, at their places in the reference run."""
     signal, instrument, image = background.signal, background.instrument, residual.values
-    cells = _summits(residual, signal.n_bins)
-    tops, channels = image.take(cells), cells % image.shape[2]
-    strides = (signal.n_bins, 1)[: signal.n_axes]
-    lengths = np.ceil(_REACH[signal.n_axes] * signal.sigmas[0]).astype(int).tolist()
-    walks = [_walk(image, cells, *axis) for axis in zip(strides, lengths, strict=False)]
-    descents = [_descent(walk) for walk in walks]
+    summits = Summits.of(image, signal.n_bins, residual.variances.sqrt().mul_(_LEAST))
+    sigmas, tops = signal.sigmas[0, : signal.n_axes], summits.tops
+    lengths = np.ceil(_REACH[signal.n_axes] * sigmas).astype(int).tolist()
+    descents = [descent(summits.walk(axis, length)) for axis, length in enumerate(lengths)]
 
     # A ripple on a broader peak does not fall clearly before it meets something taller.
     valleys = torch.stack([each[..., -1] for each in descents]).amax((0, 1)).clamp_min_(0)
     # Smoothing brings in the noise of a flank's higher side. And counts scatter more upwards than
     # downwards, which Bernstein's third allows for.
-    beside = torch.stack([_walk(residual.peaks, cells, stride, 1) for stride in strides])
-    nearby = (beside[..., 1].mean((0, 1)) - beside[0, 0, :, 0]).clamp_min_(0)
-    variances = residual.variances.take(cells)
+    fitted = summits._replace(images=residual.peaks)
+    nearby = (fitted.neighbours().mean((0, 1)) - fitted.tops).clamp_min_(0)
+    variances = residual.variances.take(summits.cells)
     variances += instrument.gain / residual.n_scans * (nearby + valleys + tops / 3)
     variances += instrument.scatter**2 * (nearby.square() + valleys.square())
     scores = (tops - valleys) / variances.sqrt()
 
-    after, before = torch.stack([walk[..., 1] for walk in walks], 1)
-    offsets = ((after - before) / (2 * (2 * tops - before - after))).nan_to_num_(0, 0, 0)
-    offsets[-1] += instrument.delays[channels]
-    half_widths = torch.stack([_half_width(each, tops, valleys) for each in descents])
-    columns = cells, tops, scores, offsets, half_widths
+    apexes, spreads = summits.apexes(), tops.new_ones((2, len(tops)))
+    apexes[signal.n_axes - 1] += instrument.delays[summits.channels]
+    for axis, sigma in enumerate(sigmas):  # by the steeper side
+        spreads[axis] = variances_of(descents[axis], valleys, sigma).amin(0) / sigma**2
+    heights = tops * _UNSMOOTHED**signal.n_axes
+    heights *= (2 * (scores - _LEAST)).clamp_(0, 1)  # so that no ion comes suddenly
+    columns = (
+        apexes,
+        summits.channels,
+        heights,
+        scores,
+        spreads.clamp_min_(1).sqrt_(),
+        summits.cells,
+    )
     clear = (scores > _LEAST).nonzero()[:, 0]
-    numbers, *others = (to_host(each[..., clear]) for each in columns)
-    runs, numbers = np.divmod(numbers, image[0].numel())
-    found = []
+    *fields, cells = (to_host(each[..., clear]).T for each in columns)
+
+    found, in_pixels = [], IonPeaks._make(fields)
     for run in range(len(image)):
-        own = (each[..., runs == run] for each in (numbers, *others))
-        ions = _ion_peaks(signal, residual.runs.start + run, *own)
+        ions = in_pixels.select(cells // image[0].numel() == run)
+        places = signal.drift.places(residual.runs.start + run, ions.places)
+        ions = ions._replace(places=places, widths=ions.widths * signal.widths)
         found.append(gather(ions, signal.widths, signal.drift.period, _LEAST))
     return found
 
@@ -155,58 +161,3 @@ def _matches(
     sharers = np.flatnonzero(as_stray.any(axis=1))
     shared = [as_stray[sharer].argmax() for sharer in sharers]
     return np.append(owners, sharers), np.append(taken, shared).astype(np.intp)
-
-
-def _summits(residual: Residual, n_bins: int) -> Tensor:
-    """The cells of the flattened residual that stand clear of the noise and above those around."""
-    image = residual.values
-    cells = (image > residual.variances.sqrt().mul_(_LEAST)).view(-1).nonzero()[:, 0]
-    for stride in [n_bins, 1, n_bins - 1, n_bins + 1] if n_bins > 1 else [1]:
-        walk = _walk(image, cells, stride, 1)
-        cells = cells[walk[0, :, 0] >= walk[..., 1].amax(0)]
-    return cells
-
-
-def _ion_peaks(
-    signal: Signal,
-    run: int,
-    cells: Integers,
-    tops: Floats,
-    scores: Floats,
-    offsets: Floats,
-    half_widths: Floats,
-) -> IonPeaks:
-    """From the pixels of the smoothed residual to seconds, and to the peaks as they were before."""
-    pixel, channels = np.divmod(cells, signal.values.shape[2])
-    pixels = np.column_stack(np.divmod(pixel, signal.n_bins)).astype(float)
-    pixels[:, : signal.n_axes] += offsets.T
-    widths = np.ones(pixels.shape)
-    squares = np.square(half_widths.T / HALF_WIDTH / signal.sigmas[run, : signal.n_axes])
-    widths[:, : signal.n_axes] = np.sqrt((squares - SMOOTHING**2).clip(1))
-    heights = tops * _UNSMOOTHED**signal.n_axes
-    heights *= (2 * (scores - _LEAST)).clip(0, 1)  # so that no ion comes suddenly
-    places = signal.drift.places(run, pixels)
-    return IonPeaks(places, channels, heights, scores, widths * signal.widths)
-
-
-def _walk(image: Tensor, cells: Tensor, stride: int, length: int) -> Tensor:
-    """Values (2, n, 1 + length) from each cell on, forwards and backwards by `stride` pixels."""
-    _, n_pixels, n_channels = image.shape
-    steps = stride * n_channels * torch.arange(length + 1, device=cells.device)
-    cells = cells[:, None]
-    first = cells - cells % (n_pixels * n_channels) + cells % n_channels  # in the same run
-    ends = first, first + (n_pixels - 1) * n_channels
-    path = (cells + torch.stack([steps, -steps])[:, None]).clamp_(*ends)
-    return image.view(-1).index_select(0, path.view(-1)).view(path.shape)
-
-
-def _descent(walk: Tensor) -> Tensor:
-    """The lowest value so far along a walk, up to where it meets something taller."""
-    is_blocked = (walk > walk[..., :1]).cumsum(-1) > 0
-    return torch.where(is_blocked, walk[..., :1], walk).cummin(-1).values
-
-
-def _half_width(descent: Tensor, tops: Tensor, valleys: Tensor) -> Tensor:
-    """The pixels until a peak has fallen halfway to its valley, on its steeper side."""
-    above = descent[..., :-1] - ((tops + valleys) / 2)[:, None]
-    return (above / (TINY - descent.diff())).clamp_(0, 1).sum(-1).amin(0)

@@ -4,13 +4,11 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple, Protocol
 
-import numpy as np
-import torch
 from torch import Tensor
 
-from p2xn._engine.candidates import SMOOTHING
 from p2xn._engine.instrument import Instrument
 from p2xn._engine.plane import Floats
+from p2xn._engine.summits import smoothed
 
 # In a batch of runs, on a CPU and elsewhere: its cache holds them, or they keep a GPU busy.
 _BATCH_VALUES = {True: 2**19, False: 2**24}
@@ -88,23 +86,5 @@ class Signal:
         return self.values.sum(2).amax()
 
     def smooth(self, images: Tensor) -> tuple[Tensor, float]:
-        """Blur (l, T, J) by three-point filters. Also gives the share of variance that is left."""
-        left = 1.0
-        for stride, sigma in zip((self.n_bins, 1), self.sigmas[0, : self.n_axes], strict=False):
-            variance = (SMOOTHING * sigma) ** 2
-            passes = int(np.ceil(variance / 0.6))  # more than 0.6 a pass would no longer be a bell
-            side, kernel = variance / passes / 2, np.ones(1)
-            for _ in range(passes if images.shape[1] > 2 * stride else 0):
-                images = _beside(images, stride).mul_(side).add_(images, alpha=1 - 2 * side)
-                kernel = np.convolve(kernel, [side, 1 - 2 * side, side])
-            left *= float(kernel @ kernel)
-        return images, left
-
-
-def _beside(images: Tensor, stride: int) -> Tensor:
-    """The sum of each pixel's two neighbours. At an end, it stands in for the one that it lacks."""
-    sums = torch.empty_like(images)
-    torch.add(images[:, : -2 * stride], images[:, 2 * stride :], out=sums[:, stride:-stride])
-    sums[:, :stride] = images[:, :stride] + images[:, stride : 2 * stride]
-    sums[:, -stride:] = images[:, -stride:] + images[:, -2 * stride : -stride]
-    return sums
+        """Images (l, T, J) for finding peaks, and the share of their variance that is left."""
+        return smoothed(images, self.n_bins, self.sigmas[0])

@@ -4,15 +4,21 @@ An ion has a peak where its smoothed signal stands clear of the noise on all sid
 streaks do not fall on all, and a faint compound's own ions do even beside a large compound.
 """
 
-from itertools import product
+from math import ceil
 
 import numpy as np
+import torch
+from torch import Tensor
 
-from p2xn._engine.candidates import HALF_WIDTH, MIN_SCORE, SMOOTHING, IonPeaks
-from p2xn._engine.plane import Floats, Integers
+from p2xn._engine.candidates import MIN_SCORE, IonPeaks
+from p2xn._engine.components import TINY
+from p2xn._engine.plane import Floats
+from p2xn._engine.summits import Summits, descent, smoothed, variances_of
+from p2xn._solver.host import to_host
+from p2xn.kernels import threads_for
 from p2xn.study._survey.raster import Cube
 from p2xn.study._survey.smoothing import understatement
-from p2xn.study._survey.widths import NARROWEST, fall_distance
+from p2xn.study._survey.widths import NARROWEST
 
 REACH = 12.0  # σ that are searched for a peak's foot; tailing and overloaded peaks need as many
 
@@ -31,57 +37,46 @@ def find_ion_peaks(cube: Cube, widths: Floats, correlated: float) -> tuple[IonPe
     Its noise is `correlated` over so many pixels.
     """
     _, n_bins, n_channels = cube.shape
-    # As one time axis, the next bin is one row on and the next modulation `n_bins` rows: no fold.
     rows = cube.reshape(-1, n_channels)
     unit = max(float(rows.max()), float(-rows.min())) or 1.0
     rows /= np.float32(unit)  # so that squares stay within single precision
-    strides, axes = (n_bins, 1), range(1 + (n_bins > 1))
-    image, gain, typical_gain = _smooth_and_gain(rows, n_bins, SMOOTHING * widths, correlated)
+    gains, usual_gain = _gains(rows, correlated)
     background = np.median(np.abs(rows[:: max(len(rows) // _NOISE_ROWS, 1) | 1]), axis=0)
-
-    def score(top: Cube, base: Cube, channel: Integers) -> Floats:
-        # Counts scatter more upwards than downwards, which Bernstein's third allows for.
-        level = np.maximum(base, background[channel]) + (top - base) / 3
-        return (top - base) / np.sqrt(gain[channel] * level + np.finfo(np.float32).tiny) - _DIP
-
-    row, channel = _summits(image, n_bins)
-    near = np.ceil(_NEAR * widths).astype(int) + 1
-    for axis, sign in product(reversed(axes), (-1, 1)):
-        trace = _walk(image, row, channel, sign * strides[axis], near[axis])
-        clear = score(trace[:, 0], trace.min(axis=1), channel) > MIN_SCORE
-        row, channel = row[clear], channel[clear]
-
-    top = image[row, channel]
-    lengths = np.ceil(REACH * widths).astype(int) + 1
-    sideways = (int(n_bins > 1), n_bins)
-    descents = [
-        [
-            _descent(_ridge(image, row, channel, sign * strides[n], sideways[n], lengths[n]))
-            for sign in (-1, 1)
-        ]
-        for n in axes
-    ]
-    feet = np.array([[side[:, -1] for side in sides] for sides in descents])
-    heights = top - feet.max(axis=(0, 1))
-    scores = score(top, top - heights, channel)
-
-    levels = (top + feet) / 2
-    falls = [list(map(fall_distance, *pair)) for pair in zip(descents, levels, strict=True)]
-    # Without what the smoothing added.
-    spreads = np.square(np.array(falls) / HALF_WIDTH).T - np.square(SMOOTHING * widths[axes])
-    places = np.column_stack(np.divmod(row, n_bins)).astype(float)
-    sigmas = np.full(places.shape, _NO_WIDTH)
-    sigmas[:, axes] = np.sqrt(np.maximum(spreads, NARROWEST**2)).mean(axis=1)
-    for n in axes:
-        places[:, n] += _vertex(*(_walk(image, row, channel, s * strides[n], 2) for s in (-1, 1)))
-    peaks = IonPeaks(places, channel, unit * heights.astype(float), scores.astype(float), sigmas)
-    return peaks.select(scores > MIN_SCORE), unit * typical_gain
+    with threads_for(0):
+        images, left = smoothed(torch.from_numpy(rows)[None], n_bins, widths)
+        noise = images.new_tensor(np.array([left * gains, background]))
+        peaks = _measured(Summits.of(images, n_bins, 0.0), widths[: 1 + (n_bins > 1)], noise)
+    peaks = peaks._replace(heights=unit * peaks.heights)
+    return peaks.select(peaks.scores > MIN_SCORE), unit * usual_gain
 
 
-def _smooth_and_gain(
-    rows: Cube, n_bins: int, sigmas: Floats, correlated: float
-) -> tuple[Cube, Floats, float]:
-    """The smoothed rows, their variance for a unit of signal in each channel, and the usual gain.
+def _measured(summits: Summits, widths: Floats, noise: Tensor) -> IonPeaks:
+    """Those that fall clearly nearby. `noise` is each channel's gain and its background."""
+    for axis, width in reversed(list(enumerate(widths))):
+        valleys = summits.walk(axis, ceil(_NEAR * width)).amin(2).amax(0)
+        summits = summits.select(_scores(summits, valleys, noise) > MIN_SCORE)
+
+    valleys = torch.full_like(summits.tops, -torch.inf)
+    sigmas = valleys.new_full((2, len(valleys)), _NO_WIDTH)
+    for axis, width in enumerate(widths):
+        descents = descent(summits.crest(axis, ceil(REACH * width)))
+        feet = descents[..., -1]
+        valleys = valleys.maximum(feet.amax(0))
+        sigmas[axis] = variances_of(descents, feet, width).clamp_min_(NARROWEST**2).sqrt_().mean(0)
+    heights, scores = summits.tops - valleys, _scores(summits, valleys, noise)
+    columns = summits.apexes().T, summits.channels, heights, scores, sigmas.T
+    return IonPeaks._make(map(to_host, columns))
+
+
+def _scores(summits: Summits, valleys: Tensor, noise: Tensor) -> Tensor:
+    """Counts scatter more upwards than downwards, which Bernstein's third allows for."""
+    (gains, background), heights = noise[:, summits.channels], summits.tops - valleys
+    levels = valleys.maximum(background) + heights / 3
+    return heights / (gains * levels + TINY).sqrt() - _DIP
+
+
+def _gains(rows: Cube, correlated: float) -> tuple[Floats, float]:
+    """The variance for a unit of signal in each channel, and the usual one.
 
     For ion counts that gain is the size of one count. A lone spike gives its own height, so the
     spikes of sparse data never look like peaks.
@@ -91,27 +86,7 @@ def _smooth_and_gain(
     # A channel that is seldom filled shows its peaks, not its noise: it takes the typical gain.
     typical = np.median(np.repeat(gains, np.ceil(100 * filled).astype(int))) if filled.any() else 0
     least = max(float(typical), _RESOLUTION)
-    image, variance_left = _smooth(rows, 1, sigmas[int(n_bins > 1)])
-    gains = variance_left * np.maximum(gains * (filled > 1 / 4), least)
-    if n_bins == 1:
-        return image, gains, least
-    image, variance_left = _smooth(image, n_bins, sigmas[0])
-    return image, variance_left * gains, least
-
-
-def _smooth(rows: Cube, stride: int, sigma: float) -> tuple[Cube, float]:
-    """Blur by passes of three-point filters. Also gives the share of the noise's variance left."""
-    passes = int(np.ceil(sigma**2 / 0.6))  # more than 0.6 a pass would no longer be a bell
-    side, kernel = np.float32(sigma**2 / passes / 2), np.ones(1)
-    for _ in range(passes if len(rows) > 2 * stride else 0):
-        blurred = rows * ((1 - 2 * side) / side)
-        blurred[stride:] += rows[:-stride]
-        blurred[:-stride] += rows[stride:]
-        blurred[:stride] += rows[:stride]
-        blurred[-stride:] += rows[-stride:]
-        rows = np.multiply(blurred, side, out=blurred)
-        kernel = np.convolve(kernel, [side, 1 - 2 * side, side])
-    return rows, float(kernel @ kernel)
+    return np.maximum(gains * (filled > 1 / 4), least), least
 
 
 def _roughness(rows: Cube) -> tuple[Floats, Floats]:
@@ -127,49 +102,3 @@ def _roughness(rows: Cube) -> tuple[Floats, Floats]:
     counts = np.count_nonzero(level, axis=1)
     medians = np.sort(ratios)[np.arange(len(ratios)), counts // 2] / _MEDIAN_SQUARE
     return np.where(counts > 0, medians, 0), counts / len(starts)
-
-
-def _summits(image: Cube, n_bins: int) -> tuple[Integers, Integers]:
-    """Rows and channels that are positive and above their neighbours; one of a plateau."""
-    is_top = image > 0
-    for lag in (1, n_bins - 1, n_bins, n_bins + 1) if n_bins > 1 else (1,):
-        rises = image[lag:] > image[:-lag]
-        is_top[lag:] &= rises
-        is_top[:-lag] &= np.logical_not(rises, out=rises)
-    return np.divmod(np.flatnonzero(is_top), image.shape[1])
-
-
-def _walk(image: Cube, row: Integers, channel: Integers, stride: int, length: int) -> Cube:
-    """Values (n, length) along a line from each start. Beyond the run they repeat its last."""
-    room = (len(image) - 1 - row if stride > 0 else row) // abs(stride)
-    rows = row[:, None] + stride * np.minimum(np.arange(length), room[:, None])
-    return image.ravel().take(rows * image.shape[1] + channel[:, None])
-
-
-def _ridge(
-    image: Cube, row: Integers, channel: Integers, stride: int, sideways: int, length: int
-) -> Cube:
-    """As `_walk`, but keeping to the crest of a slanted peak or a sagging streak."""
-    crest = np.empty((len(row), length), np.float32)
-    crest[:, 0] = image[row, channel]
-    every = np.arange(len(row))
-    for position in range(1, length):
-        ahead = row[:, None] + stride + sideways * np.array([0, -1, 1])
-        ahead = np.where((ahead >= 0) & (ahead < len(image)), ahead, row[:, None])
-        values = image[ahead, channel[:, None]]
-        best = values.argmax(axis=1)
-        row, crest[:, position] = ahead[every, best], values[every, best]
-    return crest
-
-
-def _descent(traces: Cube) -> Cube:
-    """The lowest value so far along each trace, up to where it meets something taller."""
-    blocked = np.logical_or.accumulate(traces > traces[:, :1], axis=1)
-    return np.minimum.accumulate(np.where(blocked, traces[:, :1], traces), axis=1)
-
-
-def _vertex(backward: Cube, forward: Cube) -> Floats:
-    """The offset of the top of a parabola through the first steps of two walks."""
-    (top, before), (_, after) = backward.T, forward.T
-    curvature = 2 * top - before - after
-    return (after - before) / np.where(curvature > 0, 2 * curvature, np.inf).astype(float)

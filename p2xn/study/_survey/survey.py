@@ -23,7 +23,6 @@ from p2xn.study._survey.detector import (
     remove_spikes,
     spike_sizes,
 )
-from p2xn.study._survey.ions import REACH, find_ion_peaks
 from p2xn.study._survey.raster import Cube, Raster, is_folded, raster_of, read_blocks
 from p2xn.study._survey.response import ratios_along
 from p2xn.study._survey.smoothing import correlation_length, understatement
@@ -191,6 +190,8 @@ def _search(
 
     The noise is `correlated` over so many pixels.
     """
+    from p2xn.study._survey.ions import REACH, find_ion_peaks  # it loads PyTorch
+
     overlap = int(REACH * widths[0]) + 2
     length = max(n_rows, 4 * overlap)
     parts, gains, tops = [], [], Counter[float]()

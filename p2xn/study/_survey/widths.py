@@ -2,10 +2,9 @@
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
-from numpy.typing import NDArray
 from scipy import ndimage
 
-from p2xn._engine.candidates import HALF_WIDTH
+from p2xn._engine.candidates import HALF_WIDTH, fall_distances
 from p2xn._engine.plane import Floats, Integers
 
 NARROWEST = 0.5  # σ in steps: a peak that falls within one step cannot be told from this
@@ -85,22 +84,12 @@ def _noise_along(tic: Floats) -> Floats:
     return 1.48 * np.maximum(ndimage.median_filter(bends, size), usual)
 
 
-def fall_distance(traces: NDArray[np.floating], levels: NDArray[np.floating]) -> Floats:
-    """Steps until each row, which starts at its apex, falls to its level. At most its length."""
-    rows = np.arange(len(traces))
-    below = traces <= levels[:, None]
-    below[:, 0] = False
-    after = np.where(below.any(axis=1), below.argmax(axis=1), traces.shape[1] - 1)
-    high, low = traces[rows, after - 1], traces[rows, after]
-    share = (high - levels) / np.where(high > low, high - low, np.inf)
-    return after - 1 + np.where(below.any(axis=1), share.clip(0, 1), 1.0)
-
-
 def _sigma(traces: Floats, trust: Floats) -> float:
     """The typical σ of peaks whose apexes are in the middle column, tallest first."""
     middle = traces.shape[1] // 2
     half = traces[:, middle] / 2
-    full = fall_distance(traces[:, middle:], half) + fall_distance(traces[:, middle::-1], half)
+    sides = traces[:, middle:], traces[:, middle::-1]
+    full = np.add(*(fall_distances(np.minimum.accumulate(side, axis=1), half) for side in sides))
     return _typical(full, trust * _votes(half, _FULL_VOTES))
 
 
