@@ -4,20 +4,15 @@ from functools import cached_property
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
-from p2xn._engine.candidates import MINOR_ION
 from p2xn._engine.components import TINY
 from p2xn._engine.cover import Cover
+from p2xn._engine.weak_ions import denoised
 from p2xn.kernels import Links, Weighted
 
 _STEPS = 8
-_BISECTIONS = 16
 _GLIMPSED = 0.02  # of a peak: an ion that is watched for no more of it is halved
 _MOMENTUM, _STILL = 0.9, 3.0  # the share of a move that is repeated, and the χ² of a slight one
-_LEAST_CUT, _CLEAR = 0.5, 4.0  # errors, for the garrotte
-_DOUBTED = 4.0  # times the mean negative score
-_LIKEST, _ABSENT = 16, 0.2  # spectra give a shared ion's prior, and an empty one has this weight
 
 
 class Regression:
@@ -85,25 +80,12 @@ class Regression:
     ) -> Tensor:
         """Spectra that are free of the sparsity's bias, and hold as much signal as the data does.
 
-        Each ion's plain estimate z, in errors, is shrunk to z − c²/z or to zero (Breiman's
-        garrotte). A spectrum's c is such that as much positive noise goes as there is negative.
         Of what the `spectra` lack, the baseline has `absorbed` a share (R, 1).
         """
         plain = (self.target - self.from_others(spectra)) / (self.diagonal + self._ridge)
-        scores = spectra.lerp(plain, 1 / (1 - absorbed)) / errors
-        # Where a neighbour or the background has the ion, a score says little of the noise.
+        plain = spectra.lerp(plain, 1 / (1 - absorbed))
         is_alone = 1 / (1 + (self._all_beneath(spectra) / errors).square())
-        # A baseline that is a little off gives all empty channels small, false scores. The negative
-        # ones show how large those are, but not behind a threshold.
-        least = _DOUBTED * (-scores).clamp(0, _LEAST_CUT).mean(1, keepdim=True)
-        least = least.clamp(_LEAST_CUT * has_threshold, _LEAST_CUT)
-        signed = _garrotte(scores, least) - _garrotte(-scores.clamp_min(-_CLEAR), least)
-        wanted, cut = (signed * is_alone).sum(1, keepdim=True), least + 1
-        for number in range(1, _BISECTIONS):
-            total = (_garrotte(scores, cut) * is_alone).sum(1, keepdim=True)
-            cut += (total - wanted).sign() / 2**number
-        shared = _likeliest_ions(scores * errors, errors, spectra)
-        return spectra.lerp(shared.lerp(_garrotte(scores, cut) * errors, is_alone), self.news)
+        return spectra.lerp(denoised(plain, errors, is_alone, spectra, has_threshold), self.news)
 
     def _all_beneath(self, spectra: Tensor) -> Tensor:
         return (self.from_others(spectra) + self._baseline) / self.diagonal
@@ -138,29 +120,3 @@ class Momentum:
             ahead /= ahead.sum(1, keepdim=True) + TINY
         self._latest = spectra, ahead
         return ahead
-
-
-def _likeliest_ions(plain: Tensor, errors: Tensor, spectra: Tensor) -> Tensor:
-    """The posterior means of ions, from their `plain` estimates (empirical Bayes).
-
-    A large neighbour can hide an ion altogether. Beforehand, that ion is most likely what it is in
-    like spectra, or else absent. The larger any other value is, the less likely it is.
-    """
-    roots = spectra.sqrt()
-    likeness = (roots @ roots.T).square_().fill_diagonal_(0)
-    likeness, likest = pad(likeness, (0, 1)).sort(descending=True, stable=True)
-    count = min(_LIKEST, len(spectra))
-    priors = likeness[:, :count] - likeness[:, count, None]  # so that none comes suddenly
-    priors = pad(priors, (0, 1), value=_ABSENT)
-    values = pad(spectra[likest[:, :count]], (0, 0, 0, 1))
-    misfits = ((plain[:, None] - values) / errors[:, None]).square_()
-    odds = (priors / priors.sum(1, keepdim=True)).log()[..., None] - misfits / 2
-
-    own, base_peaks = plain.clamp_min(0), spectra.amax(1, keepdim=True) + TINY
-    own_odds = -own / base_peaks - (errors / (MINOR_ION * base_peaks)).log1p()
-    shares = torch.cat([odds, own_odds[:, None]], 1).softmax(1)
-    return (shares * torch.cat([values, own[:, None]], 1)).sum(1)
-
-
-def _garrotte(scores: Tensor, cut: Tensor) -> Tensor:
-    return (scores - cut.square() / scores.clamp_min(TINY)).clamp_min(0)
