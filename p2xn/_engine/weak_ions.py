@@ -4,6 +4,8 @@ Clipping at zero would leave the positive half of the noise, and a threshold wou
 ions too. Arrays are (R, J).
 """
 
+from collections.abc import Iterator
+
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
@@ -15,6 +17,7 @@ _BISECTIONS = 16
 _LEAST_CUT, _CLEAR = 0.5, 4.0  # errors, for the garrotte
 _DOUBTED = 4.0  # times the mean negative score
 _LIKEST, _ABSENT = 16, 0.2  # spectra give a shared ion's prior, and an empty one has this weight
+_HOPELESS = 50.0  # the log odds against a value, beyond which their exponential is slow
 
 
 def denoised(
@@ -51,20 +54,28 @@ def _likeliest_ions(plain: Tensor, errors: Tensor, spectra: Tensor) -> Tensor:
     A large neighbour can hide an ion altogether. Beforehand, that ion is most likely what it is in
     like spectra, or else absent. The larger any other value is, the less likely it is.
     """
-    roots = spectra.sqrt()
+    own, base_peaks = plain.clamp_min(0), spectra.amax(1, keepdim=True) + TINY
+    totals = (own / base_peaks).clamp_max_(_HOPELESS / 2).neg_().exp_()
+    totals /= 1 + errors / (MINOR_ION * base_peaks)
+    sums = totals * own
+    for prior, values in _like_spectra(spectra):
+        misfits = ((plain - values) / errors).square_().div_(2)
+        odds = misfits.clamp_max_(_HOPELESS).neg_().exp_().mul_(prior)
+        totals += odds
+        sums.addcmul_(odds, values)
+    return sums / (totals + TINY)
+
+
+def _like_spectra(spectra: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
+    """The likest other spectra and an empty one, each with its probability (R, 1)."""
+    roots, count = spectra.sqrt(), min(_LIKEST, len(spectra))
     likeness = (roots @ roots.T).square_().fill_diagonal_(0)
     likeness, likest = pad(likeness, (0, 1)).sort(descending=True, stable=True)
-    count = min(_LIKEST, len(spectra))
-    priors = likeness[:, :count] - likeness[:, count, None]  # so that none comes suddenly
-    priors = pad(priors, (0, 1), value=_ABSENT)
-    values = pad(spectra[likest[:, :count]], (0, 0, 0, 1))
-    misfits = ((plain[:, None] - values) / errors[:, None]).square_()
-    odds = (priors / priors.sum(1, keepdim=True)).log()[..., None] - misfits / 2
-
-    own, base_peaks = plain.clamp_min(0), spectra.amax(1, keepdim=True) + TINY
-    own_odds = -own / base_peaks - (errors / (MINOR_ION * base_peaks)).log1p()
-    shares = torch.cat([odds, own_odds[:, None]], 1).softmax(1)
-    return (shares * torch.cat([values, own[:, None]], 1)).sum(1)
+    weights = likeness[:, :count] - likeness[:, count, None]  # so that none comes suddenly
+    totals = weights.sum(1, keepdim=True) + _ABSENT
+    yield _ABSENT / totals, torch.zeros_like(spectra)
+    for rank in range(count):
+        yield weights[:, rank, None] / totals, spectra[likest[:, rank]]
 
 
 def _garrotte(scores: Tensor, cut: Tensor) -> Tensor:
