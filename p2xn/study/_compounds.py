@@ -59,7 +59,7 @@ def compounds_of(
 
     areas = by_run["areas"]
     shares = components.families(own) * volumes
-    spectra = shares @ components.spectra / shares.sum(axis=1, keepdims=True)
+    spectra = _as_listed(shares @ components.spectra, components.errors[own])
     spectra = np.where(reported.any(axis=1, keepdims=True), reported, spectra)
     detected = (areas >= DETECTED * by_run["errors"]) & (by_run["measured"] > 0.5)
     shown = [by_run["patches"][n, run] for n, run in enumerate(areas.argmax(axis=1))]
@@ -86,6 +86,14 @@ def compounds_of(
     )
     patches = [list(row) for row in by_run["patches"]]
     return found, Detail(patches, by_run["baselines"], by_run["energies"].sum(axis=1))
+
+
+def _as_listed(ions: Floats, errors: Floats) -> Floats:
+    """Spectra with a sum of 1. Small ions that are mostly a guess count only in the areas."""
+    spectra = ions / (ions.sum(axis=1, keepdims=True) + TINY)
+    least = np.minimum(errors / 2, MINOR_ION * spectra.max(axis=1, keepdims=True))
+    spectra *= spectra >= least
+    return spectra / (spectra.sum(axis=1, keepdims=True) + TINY)
 
 
 def _in_runs(

@@ -156,3 +156,8 @@ def test_isomers_on_each_others_flanks_are_two_rows(data_dir):
     for mz, times in {319: [1882.7, 1886.3], 387: [2318.1, 2321.5]}.items():
         near = compounds[compounds["rt1_s"].between(times[0] - 2, times[1] + 2)]
         assert list(near.loc[near["base_mz"] == mz, "rt1_s"]) == pytest.approx(times, abs=0.5)
+
+
+def test_a_listed_spectrum_holds_no_dust_of_guessed_ions():
+    spectra = real.table_of("propellants/*").spectra
+    assert (spectra > 0).sum(axis=1).median() < 0.15 * spectra.shape[1]
