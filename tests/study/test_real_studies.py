@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from benchmarks.study import INSTRUMENT_LIKE, make, real, score, widths_of
+from benchmarks.study import INSTRUMENT_LIKE, make, real, score, spiked, widths_of
 from p2xn import compare_groups, read_library, read_run, run_study, search_library
 from p2xn.chemistry import is_background
 
@@ -86,6 +86,15 @@ def test_the_tallest_peak_of_a_run_has_the_sums_of_its_ions(data_dir):
     found = table.areas[main].item() * table.spectra.loc[main] / table.spectra.loc[main].sum()
     is_large = sums > 0.02 * sums.max()
     np.testing.assert_allclose(found[is_large], sums[is_large], rtol=0.03)
+
+
+def test_faint_spikes_take_little_from_the_ions_of_the_background(tmp_path):
+    study = spiked.spiked_runs(tmp_path, "propellants", 1.0, seed=1)
+    found = spiked.summary(spiked.by_run(study, run_study(study.paths, period=0)))
+    assert found.cosine > 0.99
+    assert found.error < 0.08
+    assert found.covered > 0.85
+    assert found.width < 3
 
 
 def test_replicates_share_their_rows():
