@@ -24,7 +24,7 @@ from benchmarks.scenarios import library_path
 from benchmarks.study import INSTRUMENT_LIKE, STUDIES, make, real, score, spiked, widths_of
 from benchmarks.study.ablations import OF_CLUSTERS, ablations
 from benchmarks.study.coeluting import coeluting
-from benchmarks.study.steadiness import CHANGES, steadiness
+from benchmarks.study.steadiness import CHANGES, steadiness, steadiness_of_windows
 from benchmarks.study.steadiness import STUDIES as REAL_STUDIES
 from benchmarks.study.timing import timed
 from p2xn.simulate import SimulatedStudy
@@ -197,6 +197,9 @@ def steady_runs() -> str:
         with tempfile.TemporaryDirectory() as folder:
             n_rows, *shares = steadiness(pattern, Path(folder)).values()
         rows.append([name, f"{n_rows:.0f}", *(f"{share:.1%}" for share in shares)])
+    n_rows, *shares = steadiness_of_windows().values()
+    rows.append(["propellants by `fit`, in windows of 42 s", n_rows, *(f"{s:.1%}" for s in shares)])
+    rows[-1] += [""] * (len(CHANGES) - len(shares))
     return reporting.table(["study", "clear rows", *CHANGES], rows)
 
 

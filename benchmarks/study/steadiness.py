@@ -1,5 +1,6 @@
 """Whether a real study's table stays the same when nothing that matters has changed."""
 
+import warnings
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -47,6 +48,23 @@ def steadiness(pattern: str, scratch: Path, changes: Sequence[str] = CHANGES) ->
         is_asked = times.between(start + margin, stop - margin) | (name != "`--rt1`")
         shares[name] = float(is_kept(table, others[name]())[is_clear & is_asked].mean())
     return shares
+
+
+def steadiness_of_windows() -> dict[str, float]:
+    """The like for `parafac2xn`, in overlapping windows all along the propellant runs."""
+    rng, kept = np.random.default_rng(0), []
+    for start in range(450, 2180, 19):
+        region = p2xn.read_region(folder() / "propellants", rt1=(start, start + 42))
+        changes = 1 + 1e-6 * rng.normal(size=region.shape)
+        changed = region.copy(data=(region.values * changes).astype(region.dtype))
+        backwards = region.isel(sample=slice(None, None, -1))
+        with warnings.catch_warnings(action="ignore"):
+            table, *others = (
+                p2xn.peak_table(p2xn.parafac2xn(each)) for each in (region, changed, backwards)
+            )
+        is_clear = table.compounds["max_signal_to_noise"].to_numpy() >= _CLEAR
+        kept += list(np.transpose([is_kept(table, other)[is_clear] for other in others]))
+    return {"rows": len(kept), **dict(zip(CHANGES, np.mean(kept, axis=0), strict=False))}
 
 
 def is_kept(table: PeakTable, other: PeakTable) -> np.ndarray:
