@@ -36,8 +36,10 @@ def candidates_in(background: Background, residual: Residual) -> list[Candidates
     """The ions that peak together in each run's residual, at their places in the reference run."""
     signal, instrument, image = background.signal, background.instrument, residual.values
     summits = Summits.of(image, signal.n_bins, residual.variances.sqrt().mul_(_LEAST))
-    sigmas, tops = signal.sigmas[0, : signal.n_axes], summits.tops
-    lengths = np.ceil(_REACH[signal.n_axes] * sigmas).astype(int).tolist()
+    tops, runs = summits.tops, summits.cells // image[0].numel()
+    lengths = (
+        np.ceil(_REACH[signal.n_axes] * signal.sigmas[0, : signal.n_axes]).astype(int).tolist()
+    )
     descents = [descent(summits.walk(axis, length)) for axis, length in enumerate(lengths)]
 
     # A ripple on a broader peak does not fall clearly before it meets something taller.
@@ -53,24 +55,18 @@ def candidates_in(background: Background, residual: Residual) -> list[Candidates
 
     apexes, spreads = summits.apexes(), tops.new_ones((2, len(tops)))
     apexes[signal.n_axes - 1] += instrument.delays[summits.channels]
+    sigmas = tops.new_tensor(signal.sigmas[residual.runs, : signal.n_axes])[runs].T
     for axis, sigma in enumerate(sigmas):  # by the steeper side
         spreads[axis] = variances_of(descents[axis], valleys, sigma).amin(0) / sigma**2
     heights = tops * _UNSMOOTHED**signal.n_axes
     heights *= (2 * (scores - _LEAST)).clamp_(0, 1)  # so that no ion comes suddenly
-    columns = (
-        apexes,
-        summits.channels,
-        heights,
-        scores,
-        spreads.clamp_min_(1).sqrt_(),
-        summits.cells,
-    )
+    columns = apexes, summits.channels, heights, scores, spreads.clamp_min_(1).sqrt_(), runs
     clear = (scores > _LEAST).nonzero()[:, 0]
-    *fields, cells = (to_host(each[..., clear]).T for each in columns)
+    *fields, owners = (to_host(each[..., clear]).T for each in columns)
 
     found, in_pixels = [], IonPeaks._make(fields)
     for run in range(len(image)):
-        ions = in_pixels.select(cells // image[0].numel() == run)
+        ions = in_pixels.select(owners == run)
         places = signal.drift.places(residual.runs.start + run, ions.places)
         ions = ions._replace(places=places, widths=ions.widths * signal.widths)
         found.append(gather(ions, signal.widths, signal.drift.period, _LEAST))

@@ -104,7 +104,7 @@ def descent(walk: Tensor) -> Tensor:
     return torch.where(is_blocked, walk[..., :1], walk).cummin(-1).values
 
 
-def variances_of(descents: Tensor, feet: Tensor, sigma: float) -> Tensor:
+def variances_of(descents: Tensor, feet: Tensor, sigma: Tensor | float) -> Tensor:
     """The σ² in pixels of peaks that fall to their `feet`, before they were `smoothed` for σ."""
     half_widths = fall_distances(descents, (descents[..., 0] + feet) / 2)
     return (half_widths / HALF_WIDTH).square() - (SMOOTHING * sigma) ** 2
